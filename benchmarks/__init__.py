@@ -1,0 +1,1 @@
+"""Benchmarks against peers. Run each as a script, from the top of the checkout."""

@@ -1,0 +1,56 @@
+"""Made-up regression problems with a known truth, for the benchmarks and the tests."""
+
+from typing import NamedTuple
+
+import torch
+
+
+class Problem(NamedTuple):
+    X: torch.Tensor
+    y: torch.Tensor
+    weight: torch.Tensor
+    clean: torch.Tensor
+
+    def error(self, weight):
+        return float((torch.as_tensor(weight).double().flatten() - self.weight).norm())
+
+    def oracle(self, intercept=False):
+        """The weights of least squares on the clean rows."""
+        X, y = self.X[self.clean].double(), self.y[self.clean].double()
+        if intercept:
+            X, y = X - X.mean(0), y - y.mean()
+        return torch.linalg.lstsq(X, y[:, None], driver="gels").solution[:, 0]
+
+
+def regression(n=4000, p=20, *, sigma=0.1, rate=0.0, kind="uniform", seed=0, bias=0.0, condition=1.0, support=None):
+    """Gaussian features and weights, with a share `rate` of the targets corrupted.
+
+    Kinds: `uniform` adds U[0, 100]; `paper` adds the paper's blocks; `shuffled` permutes; `zero` sets to 0.
+    `cauchy` corrupts nothing and makes the noise Cauchy.
+    """
+    random = {"generator": torch.Generator().manual_seed(seed), "dtype": torch.float64}
+    X, weight = torch.randn(n, p, **random), torch.randn(p, **random)
+    if condition > 1:
+        spread = torch.rand(p, **random)
+        spread = (spread - spread.min()) / (spread.max() - spread.min())
+        X *= (1 / condition + (1 - 1 / condition) * spread).sqrt()
+    if support is not None:
+        weight = weight.sign() * (torch.rand(p, **random).argsort() < support)
+    noise = torch.randn(n, **random)
+    y = X @ weight + bias + sigma * (noise / torch.randn(n, **random) if kind == "cauchy" else noise)
+
+    bad = torch.rand(n, **random).argsort()[: round(rate * n)]
+    if kind == "uniform":
+        y[bad] += 100 * torch.rand(len(bad), **random)
+    elif kind == "paper":
+        shift = 10 * torch.rand(len(bad), **random) if sigma else torch.full((len(bad),), 1 / n, dtype=y.dtype)
+        block = min(n // 4, len(bad) // 2)
+        shift[:block], shift[block : 2 * block] = (1000, 1000**0.5) if sigma else (1, n**-0.5)
+        y[bad] += shift
+    elif kind == "shuffled":
+        y[bad] = y[bad.roll(1)]
+    elif kind == "zero":
+        y[bad] = 0
+    clean = torch.ones(n, dtype=torch.bool)
+    clean[bad] = False
+    return Problem(X, y, weight, clean)

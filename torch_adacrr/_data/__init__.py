@@ -1,0 +1,1 @@
+"""What users bring, turned into checked tensors and passes over rows."""

@@ -1,0 +1,99 @@
+"""The noise model: `P(given = j) = Σ_i P(true = i) T_ij`, with `P(true)` a softmax of mixed scores."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .logistic import probabilities
+
+# A flip gets a rate of its own if its count stands this many standard deviations above the common rate.
+FLIP_DEVIATIONS = 4.0
+MIXING_STEPS = 8
+# Mixing stops once a step would gain less log-likelihood than this.
+MIXING_GAIN = 0.25
+# Shares of the counted noise to try, and the log-likelihood that a larger share must gain to be believed.
+NOISE_SHARES = (1.0, 0.95, 0.9, 0.82, 0.74, 0.62, 0.5, 0.3, 0.1, 0.01)
+NOISE_EVIDENCE = 2.0
+
+
+class Mixture(NamedTuple):
+    weights: Tensor
+    prior: Tensor  # P(true class), from the features alone
+    posterior: Tensor  # and with the given label too
+    log_likelihood: float
+
+
+def posterior(prior: Tensor, transition: Tensor, y: Tensor) -> Tensor:
+    joint = prior * transition.T[y]
+    return joint.div_(joint.sum(1, keepdim=True))
+
+
+def mix(scores: Tensor, weights: Tensor, transition: Tensor, y: Tensor) -> Mixture:
+    """The weights, none negative, on `(kinds, rows, classes)` scores that make the given labels most likely."""
+    chances = transition.T[y]
+
+    def at(weights: Tensor) -> Mixture:
+        prior = probabilities(torch.tensordot(weights, scores, 1))
+        joint = prior * chances
+        likelihood = joint.sum(1, keepdim=True)
+        return Mixture(weights, prior, joint.div_(likelihood), float(likelihood.log().sum(dtype=torch.float64)))
+
+    best = at(weights)
+    for _ in range(MIXING_STEPS):
+        # Newton steps, with the outer product of the rows' gradients standing in for the Hessian.
+        gradients = torch.einsum("krc,rc->kr", scores, best.posterior - best.prior).double()
+        gradients *= ((best.weights > 0) | (gradients.sum(1) > 0))[:, None]
+        information = gradients @ gradients.T
+        information.diagonal().mul_(1.001).add_(1e-6)
+        step = torch.linalg.solve_ex(information, gradients.sum(1)).result
+        if not step @ gradients.sum(1) > 2 * MIXING_GAIN:
+            break
+        trials = (at((best.weights + step.float() / 3**shrink).clamp(min=0)) for shrink in range(6))
+        better = next((trial for trial in trials if trial.log_likelihood > best.log_likelihood), None)
+        if better is None:
+            break
+        best = better
+    return best
+
+
+def count_flips(prior: Tensor, y: Tensor, share: float) -> Tensor:
+    """`(predicted, given)` counts over the surest `share` of each predicted class."""
+    classes = prior.shape[1]
+    sureness, predicted = prior.max(1)
+    order = sureness.argsort(descending=True, stable=True)
+    order = order[predicted[order].argsort(stable=True)]
+    predicted, sizes = predicted[order], predicted.bincount(minlength=classes)
+    rank = torch.arange(len(y), device=y.device) - (sizes.cumsum(0) - sizes)[predicted]
+    counted = (rank < share * sizes[predicted]).long()
+    counts = y.new_zeros(classes * classes).scatter_add_(0, predicted * classes + y[order], counted)
+    return counts.view(classes, classes).float()
+
+
+def estimate_transition(prior: Tensor, y: Tensor) -> Tensor:
+    """One common flip rate, plus the flips that stand out. Only the surer half of each class is counted."""
+    counts = count_flips(prior, y, 0.5)
+    sizes = counts.sum(1, keepdim=True)
+    flips = ~torch.eye(len(counts), dtype=torch.bool, device=counts.device)
+    special = torch.zeros_like(flips)
+    for _ in range(3):
+        common = flips & ~special
+        rate = ((counts * common).sum() + 0.5) / ((sizes * common).sum() + len(counts))
+        special = flips & (counts > sizes * rate + FLIP_DEVIATIONS * (sizes * rate + 0.5).sqrt())
+    transition = torch.where(special, counts / sizes.clamp(min=1), rate) * flips
+    # A class must be its own likeliest label, or nothing would tie classes to their names.
+    transition.diagonal().copy_(torch.maximum(1 - transition.sum(1), transition.amax(1)))
+    return transition / transition.sum(1, keepdim=True)
+
+
+def least_noise(mixture: Mixture, transition: Tensor, y: Tensor) -> tuple[Mixture, Tensor]:
+    """Scale the flips down as far as the labels allow: where classes overlap, counting mistakes overlap for noise."""
+    scores, identity = mixture.prior.log()[None], torch.eye(len(transition), dtype=transition.dtype, device=y.device)
+    chosen, best = (mixture._replace(weights=mixture.weights.new_ones(1)), transition), mixture.log_likelihood
+    for share in NOISE_SHARES[1:]:
+        milder = identity.lerp(transition, share)
+        trial = mix(scores, chosen[0].weights, milder, y)
+        if trial.log_likelihood < best - NOISE_EVIDENCE:
+            break
+        chosen, best = (trial, milder), max(best, trial.log_likelihood)
+    return chosen

@@ -1,0 +1,5 @@
+"""Robust least squares.
+
+Per-row tensors are laid out `(outputs, rows)`, per-output numbers `(outputs, 1)`, and coefficients
+`(outputs, features + 1)` with the bias last. Outputs share the passes over `X` and nothing else.
+"""

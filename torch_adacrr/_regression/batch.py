@@ -1,0 +1,77 @@
+"""One iteration on one mini-batch, from a head in the units of `X`."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._data.rows import Rows
+from .._options import Options
+from .._power import curvature
+from . import start
+from .descent import Regression, Rule, State
+from .design import Design
+from .rules import Automatic, Scheduled
+from .solve import check_size, is_sparse, make_update
+from .targets import Targets
+
+
+class BatchStep(NamedTuple):
+    weight: Tensor
+    bias: Tensor
+    mask: Tensor
+    residuals: Tensor
+    d0: Tensor | None
+
+
+def step_on_batch(
+    rows: Rows,
+    y: Tensor,
+    y_eps: float,
+    head: tuple[Tensor, Tensor] | None,
+    options: Options,
+    steps: int,
+    d0: Tensor | None,
+) -> BatchStep:
+    """`steps` counts the earlier steps, and `d0` is the starting error that the first of them estimated."""
+    sparse = is_sparse(options, rows.features)
+    descends = options.update == "gd" and not sparse
+    if not descends or options.schedule is not None:
+        check_size(options, rows.features)
+    design = Design(rows, None, options.fit_intercept, condition=not descends)
+    problem = Regression(design, Targets(y, design, y_eps), make_update(design, options), options.seed + steps)
+    unit = problem.targets.unit
+
+    solved = head is None and not sparse and not descends
+    state = problem.start(None if head is None else design.from_raw(head[0].to(y), head[1].to(y)) / unit)
+    state = replace(start.least_squares(problem, state), parameters=state.parameters) if solved else state
+
+    recentre = options.fit_intercept and not descends
+    rule: Rule = Automatic(recentre)
+    if options.schedule is not None:
+        d0 = start.starting_error(problem, state, options.schedule, solved) if d0 is None else d0.to(unit)
+        rule = Scheduled(options.schedule, d0, rows.features if sparse else rows.total, recentre, steps)
+    if not descends:
+        # A cut must leave enough rows to solve for, though the head has not seen these ones.
+        needed = min(options.sparsity or rows.features, rows.features) + options.fit_intercept
+        state = replace(state, mask=torch.zeros_like(state.mask), parameters=torch.full_like(unit, needed))
+
+    residuals = problem.residuals(state)
+    before = residuals * unit
+    moved, mask = rule.select(problem, state, residuals)
+    if descends:
+        theta = _gradient_step(design, moved, residuals, mask, options)
+    else:
+        theta = problem.refit(moved, residuals, mask)[0].theta.where(mask.any(1, keepdim=True), state.theta)
+    return BatchStep(*design.to_raw(theta * unit), mask, before, d0)
+
+
+def _gradient_step(design: Design, state: State, residuals: Tensor, mask: Tensor, options: Options) -> Tensor:
+    """The paper's step, `w + lr · X_Sᵀ r_S / n`, with `lr = 1 / λ_max` unless it is given. It builds no Gram."""
+    gradient, _ = design.gradient(residuals, mask)
+    l2, rows = options.fixed_l2 or 0.0, design.rows
+    gradient[:, :-1] -= l2 * state.theta[:, :-1]
+    gradient[:, -1] *= design.intercept
+    lr = options.lr or 1 / (curvature(rows, design.intercept) + l2 / rows.total)
+    return state.theta + lr / rows.total * gradient

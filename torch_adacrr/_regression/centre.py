@@ -1,0 +1,55 @@
+"""With an intercept, the clean rows need not sit at residual zero. Find them in a sorted sample of residuals."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _cut
+
+# The densest windows holding these shares of the rows are tried as centres.
+WINDOW_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32)
+# A centre must lower the variance by this factor, or chance alone would keep moving it.
+MOVE_GAIN = 0.8
+# Groups are compared by their rows within this many noise levels of their middle.
+GROUP_REACH = 1.5
+
+
+def better_centre(ordered: Tensor, parameters: Tensor, floor: Tensor) -> Tensor:
+    """How far to move the bias: zero unless another centre is clearly better."""
+    count = ordered.shape[1]
+    rows = ordered.isfinite().sum(1, keepdim=True)
+    positions = torch.arange(count, device=ordered.device)
+    centres = [torch.zeros_like(floor)]
+    for share in WINDOW_SHARES:
+        span = (share * rows).long().clamp(min=1)
+        widths = ordered.gather(1, (positions + span).clamp(max=count - 1)) - ordered
+        start = widths.where(positions + span < rows, math.inf).argmin(1, keepdim=True)
+        centres.append(ordered.gather(1, (start + span // 2).clamp(max=count - 1)).nan_to_num(posinf=0.0))
+    candidates = torch.cat(centres, 1)
+
+    counts = _cut.histogram(ordered[:, None] - candidates[..., None])
+    log_variance = _cut.log_variances(counts, parameters[..., None].float(), floor[..., None]).amin(-1)
+    log_variance[:, 0] += math.log(MOVE_GAIN)
+    return candidates.gather(1, log_variance.argmin(1, keepdim=True))
+
+
+class Rival(NamedTuple):
+    offset: Tensor
+    ratio: Tensor  # its size over the kept group's; zero where there is none
+
+
+def strongest_rival(ordered: Tensor, cut: Tensor, scale: Tensor) -> Rival:
+    """The largest group beyond the cut that is as tight as the kept one."""
+    reach = GROUP_REACH * scale
+    centres = torch.nn.functional.pad(ordered, (1, 0))
+
+    def within(distance: Tensor) -> Tensor:
+        return torch.searchsorted(ordered, centres + distance) - torch.searchsorted(ordered, centres - distance)
+
+    inside, around = within(reach), within(3 * reach)
+    excess = inside - (around - inside) / 2  # an even spread of junk cancels
+    stands_out = (centres.abs() > cut + reach) & centres.isfinite() & (excess > 3 * around.sqrt())
+    size, where = excess.where(stands_out, 0.0).max(1, keepdim=True)
+    return Rival(centres.gather(1, where), size / excess[:, :1].clamp(min=1))

@@ -1,0 +1,158 @@
+"""The design matrix: `X` with a column of ones, in coordinates that are safe to compute in."""
+
+import copy
+import itertools
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._data.rows import Rows
+
+# Rows looked at to judge the columns' offsets and sizes.
+GLIMPSE_ROWS = 512
+# A column further than this many spreads from zero would lose its variance to rounding in a Gram.
+FAR_OFFSET = 8.0
+# Squares of columns within 2^±this of 1 are safe in float32.
+SAFE_OCTAVES = 20
+# A Gram is symmetric, so it is built from panels of about this many columns, upper triangle only.
+PANEL_COLUMNS = 96
+
+
+class Design:
+    """Works on `((X − shift) / scale) @ basis`. Ordinary data needs none of the three, and is never copied."""
+
+    def __init__(self, rows: Rows, weights: Tensor | None, intercept: bool, *, condition: bool = True) -> None:
+        self.rows, self.weights, self.intercept = rows, weights, intercept
+        self.group, self.device, self.dtype, self.features = rows.group, rows.device, rows.dtype, rows.features
+        self.basis: Tensor | None = None
+
+        glimpse = rows.gather(rows.pick(GLIMPSE_ROWS, seed=0))
+        middle = glimpse.kthvalue((len(glimpse) + 1) // 2, dim=0).values.double()
+        centre = middle if intercept else torch.zeros_like(middle)
+        spread = (glimpse - centre).abs_().mean(0)
+        octave = torch.where(spread > 0, spread, 1.0).log2().round()
+        unsafe = (centre.abs() > FAR_OFFSET * spread) | (octave.abs() > SAFE_OCTAVES)
+        self.conditioned = condition and bool(unsafe.any())
+        self.shift = centre if self.conditioned else torch.zeros_like(centre)
+        self.scale = octave.exp2() if self.conditioned else torch.ones_like(centre)
+        self.magnitude = (centre.abs() + spread) / self.scale
+
+    def sample(self, index: Tensor) -> "Design":
+        """The same coordinates on some of the rows, gathered onto every process."""
+        part = copy.copy(self)
+        part.rows = Rows.of(self.rows.gather(index))
+        part.group = part.rows.group
+        part.weights = None if self.weights is None else self.group.concat(self.weights[index])
+        return part
+
+    def reduce_to_row_space(self, standardise: bool) -> None:
+        """With more features than rows, rotate into the span of the rows, which holds every ridge solution."""
+        X = self.rows.gather(self.rows.pick(self.rows.total, seed=0)).double()
+        self.shift = X.mean(0) if self.intercept else torch.zeros_like(self.shift)
+        X -= self.shift
+        size = X.square().mean(0).sqrt()
+        varies = size > 8 * torch.finfo(torch.float64).eps * self.shift.abs()
+        size = size if standardise else size.mean().expand_as(size)
+        self.scale = torch.where(size > 0, size, 1.0).where(varies | (not standardise), 1.0)
+        self.basis = self.group.once(lambda: torch.linalg.qr((X * varies / self.scale).T).Q, self.device)
+        self.conditioned, self.dtype, self.features = True, torch.float64, self.basis.shape[1]
+        self.magnitude = X.new_ones(self.features)
+
+    def to_raw(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Weight and bias in the units of `X`."""
+        weight = (theta[:, :-1] if self.basis is None else theta[:, :-1] @ self.basis.T) / self.scale
+        return weight, theta[:, -1] - weight @ self.shift
+
+    def from_raw(self, weight: Tensor, bias: Tensor) -> Tensor:
+        return torch.cat([weight * self.scale, (bias + weight @ self.shift)[:, None]], 1)
+
+    def raw_variances(self, covariance: Tensor) -> Tensor:
+        """The variance of each raw weight, from the covariance of the coefficients."""
+        if self.basis is None:
+            return covariance.diagonal(dim1=1, dim2=2) / self.scale**2
+        return ((self.basis @ covariance) * self.basis).sum(-1) / self.scale**2
+
+    def penalty(self, l2: float) -> Tensor:
+        """The diagonal that stands for `l2 ‖weight‖²` in these coordinates."""
+        return l2 / (self.scale if self.basis is None else self.scale[:1].expand(self.features)) ** 2
+
+    def predict(self, theta: Tensor) -> Tensor:
+        fitted = theta.new_empty(len(theta), self.rows.count)
+        weight = theta[:, :-1].to(self.dtype)
+        for place, chunk in self._chunks():
+            fitted[:, place] = (chunk @ weight.T).T
+        return fitted.add_(theta[:, -1:])
+
+    def gradient(self, residuals: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+        """`Xᵀr` and `rᵀr` over the kept rows of the whole group."""
+        kept = torch.where(mask, residuals, 0.0)
+        weighted = kept if self.weights is None else kept * self.weights
+        sums = kept.new_zeros(len(kept), self.features + 2)
+        sums[:, -2], sums[:, -1] = weighted.sum(1), torch.linalg.vecdot(weighted, kept)
+        for place, chunk in self._chunks():
+            sums[:, :-2] += weighted[:, place].to(self.dtype) @ chunk
+        sums = self.group.sum(sums)
+        return sums[:, :-1], sums[:, -1:]
+
+    def gram(self, signs: Tensor) -> Tensor:
+        """This process's `Σ sign · x xᵀ` per output, reading only the rows whose sign is not zero."""
+        outputs, p = len(signs), self.features
+        gram = torch.zeros(outputs, p + 1, p + 1, dtype=torch.float64, device=self.device)
+        panels = min(4, max(1, round(p / PANEL_COLUMNS)))
+        edges = [p * number // panels for number in range(panels + 1)]
+        step = max(self.rows.chunk_rows() // outputs, min(2 * p, 1024), 1)
+        for place, block in self.rows.blocks():
+            index, factor = padded_nonzero(signs[:, place])
+            factor = factor.to(self.dtype)
+            if self.weights is not None:
+                factor = factor * self.weights[place][index].to(self.dtype)
+            for part, factors in zip(index.split(step, 1), factor.split(step, 1), strict=True):
+                X = self.transform(block.index_select(0, part.flatten().to(block.device))).view(*part.shape, p)
+                scaled = X * factors[..., None]
+                for first, last in itertools.pairwise(edges):
+                    gram[:, first:last, first:p] += scaled[..., first:last].mT @ X[..., first:]
+                gram[:, :p, p] += scaled.sum(1)
+                gram[:, p, p] += factors.sum(1, dtype=torch.float64)
+        return gram.triu().add_(gram.triu_(1).mT)
+
+    def column_gram(self, columns: Tensor, mask: Tensor) -> Tensor:
+        """The group's Gram of a few `columns` per output, over the kept rows."""
+        outputs, k = columns.shape
+        gram = torch.zeros(outputs, k + 1, k + 1, dtype=torch.float64, device=self.device)
+        for place, chunk in self.rows.chunks(outputs * k):
+            X = torch.nn.functional.pad(self.transform(chunk).T[columns].double(), (0, 0, 0, 1), value=1.0)
+            gram += (X * self.row_weights(mask[:, place], place)[:, None]) @ X.mT
+        return self.group.sum(gram)
+
+    def column_moments(self) -> tuple[Tensor, Tensor]:
+        """The mean (zero without an intercept) and the variance of each column, over the group."""
+        sums = self.shift.new_zeros(2, self.features)
+        for _, chunk in self.rows.chunks():
+            X = self.transform(chunk)
+            sums += torch.stack([X.sum(0), X.square().sum(0)])
+        mean, square = self.group.sum(sums) / self.rows.total
+        mean = mean * self.intercept
+        return mean, (square - mean**2).clamp(min=0)
+
+    def row_weights(self, mask: Tensor, place: slice = slice(None)) -> Tensor:
+        return mask.double() if self.weights is None else mask * self.weights[place]
+
+    def transform(self, X: Tensor) -> Tensor:
+        X = X.to(self.device, self.dtype)
+        if self.conditioned:
+            X = (X - self.shift.to(self.dtype)).div_(self.scale.to(self.dtype))
+        return X if self.basis is None else X @ self.basis
+
+    def _chunks(self) -> Iterator[tuple[slice, Tensor]]:
+        return ((place, self.transform(chunk)) for place, chunk in self.rows.chunks())
+
+
+def padded_nonzero(values: Tensor) -> tuple[Tensor, Tensor]:
+    """For each output, the rows where `values` is not zero and the values there, padded with zeros to one length."""
+    outputs, rows = values.nonzero(as_tuple=True)
+    starts = torch.searchsorted(outputs.contiguous(), torch.arange(len(values) + 1, device=values.device))
+    counts = starts.diff()[:, None]
+    slots = torch.arange(int(counts.max()), device=values.device)
+    index = rows[(starts[:-1, None] + slots).clamp_(max=len(rows) - 1)]
+    return index, values.gather(1, index) * (slots < counts)
