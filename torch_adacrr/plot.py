@@ -1,0 +1,107 @@
+"""Four pictures of a result. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from typing import TypeVar
+
+import numpy as np
+
+from ._checks import missing_extra
+from ._results import ClassificationResult, RegressionResult, Result
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.axes import Axes
+    from matplotlib.colors import PowerNorm
+    from matplotlib.ticker import MaxNLocator, PercentFormatter
+except ImportError as error:
+    raise missing_extra("torch_adacrr.plot", "matplotlib", "plot") from error
+
+__all__ = ["confidence", "convergence", "residuals", "transition"]
+
+_KEPT, _DROPPED = "#0072B2", "#D55E00"  # told apart with any colour vision
+_MOST_POINTS = 20_000
+_MOST_NAMED_CLASSES = 25
+_MOST_NUMBERED_CLASSES = 12
+
+R = TypeVar("R", bound=Result)
+
+
+def residuals(result: RegressionResult, ax: Axes | None = None) -> Axes:
+    """Residuals, in noise levels, against predictions. The axis is linear near zero and logarithmic beyond."""
+    result, ax = _prepare(result, RegressionResult, ax)
+    fitted, errors, kept = (part[result.present].numpy() for part in (result.fitted, result.residuals, result.mask))
+    scale = result.scale.numpy()
+    errors = errors / np.where(scale > 0, scale, 1)
+    step = max(1, len(kept) // _MOST_POINTS)
+    for chosen, name, colour in ((~kept, "dropped", _DROPPED), (kept, "kept", _KEPT)):
+        x, y = (values[::step][chosen[::step]] for values in (fitted, errors))
+        ax.scatter(x, y, s=6, color=colour, alpha=0.5, linewidths=0, label=f"{name} ({chosen.sum():,})")
+    ax.set_yscale("symlog", linthresh=3)
+    ax.set(xlabel="prediction", ylabel="residual / noise level")
+    ax.legend(markerscale=3, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    return ax
+
+
+def convergence(result: Result, ax: Axes | None = None) -> Axes:
+    """The loss at each iteration, by stage, with the share of rows kept on a second axis."""
+    result, ax = _prepare(result, Result, ax)
+    stages, losses, kept = (
+        np.array([step[key] for step in result.history]) for key in ("stage", "loss", "kept_fraction")
+    )
+    steps = np.arange(1, len(losses) + 1)
+    for stage in dict.fromkeys(stages):
+        ax.plot(steps, np.where(stages == stage, losses, np.nan), marker="o", markersize=3, label=f"loss: {stage}")
+    regression = isinstance(result, RegressionResult)
+    if regression and (losses > 0).all():
+        ax.set_yscale("log")
+    ax.set(xlabel="iteration", ylabel="noise level of the kept rows" if regression else "held-out cross-entropy")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+    share = ax.twinx()
+    (line,) = share.plot(steps, kept, color="0.5", linestyle=":", marker=".", markersize=3, label="rows kept")
+    share.set(ylim=(0, 1.02), ylabel="rows kept")
+    share.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.legend(handles=[*ax.get_lines(), line], ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    return ax
+
+
+def confidence(result: ClassificationResult, ax: Axes | None = None) -> Axes:
+    """A histogram of the probability that each given label is right."""
+    result, ax = _prepare(result, ClassificationResult, ax)
+    values, kept = result.confidence[result.present].numpy(), result.mask[result.present].numpy().reshape(-1)
+    ax.hist(
+        [values[kept], values[~kept]],
+        bins=40,
+        range=(0, 1),
+        stacked=True,
+        log=True,
+        color=[_KEPT, _DROPPED],
+        label=[f"kept ({kept.sum():,})", f"dropped ({(~kept).sum():,})"],
+    )
+    ax.set(xlabel="probability that the given label is right", ylabel="rows")
+    ax.legend(loc="upper center", frameon=False)
+    return ax
+
+
+def transition(result: ClassificationResult, ax: Axes | None = None) -> Axes:
+    """How often each true class was given each label. The colours are stretched so that rare flips show."""
+    result, ax = _prepare(result, ClassificationResult, ax)
+    matrix, names = result.transition.numpy(), [str(name) for name in result.classes.tolist()]
+    image = ax.imshow(matrix, cmap="Blues", norm=PowerNorm(0.5, 0, 1), interpolation="nearest")
+    ax.figure.colorbar(image, ax=ax, label="probability")
+    named = len(names) <= _MOST_NAMED_CLASSES
+    if named:
+        ax.set_xticks(range(len(names)), names, rotation=90 if max(map(len, names)) > 3 else 0)
+        ax.set_yticks(range(len(names)), names)
+    if len(names) <= _MOST_NUMBERED_CLASSES:
+        for (row, column), value in np.ndenumerate(matrix):
+            colour = "white" if value > 0.35 else "black"
+            ax.text(column, row, f"{value:.2f}".lstrip("0"), ha="center", va="center", fontsize=7, color=colour)
+    suffix = "" if named else " (position in result.classes)"
+    ax.set(xlabel="given label" + suffix, ylabel="true class" + suffix)
+    return ax
+
+
+def _prepare(result: R, kind: type, ax: Axes | None) -> tuple[R, Axes]:
+    if not isinstance(result, kind):
+        raise TypeError(f"`result` must be a {kind.__name__} for this plot, got a {type(result).__name__}.")
+    return result.to("cpu"), ax or pyplot.subplots(layout="constrained")[1]
