@@ -53,9 +53,9 @@ class Rows:
                     yield slice(start, start + len(part)), part
                 start += len(part)
 
-    def chunks(self, width: int = 0) -> Iterator[tuple[slice, Tensor]]:
+    def chunks(self, width: int = 0, stretch: int = 1) -> Iterator[tuple[slice, Tensor]]:
         """The rows in the working dtype, in pieces of bounded size."""
-        step = self.chunk_rows(width)
+        step = stretch * self.chunk_rows(width)
         for place, block in self.blocks():
             for start in range(0, len(block), step):
                 chunk = block[start : start + step].to(self.device, self.dtype)

@@ -15,7 +15,7 @@ from .logistic import probabilities
 
 # Belief in such errors grows from none to full as the surplus grows through these ranges: as a share of the rows
 # (well-made labels leave under 1%), and as a share of the counted noise (random flips leave under 10%).
-SURPLUS_OF_ROWS = (0.008, 0.025)
+SURPLUS_OF_ROWS = (0.008, 0.02)
 SURPLUS_OF_NOISE = (0.1, 0.2)
 # At full belief the mixed logits are stretched by this share, and the discriminant's are added with this weight.
 SHARPENING = 0.3
@@ -30,13 +30,18 @@ class Correction(NamedTuple):
     transition: Tensor
 
 
-def correct_for_crowds(prior: Tensor, discriminant: Tensor, counted: Tensor, likely: Tensor, y: Tensor) -> Correction:
-    """`counted` is the transition on the surest rows, and `likely` the part of it that the likelihood supports."""
+def correct_for_crowds(
+    prior: Tensor, discriminant: Tensor, clusters: Tensor, counted: Tensor, likely: Tensor, y: Tensor
+) -> Correction:
+    """`counted` is the transition on the surest rows, and `likely` the part of it that the likelihood supports.
+
+    `discriminant` holds held-out scores, and `clusters` those of a discriminant that assumes only the likely noise.
+    """
     shares = prior.mean(0)
     counted_noise, likely_noise = (1 - shares @ transition.diagonal() for transition in (counted, likely))
     sureness = prior.amax(1)
     surer = sureness >= sureness.median()
-    overlap = 1 - (probabilities(discriminant).amax(1) * surer).sum() / surer.sum()
+    overlap = 1 - (probabilities(clusters).amax(1) * surer).sum() / surer.sum()
     surplus = counted_noise - likely_noise - overlap
     belief = torch.minimum(_ramp(surplus, *SURPLUS_OF_ROWS), _ramp(surplus / counted_noise, *SURPLUS_OF_NOISE))
 

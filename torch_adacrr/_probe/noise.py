@@ -12,8 +12,8 @@ FLIP_DEVIATIONS = 4.0
 MIXING_STEPS = 8
 # Mixing stops once a step would gain less log-likelihood than this.
 MIXING_GAIN = 0.25
-# Shares of the counted noise to try, and the log-likelihood that a larger share must gain to be believed.
-NOISE_SHARES = (1.0, 0.95, 0.9, 0.82, 0.74, 0.62, 0.5, 0.3, 0.1, 0.01)
+# Shares of the counted noise to try, and the log-likelihood that noise must gain to be believed.
+NOISE_SHARES = (0.95, 0.9, 0.82, 0.74, 0.62, 0.5, 0.3, 0.1, 0.01)
 NOISE_EVIDENCE = 2.0
 
 
@@ -29,9 +29,19 @@ def posterior(prior: Tensor, transition: Tensor, y: Tensor) -> Tensor:
     return joint.div_(joint.sum(1, keepdim=True))
 
 
-def mix(scores: Tensor, weights: Tensor, transition: Tensor, y: Tensor) -> Mixture:
-    """The weights, none negative, on `(kinds, rows, classes)` scores that make the given labels most likely."""
+def label_chances(prior: Tensor, transition: Tensor, y: Tensor) -> Tensor:
+    """How likely each given label is."""
+    return torch.linalg.vecdot(prior, transition.T[y])
+
+
+def mix(scores: Tensor, weights: Tensor, transition: Tensor, y: Tensor, stray: Tensor | None = None) -> Mixture:
+    """The weights, none negative, on `(kinds, rows, classes)` scores that make the given labels most likely.
+
+    `stray` is each row's chance of having been labelled at random.
+    """
     chances = transition.T[y]
+    if stray is not None:
+        chances.mul_(1 - stray[:, None]).add_(stray[:, None] / len(transition))
 
     def at(weights: Tensor) -> Mixture:
         prior = probabilities(torch.tensordot(weights, scores, 1))
@@ -86,14 +96,19 @@ def estimate_transition(prior: Tensor, y: Tensor) -> Tensor:
     return transition / transition.sum(1, keepdim=True)
 
 
-def least_noise(mixture: Mixture, transition: Tensor, y: Tensor) -> tuple[Mixture, Tensor]:
-    """Scale the flips down as far as the labels allow: where classes overlap, counting mistakes overlap for noise."""
-    scores, identity = mixture.prior.log()[None], torch.eye(len(transition), dtype=transition.dtype, device=y.device)
-    chosen, best = (mixture._replace(weights=mixture.weights.new_ones(1)), transition), mixture.log_likelihood
-    for share in NOISE_SHARES[1:]:
+def likeliest_noise(mixture: Mixture, transition: Tensor, y: Tensor) -> tuple[Mixture, Tensor]:
+    """Scale the flips to the likeliest share, or to next to none if the labels allow that too.
+
+    Where classes overlap, counting mistakes some of the overlap for noise.
+    """
+    identity = torch.eye(len(transition), dtype=transition.dtype, device=y.device)
+    # Fewer flips mean other class sizes, so those get a score of their own.
+    scores = torch.stack([mixture.prior.log(), mixture.prior.mean(0).log().expand_as(mixture.prior)])
+    best = latest = (mixture._replace(weights=mixture.weights.new_tensor([1.0, 0.0])), transition)
+    for share in NOISE_SHARES:
         milder = identity.lerp(transition, share)
-        trial = mix(scores, chosen[0].weights, milder, y)
-        if trial.log_likelihood < best - NOISE_EVIDENCE:
-            break
-        chosen, best = (trial, milder), max(best, trial.log_likelihood)
-    return chosen
+        latest = (mix(scores, latest[0].weights, milder, y), milder)
+        if latest[0].log_likelihood < best[0].log_likelihood - NOISE_EVIDENCE:
+            return best
+        best = latest if latest[0].log_likelihood > best[0].log_likelihood else best
+    return latest

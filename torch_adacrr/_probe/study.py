@@ -14,7 +14,8 @@ from .folds import fit_fold_heads
 from .logistic import SoftLabels
 from .rounds import Rounds, doubt, trust_rare
 from .sample import Sample
-from .teacher import Teacher, Verdicts, likeness
+from .strays import find_strays, likeness
+from .teacher import Teacher, Verdicts
 
 # The features must explain the labels by this much log-likelihood before any label is doubted.
 LEAST_EVIDENCE = 5.0
@@ -53,16 +54,20 @@ def study(X: Tensor, y: Tensor, classes: int, intercept: bool, seed: int, monito
     counted = noise.estimate_transition(mixture.prior, y)
     mixture = noise.mix(scores, mixture.weights, counted, y)
     prior = mixture.prior
-    mixture, transition = noise.least_noise(mixture, counted, y)
+    mixture, transition = noise.likeliest_noise(mixture, counted, y)
     informed = mixture.log_likelihood > _chance_log_likelihood(y) + LEAST_EVIDENCE
     rare = sample.rare if informed else torch.ones_like(sample.rare)
     beliefs = trust_rare(mixture.posterior, rare, y)
 
     head = torch.stack(folds.heads).mean(0)
-    stretch, say, transition = correct_for_crowds(prior, scores[0], counted, transition, y)
+    stretch, say, transition = correct_for_crowds(
+        prior, scores[0], discriminant.scores(beliefs), counted, transition, y
+    )
     sharpness = noise.mix(folds.logits[None], weights.new_ones(1), transition, y).weights
     teacher = _distil(sample, stretch * sharpness * head, say, discriminant.fit(beliefs)[:2], beliefs, transition, rare)
-    verdicts = teacher.verdicts(sample.X, y, stretch * mixture.prior.log() + say * scores[0], seed)
+    stray_weights, prior = find_strays(sample, teacher.class_directions, mixture, transition)
+    teacher = replace(teacher, stray_weights=stray_weights)
+    verdicts = teacher.verdicts(sample.X, y, stretch * prior.log() + say * scores[0], seed)
 
     return Study(
         teacher=teacher,
@@ -102,4 +107,4 @@ def _distil(
     believed = doubt(beliefs, sample.y) < 0.5
     alike = likeness(sample.X, sample.centre, directions, sample.y).where(believed, torch.inf).sort().values
     least = alike[(UNLIKE_SHARE * believed.sum()).long()]
-    return Teacher(replace(sample.basis, axes=None), linear, transition, rare, sample.centre, directions, least)
+    return Teacher(replace(sample.basis, axes=None), linear, transition, rare, sample.centre, directions, least, None)

@@ -10,7 +10,8 @@ from .._loop import mask_at
 from . import noise
 from .basis import Basis
 from .logistic import SoftLabels, probabilities
-from .rounds import EVEN_ODDS, doubt, trust_rare
+from .rounds import EVEN_ODDS, trust_rare
+from .strays import likeness, stray_posterior, typicality
 
 
 class Verdicts(NamedTuple):
@@ -36,23 +37,30 @@ class Teacher:
     centre: Tensor
     class_directions: Tensor
     least_likeness: Tensor
+    stray_weights: Tensor | None
 
     def judge(self, X: Tensor, y: Tensor, seed: int) -> Verdicts:
         standardised = self.columns.standardise(X)
         return self.verdicts(standardised, y, self.columns.logits(standardised, self.head), seed)
 
     def verdicts(self, standardised: Tensor, y: Tensor, logits: Tensor, seed: int) -> Verdicts:
-        posterior = trust_rare(noise.posterior(probabilities(logits), self.transition, y), self.rare, y)
-        residuals = doubt(posterior, y)
-        mask, suggested = mask_at(residuals, EVEN_ODDS, seed), posterior.argmax(1)
+        prior = probabilities(logits)
+        posterior = trust_rare(noise.posterior(prior, self.transition, y), self.rare, y)
+        stray = self._stray_chance(standardised, prior, y)
+        confidence = (1 - stray) * posterior.gather(1, y[:, None])[:, 0] + stray / len(self.rare)
+        mask = mask_at(1 - confidence, EVEN_ODDS, seed)
+        suggested = posterior.lerp(prior, stray[:, None]).argmax(1)
+
         # A masked row comes back under the other labels it may have, unless it resembles none of the classes.
         resembles = likeness(standardised, self.centre, self.class_directions, suggested) >= self.least_likeness
-        relabelled = ~mask & resembles & (suggested != y)
-        confidence = posterior.gather(1, y[:, None])
-        posterior.scatter_(1, y[:, None], confidence * mask[:, None]).mul_((mask | relabelled)[:, None])
-        return Verdicts(mask, confidence[:, 0], suggested, relabelled, *SoftLabels.of(posterior))
+        relabelled = ~mask & resembles & (stray < EVEN_ODDS) & (suggested != y)
+        posterior.scatter_(1, y[:, None], posterior.gather(1, y[:, None]) * mask[:, None])
+        posterior *= ((mask | relabelled) * (1 - stray))[:, None]
+        return Verdicts(mask, confidence, suggested, relabelled, *SoftLabels.of(posterior))
 
-
-def likeness(standardised: Tensor, centre: Tensor, class_directions: Tensor, classes: Tensor) -> Tensor:
-    """The cosine between each row and the mean of its class."""
-    return torch.linalg.vecdot(torch.nn.functional.normalize(standardised - centre, dim=1), class_directions[classes])
+    def _stray_chance(self, standardised: Tensor, prior: Tensor, y: Tensor) -> Tensor:
+        if self.stray_weights is None:
+            return prior.new_zeros(len(y))
+        typical = typicality(standardised, self.centre, self.class_directions, prior)
+        chances = noise.label_chances(prior, self.transition, y)
+        return stray_posterior(typical, self.stray_weights, chances, len(self.rare)) * ~self.rare[y]

@@ -88,10 +88,10 @@ class Regression:
         ranked = mask_at(residuals.gather(1, self.order), cut, self.seed)
         return torch.empty_like(ranked).scatter_(1, self.order, ranked)
 
-    def sorted_sample(self, residuals: Tensor) -> Tensor:
+    def sorted_sample(self, residuals: Tensor, every: int = 1) -> Tensor:
         """A bounded sample of the group's voting residuals, with infinity for those that have no say."""
-        voting = self.targets.voting(residuals)
-        sample = voting[:, self.picked] if self.order is None else voting.gather(1, self.order[:, self.picked])
+        voting, picked = self.targets.voting(residuals), self.picked[::every]
+        sample = voting[:, picked] if self.order is None else voting.gather(1, self.order[:, picked])
         return self.group.concat(sample, dim=1).nan_to_num(math.inf, math.inf, math.inf).sort(1).values
 
 

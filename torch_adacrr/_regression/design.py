@@ -1,13 +1,13 @@
 """The design matrix: `X` with a column of ones, in coordinates that are safe to compute in."""
 
 import copy
-import itertools
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from .._data.rows import Rows
+from .._torch import CPU
 
 # Rows looked at to judge the columns' offsets and sizes.
 GLIMPSE_ROWS = 512
@@ -15,8 +15,8 @@ GLIMPSE_ROWS = 512
 FAR_OFFSET = 8.0
 # Squares of columns within 2^±this of 1 are safe in float32.
 SAFE_OCTAVES = 20
-# A Gram is symmetric, so it is built from panels of about this many columns, upper triangle only.
-PANEL_COLUMNS = 96
+# Chunks that need no copy can be this many times larger.
+UNTOUCHED_STRETCH = 8
 
 
 class Design:
@@ -80,8 +80,14 @@ class Design:
     def predict(self, theta: Tensor) -> Tensor:
         fitted = theta.new_empty(len(theta), self.rows.count)
         weight = theta[:, :-1].to(self.dtype)
-        for place, chunk in self._chunks():
-            fitted[:, place] = (chunk @ weight.T).T
+        for place, chunk in self._lanes():
+            # Each order of the product is the quicker one in its own case.
+            product = (
+                torch.bmm(chunk, weight.T.expand(len(chunk), -1, -1)).mT
+                if len(weight) == 1
+                else torch.bmm(weight.expand(len(chunk), -1, -1), chunk.mT)
+            )
+            fitted[:, place].unflatten(1, chunk.shape[:2]).copy_(product.transpose(0, 1))
         return fitted.add_(theta[:, -1:])
 
     def gradient(self, residuals: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
@@ -90,31 +96,11 @@ class Design:
         weighted = kept if self.weights is None else kept * self.weights
         sums = kept.new_zeros(len(kept), self.features + 2)
         sums[:, -2], sums[:, -1] = weighted.sum(1), torch.linalg.vecdot(weighted, kept)
-        for place, chunk in self._chunks():
-            sums[:, :-2] += weighted[:, place].to(self.dtype) @ chunk
+        weighted = weighted.to(self.dtype)
+        for place, chunk in self._lanes():
+            sums[:, :-2] += torch.bmm(weighted[:, place].unflatten(1, chunk.shape[:2]).transpose(0, 1), chunk).sum(0)
         sums = self.group.sum(sums)
         return sums[:, :-1], sums[:, -1:]
-
-    def gram(self, signs: Tensor) -> Tensor:
-        """This process's `Σ sign · x xᵀ` per output, reading only the rows whose sign is not zero."""
-        outputs, p = len(signs), self.features
-        gram = torch.zeros(outputs, p + 1, p + 1, dtype=torch.float64, device=self.device)
-        panels = min(4, max(1, round(p / PANEL_COLUMNS)))
-        edges = [p * number // panels for number in range(panels + 1)]
-        step = max(self.rows.chunk_rows() // outputs, min(2 * p, 1024), 1)
-        for place, block in self.rows.blocks():
-            index, factor = padded_nonzero(signs[:, place])
-            factor = factor.to(self.dtype)
-            if self.weights is not None:
-                factor = factor * self.weights[place][index].to(self.dtype)
-            for part, factors in zip(index.split(step, 1), factor.split(step, 1), strict=True):
-                X = self.transform(block.index_select(0, part.flatten().to(block.device))).view(*part.shape, p)
-                scaled = X * factors[..., None]
-                for first, last in itertools.pairwise(edges):
-                    gram[:, first:last, first:p] += scaled[..., first:last].mT @ X[..., first:]
-                gram[:, :p, p] += scaled.sum(1)
-                gram[:, p, p] += factors.sum(1, dtype=torch.float64)
-        return gram.triu().add_(gram.triu_(1).mT)
 
     def column_gram(self, columns: Tensor, mask: Tensor) -> Tensor:
         """The group's Gram of a few `columns` per output, over the kept rows."""
@@ -144,15 +130,13 @@ class Design:
             X = (X - self.shift.to(self.dtype)).div_(self.scale.to(self.dtype))
         return X if self.basis is None else X @ self.basis
 
-    def _chunks(self) -> Iterator[tuple[slice, Tensor]]:
-        return ((place, self.transform(chunk)) for place, chunk in self.rows.chunks())
-
-
-def padded_nonzero(values: Tensor) -> tuple[Tensor, Tensor]:
-    """For each output, the rows where `values` is not zero and the values there, padded with zeros to one length."""
-    outputs, rows = values.nonzero(as_tuple=True)
-    starts = torch.searchsorted(outputs.contiguous(), torch.arange(len(values) + 1, device=values.device))
-    counts = starts.diff()[:, None]
-    slots = torch.arange(int(counts.max()), device=values.device)
-    index = rows[(starts[:-1, None] + slots).clamp_(max=len(rows) - 1)]
-    return index, values.gather(1, index) * (slots < counts)
+    def _lanes(self) -> Iterator[tuple[slice, Tensor]]:
+        """Chunks as `(lanes, rows, features)`. BLAS runs a thin product on one thread, but a batch of them on all."""
+        lanes = torch.get_num_threads() if self.device == CPU else 1
+        untouched = not self.conditioned and self.rows.source.dtype == self.dtype
+        for place, chunk in self.rows.chunks(stretch=UNTOUCHED_STRETCH if untouched else 1):
+            chunk, middle = self.transform(chunk), len(chunk) - len(chunk) % lanes
+            for part, start, count in ((chunk[:middle], 0, lanes), (chunk[middle:], middle, 1)):
+                if len(part):
+                    first = place.start + start
+                    yield slice(first, first + len(part)), part.unflatten(0, (count, len(part) // count))

@@ -1,5 +1,7 @@
 """The normal equations of the kept rows: a small float64 system per output, centred and scaled from its Gram."""
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -79,20 +81,21 @@ class NormalEquations:
         moved = gradient[:, -1:] / self.total - ((weight - theta[:, :-1]) * self.mean).sum(1, keepdim=True)
         return torch.cat([weight, theta[:, -1:] + self.intercept * moved], 1)
 
+    @functools.cached_property
     def inverse(self) -> Tensor:
         """The inverse of the factored system, in scaled weights."""
         return torch.cholesky_inverse(self.root) if self.null_space is None else self.root @ self.root.mT
 
     def covariance(self) -> Tensor:
         """The weights' covariance under unit noise."""
-        return self.inverse() * self.inverse_scale[:, :, None] * self.inverse_scale[:, None]
+        return self.inverse * self.inverse_scale[:, :, None] * self.inverse_scale[:, None]
 
     def freedom(self, penalised: bool) -> Tensor:
         """The effective number of parameters."""
         count = self.varies.sum(1, keepdim=True).double() + self.intercept
         if self.null_space is not None:
             count -= self.null_space.square().sum((1, 2))[:, None]
-        return count - (self.penalty * _diagonal(self.inverse())).sum(1, keepdim=True) if penalised else count
+        return count - (self.penalty * _diagonal(self.inverse)).sum(1, keepdim=True) if penalised else count
 
     def best_penalty(self, theta: Tensor, gradient: Tensor, squares: Tensor, kept: Tensor) -> Tensor:
         """The penalty of least generalised cross-validation error. It is zero where the rows fit exactly."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import _buckets, _cut
 from ..schedules import Schedule
 from .centre import better_centre
-from .descent import Regression, State
+from .descent import CENTRE_ROWS, Regression, State
 
 # The cut stays where it is unless another lowers log V by this much, so that near ties cannot make it wander.
 STICKINESS = 0.01
@@ -99,7 +99,7 @@ class Scheduled:
 
 
 def _recentred(problem: Regression, state: State, residuals: Tensor) -> State:
-    sample = problem.sorted_sample(residuals)
+    sample = problem.sorted_sample(residuals, every=2 if problem.design.rows.total >= CENTRE_ROWS else 1)
     parameters = state.parameters * sample.shape[1] / problem.design.rows.total
     shift = better_centre(sample, parameters, problem.targets.floor(state.theta))
     residuals -= shift

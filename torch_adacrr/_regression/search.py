@@ -14,7 +14,7 @@ from .rules import Automatic, Narrowest
 PROBE_GAIN = 0.5
 # With this many kept rows, tests of the residuals' shape would notice a hidden group, at this many deviations.
 TESTABLE_ROWS = 2000
-TEST_DEVIATIONS = 3.5
+TEST_DEVIATIONS = 4.5
 
 
 class Search:
@@ -81,9 +81,10 @@ class Search:
 
         fitted = problem.fitted(state)
         error, signal = residuals**2, (fitted - mean(fitted)) ** 2
+        # Geary's ratio feels a narrow peak, and unlike kurtosis is not set off by a little junk inside the cut.
+        peakedness = (math.sqrt(2 / math.pi) - mean(residuals.abs()) / mean(error).sqrt()) / math.sqrt(1 - 3 / math.pi)
         error, signal = error / mean(error) - 1, signal / mean(signal) - 1
-        kurtosis = mean(error**2) - 2
         dependence = mean(error * signal) / (mean(error**2) * mean(signal**2)).sqrt()
-        deviations = torch.maximum(kurtosis / math.sqrt(24), dependence.abs()) * rows.sqrt()
+        deviations = torch.maximum(peakedness, dependence.abs()) * rows.sqrt()
         exact = state.noise.sqrt() < problem.targets.rounding_floor(state.theta)
         return ((rows < TESTABLE_ROWS) | (deviations > TEST_DEVIATIONS)) & ~exact

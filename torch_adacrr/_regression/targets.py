@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._cut import LOWEST_OCTAVE
 from .design import Design
-from .ties import find_ties, lower_median
+from .ties import find_ties, lower_quantile
 
 # Up to this many rows, all of them are looked at, and the answer does not depend on their order.
 EXACT_ORDER_ROWS = 32_768
@@ -57,7 +57,7 @@ class Targets:
 
 def _spread(distances: Tensor, centre: Tensor) -> Tensor:
     moved = distances > 0
-    spread = lower_median(distances.where(moved, math.nan))
+    spread = lower_quantile(distances.where(moved, math.nan))
     # One or two rows off a constant are no measure of spread.
     fallback = torch.fmin(spread, torch.where(centre != 0, centre.abs(), 1.0))
     return torch.where(moved.sum(1, keepdim=True) > 2, spread, fallback)

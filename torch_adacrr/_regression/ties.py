@@ -19,8 +19,10 @@ GRID_STEPS = 2.0
 MAJOR_LEVEL = 0.25
 # A pile is a cap if the other rows thin out this much faster on one side of it.
 CAP_CONTRAST = 10.0
-# A line misses a cap or a majority of zeros by up to this many times the other rows' median distance from them.
-PILE_REACH = 3.0
+# A line misses a cap or a majority of zeros by up to this many times the other rows' distance from them, taken
+# at a quantile that reflects a long tail but not a few wild rows.
+PILE_REACH = 4.0
+PILE_QUANTILE = 0.7
 
 
 class Ties(NamedTuple):
@@ -48,15 +50,15 @@ def find_ties(ordered: Tensor, flat_is_wrong: bool) -> Ties:
     is_pile = (size >= (PILE_SHARE * rows).clamp(min=PILE_ROWS)) & (rows - size >= PILE_ROWS)
     # A cap or a majority holds true values. Any other pile may be a fill value, and is judged like other rows.
     is_true = is_pile & ((2 * size > rows) | _is_cap(ordered, start, size, rows))
-    distance = lower_median((ordered - value).abs().where(finite & (ordered != value), math.nan))
+    distance = lower_quantile((ordered - value).abs().where(finite & (ordered != value), math.nan), PILE_QUANTILE)
     reach = PILE_REACH * (2 * size / rows).clamp(max=1) * distance
     return Ties(torch.where(is_true, torch.maximum(floor, reach), floor), value.where(is_pile, none))
 
 
-def lower_median(values: Tensor) -> Tensor:
+def lower_quantile(values: Tensor, share: float = 0.5) -> Tensor:
     """Per output, ignoring NaN. `Tensor.median` would raise on CUDA when determinism is on."""
-    middle = ((~values.isnan()).sum(1, keepdim=True) - 1).clamp(min=0) // 2
-    return values.sort(1).values.gather(1, middle)
+    rank = (share * ((~values.isnan()).sum(1, keepdim=True) - 1).clamp(min=0)).long()
+    return values.sort(1).values.gather(1, rank)
 
 
 def _grid_step(ordered: Tensor, sizes: Tensor, rows: Tensor) -> Tensor:
@@ -66,7 +68,7 @@ def _grid_step(ordered: Tensor, sizes: Tensor, rows: Tensor) -> Tensor:
     # A few fill values are no grid. Many levels are one, even under heavy corruption.
     on_grid = ((levels >= 3) & (share >= 0.5)) | ((levels >= 5) & (share >= 0.1))
     major = (sizes > 0) & (sizes >= MAJOR_LEVEL * sizes.topk(2).values[:, 1:])
-    return lower_median(ordered.where(major, math.nan).sort(1).values.diff()).where(on_grid, 0.0)
+    return lower_quantile(ordered.where(major, math.nan).sort(1).values.diff()).where(on_grid, 0.0)
 
 
 def _is_cap(ordered: Tensor, start: Tensor, size: Tensor, rows: Tensor) -> Tensor:

@@ -9,9 +9,9 @@ from torch import Tensor
 from .._options import Options
 from .._power import largest_eigenvalue
 from .._torch import CPU
-from .design import Design, padded_nonzero
+from .design import Design
 from .equations import RANK_TOLERANCE, NormalEquations
-from .gram import KeptGram
+from .gram import KeptGram, padded_nonzero
 
 # With fewer kept rows per feature than this, the penalty shapes the mask, and is tuned from the first step.
 SHORT_ROWS_PER_FEATURE = 5
@@ -68,7 +68,7 @@ class FullyCorrective:
         if self.l2 is not None or self.tuning or self.design.features == 0:
             return False
         equations = self._equations(mask)
-        spread = (equations.inverse().diagonal(dim1=1, dim2=2) * equations.varies).sum(1, keepdim=True)
+        spread = (equations.inverse.diagonal(dim1=1, dim2=2) * equations.varies).sum(1, keepdim=True)
         signal = equations.scaled_weights(theta).square().sum(1, keepdim=True)
         self.tuning = bool((noise * spread > NEGLIGIBLE_NOISE * signal).any())
         return self.tuning
