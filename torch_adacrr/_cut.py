@@ -19,7 +19,11 @@ EDGE_WIDTH = 2 ** (EDGE_BINS / BINS_PER_OCTAVE) - 2 ** (-EDGE_BINS / BINS_PER_OC
 # Standard deviations added to that count. With fewer, a narrow chance cluster often wins.
 EDGE_MARGIN = 3.0
 # A variance from d degrees of freedom can be small by luck, so log V is raised by this over d.
-FEW_ROWS_PRICE = 28.0
+FEW_ROWS_PRICE = 24.0
+# The kept rows must outnumber those just beyond them, within this many bins (a factor of 3), by more than an even
+# spread could by luck: by this much log-likelihood, or half a unit per row when rows are scarce.
+BEYOND_BINS = 13
+LEAST_EVIDENCE = 15.0
 # No cut keeps less than this share of the rows.
 LEAST_SHARE = 0.02
 
@@ -53,15 +57,16 @@ def log_variances(counts: Tensor, parameters: Tensor | float = 0.0, floor: Tenso
     log_squares = 2 * edges.log()
     kept = counts.cumsum(-1)
     rows = kept[..., -1:]
-    above = torch.cat([kept[..., EDGE_BINS:], rows.expand(*rows.shape[:-1], EDGE_BINS)], -1)
+    above = _look_ahead(kept, EDGE_BINS)
     below = torch.nn.functional.pad(kept[..., :-EDGE_BINS], (EDGE_BINS, 0))
-    near, kept = (above - below).float(), kept.float()
+    near, around, kept = (above - below).float(), _look_ahead(kept, BEYOND_BINS).float(), kept.float()
 
     log_mass = counts.float().log() + log_squares - math.log(2) / BINS_PER_OCTAVE
     log_spread = torch.logaddexp(log_mass.logcumsumexp(-1), log_squares)
     freedom = kept - parameters
     support = freedom - (near + EDGE_MARGIN * near.sqrt()) / EDGE_WIDTH
     allowed = (support > 0) & (kept >= fewest_rows(rows.float(), parameters)) & (edges >= floor)
+    allowed &= _evidence_of_a_group(kept, around) >= (rows / 2).clamp(max=LEAST_EVIDENCE)
     return torch.where(allowed, log_spread - 2 * support.log() + FEW_ROWS_PRICE / freedom, math.inf)
 
 
@@ -75,3 +80,14 @@ def cut_keeping(counts: Tensor, rows: Tensor) -> Tensor:
     """The narrowest cut that keeps at least `rows` rows."""
     index = (counts.cumsum(-1) < rows).sum(-1, keepdim=True)
     return bin_edges(counts.device)[index.clamp(max=BINS - 1)]
+
+
+def _look_ahead(kept: Tensor, bins: int) -> Tensor:
+    return torch.cat([kept[..., bins:], kept[..., -1:].expand(*kept.shape[:-1], bins)], -1)
+
+
+def _evidence_of_a_group(kept: Tensor, around: Tensor) -> Tensor:
+    """The binomial log-likelihood ratio against an even spread, or zero where the kept rows are the sparser."""
+    even, beyond = 2 ** (-BEYOND_BINS / BINS_PER_OCTAVE), around - kept
+    ratio = torch.xlogy(kept, kept / (even * around)) + torch.xlogy(beyond, beyond / ((1 - even) * around))
+    return torch.where(kept > even * around, ratio, 0.0)

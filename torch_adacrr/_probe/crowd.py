@@ -44,6 +44,8 @@ def correct_for_crowds(
     overlap = 1 - (probabilities(clusters).amax(1) * surer).sum() / surer.sum()
     surplus = counted_noise - likely_noise - overlap
     belief = torch.minimum(_ramp(surplus, *SURPLUS_OF_ROWS), _ramp(surplus / counted_noise, *SURPLUS_OF_NOISE))
+    if noise.classes_overlap(prior):  # then a surplus alone may only mean weak features
+        belief *= likely_noise > SURPLUS_OF_ROWS[0]
 
     calibration = noise.mix(discriminant[None], prior.new_full((1,), WELL_CALIBRATED), counted, y).weights[0]
     say = SAY * belief * (calibration / WELL_CALIBRATED).clamp(max=1) ** 2

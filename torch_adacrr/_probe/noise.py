@@ -15,6 +15,8 @@ MIXING_GAIN = 0.25
 # Shares of the counted noise to try, and the log-likelihood that noise must gain to be believed.
 NOISE_SHARES = (0.95, 0.9, 0.82, 0.74, 0.62, 0.5, 0.3, 0.1, 0.01)
 NOISE_EVIDENCE = 2.0
+# Classes overlap if, even with the counted noise allowed for, this share of rows is expected to be misclassified.
+MUCH_OVERLAP = 0.13
 
 
 class Mixture(NamedTuple):
@@ -97,9 +99,9 @@ def estimate_transition(prior: Tensor, y: Tensor) -> Tensor:
 
 
 def likeliest_noise(mixture: Mixture, transition: Tensor, y: Tensor) -> tuple[Mixture, Tensor]:
-    """Scale the flips to the likeliest share, or to next to none if the labels allow that too.
+    """Scale the flips to the likeliest share: counting mistakes some of the classes' overlap for noise.
 
-    Where classes overlap, counting mistakes some of the overlap for noise.
+    Where they overlap much, the two are hard to tell apart, and next to no noise is assumed if the labels allow it.
     """
     identity = torch.eye(len(transition), dtype=transition.dtype, device=y.device)
     # Fewer flips mean other class sizes, so those get a score of their own.
@@ -111,4 +113,8 @@ def likeliest_noise(mixture: Mixture, transition: Tensor, y: Tensor) -> tuple[Mi
         if latest[0].log_likelihood < best[0].log_likelihood - NOISE_EVIDENCE:
             return best
         best = latest if latest[0].log_likelihood > best[0].log_likelihood else best
-    return latest
+    return latest if classes_overlap(mixture.prior) else best
+
+
+def classes_overlap(prior: Tensor) -> bool:
+    return bool(1 - prior.amax(1).mean() > MUCH_OVERLAP)

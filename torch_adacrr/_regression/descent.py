@@ -14,7 +14,8 @@ from .updates import Move, Update
 
 # An output has settled once its step is this small, squared, against its standard errors: a tenth of one.
 SETTLED_STEP = 0.01
-# Or once the variance has not fallen for this many steps, as when a few rows keep changing sides.
+# Or once the variance, or a step under one standard error, has not fallen for this many steps, as when a few
+# rows keep changing sides.
 PATIENCE = 4
 # Residuals gathered to look for the centre and for rival groups.
 CENTRE_ROWS = 4096
@@ -111,7 +112,8 @@ class Descent:
     def __init__(self, problem: Regression, rule: Rule, state: State, active: Tensor | None = None) -> None:
         self.problem, self.rule, self.state, self.proposal = problem, rule, state, state
         self.active = torch.ones_like(state.kept, dtype=torch.bool) if active is None else active
-        self.best, self.stalled = torch.full_like(state.kept, math.inf), torch.zeros_like(state.kept)
+        self.least_variance = self.least_step = torch.full_like(state.kept, math.inf)
+        self.stalls = torch.zeros_like(state.kept)
 
     def residuals(self) -> Tensor:
         return self.problem.residuals(self.state)
@@ -128,10 +130,8 @@ class Descent:
         self.state = replace(after.where(self.active, self.state), mask=mask)
 
         noise = torch.maximum(after.noise, problem.targets.rounding_floor(after.theta) ** 2)
-        small = move.distance <= SETTLED_STEP * after.parameters.clamp(min=1) * noise
-        stalls = after.log_variance.isfinite() & (after.log_variance > self.best - 1e-3) & problem.update.exact
-        self.best, self.stalled = torch.minimum(self.best, after.log_variance), (self.stalled + 1) * stalls
-        self.active = self.active & ~self.rule.finished(small | (self.stalled >= PATIENCE))
+        step = move.distance / (after.parameters.clamp(min=1) * noise)
+        self.active = self.active & ~self.rule.finished((step <= SETTLED_STEP) | self._stalled(after, step))
 
         state = self.state
         summary = [
@@ -143,3 +143,11 @@ class Descent:
         if not math.isfinite(loss):
             raise FloatingPointError("The fit diverged. If `lr` is set, lower it, or pass lr=None.")
         return Outcome(not active, kept_fraction, loss)
+
+    def _stalled(self, state: State, step: Tensor) -> Tensor:
+        """Which outputs are going round in circles. A gradient step may gain little, so it must also be near."""
+        no_better = state.log_variance.isfinite() & (state.log_variance > self.least_variance - 1e-3)
+        stalls = (no_better & self.problem.update.exact) | ((step >= self.least_step) & (step < 1))
+        self.least_variance = torch.minimum(self.least_variance, state.log_variance)
+        self.least_step, self.stalls = torch.minimum(self.least_step, step), (self.stalls + 1) * stalls
+        return self.stalls >= PATIENCE

@@ -121,6 +121,13 @@ class Design:
         mean = mean * self.intercept
         return mean, (square - mean**2).clamp(min=0)
 
+    def leverages(self) -> Tensor:
+        """The diagonal of the hat matrix for the local rows. It gathers every row, so it is for small problems."""
+        X = self.transform(self.rows.gather(self.rows.pick(self.rows.total, seed=0))).double()
+        X = torch.nn.functional.normalize(X - self.intercept * X.mean(0), dim=0)
+        leverages = (X * torch.linalg.pinv(X, rtol=1e-6).T).sum(1) + self.intercept / len(X)
+        return leverages[self.rows.offset : self.rows.offset + self.rows.count]
+
     def row_weights(self, mask: Tensor, place: slice = slice(None)) -> Tensor:
         return mask.double() if self.weights is None else mask * self.weights[place]
 

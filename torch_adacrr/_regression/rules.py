@@ -20,6 +20,8 @@ PROBE_ROWS_PER_PARAMETER = 3
 # Trimming moves slowly, so its steps are stretched this much until one overshoots and widens the cut by this factor.
 PROBE_STRETCH = 3.0
 OVERSHOOT = 1.15
+# Among this few rows, one at the edge can pull the fit to itself, so the probe first allows for leverage.
+FEW_ROWS = 100
 # A schedule has run its course once its interval is within this factor of where it tends.
 SCHEDULE_END = 1.01
 
@@ -53,7 +55,9 @@ class Narrowest:
         self.stretch: Tensor | float = 1.0
 
     def select(self, problem: Regression, state: State, residuals: Tensor) -> tuple[State, Tensor]:
-        judged = _as_if_left_out(state, problem.targets.voting(residuals))
+        judged, design = _as_if_left_out(state, problem.targets.voting(residuals)), problem.design
+        if self.steps == 0 and design.features < design.rows.total <= FEW_ROWS:
+            judged = judged / (1 - design.leverages()).clamp(min=1e-3).sqrt().float()
         counts = problem.group.sum(_cut.histogram(judged))
         rows = counts.sum(1, keepdim=True)
         enough = torch.minimum(PROBE_ROWS_PER_PARAMETER * state.parameters + 10, (rows + state.parameters + 1) / 2)
@@ -86,6 +90,8 @@ class Scheduled:
         floor = 2 * problem.targets.rounding_floor(state.theta)
         interval = torch.maximum(self.schedule.interval(self.steps, self.d0, self.size) / unit, floor)
         self.ended = interval <= SCHEDULE_END * torch.maximum(self.schedule.interval(1, 0.0, self.size) / unit, floor)
+
+        self.recentre = self.recentre and not self.ended.all()  # or a wide last cut and the search would tug forever
 
         # The bucket is found from the whole group's counts. Each process then masks within that bucket.
         gamma = self.schedule.gamma(rows)

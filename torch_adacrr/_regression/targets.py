@@ -26,7 +26,9 @@ class Targets:
         picked = rows.pick(rows.total if rows.total <= EXACT_ORDER_ROWS else SUMMARY_ROWS, seed=0)
         ordered = rows.group.concat(y[:, picked], dim=1).nan_to_num(math.inf, math.inf, math.inf).sort(1).values
         finite = ordered.isfinite()
-        median = ordered.gather(1, (finite.sum(1, keepdim=True) - 1).clamp(min=0) // 2).nan_to_num(posinf=0.0)
+        count = finite.sum(1, keepdim=True)
+        middle = torch.cat([count - 1, count], 1).clamp(min=0) // 2
+        median = (ordered.gather(1, middle) / 2).sum(1, keepdim=True).nan_to_num(posinf=0.0)
         centre = median * design.intercept
         self.unit = _spread((ordered - centre).abs().where(finite, 0.0), centre)
 

@@ -146,6 +146,14 @@ class GradientDescent(FullyCorrective):
         super().__init__(design, options)
         self.options, self.lr = options, options.lr
 
+    def _check_stable(self, mask: Tensor) -> None:
+        size = self.design.features + self.design.intercept
+        gram = self.gram.over(mask)[:, :size, :size]
+        largest = largest_eigenvalue(lambda vector: (gram @ vector[..., None])[..., 0], gram[:, 0])
+        limit = 2 * self.design.rows.total / (float(largest.max()) + (self.l2 or 0.0))
+        if (self.lr or 0.0) >= limit:
+            raise ValueError(f"`lr` must be below {limit:.3g} for these rows, or the steps diverge, got {self.lr}.")
+
     def _next(
         self,
         system: NormalEquations,
@@ -156,6 +164,7 @@ class GradientDescent(FullyCorrective):
         mask: Tensor,
     ) -> Tensor:
         if self.lr is not None:
+            self._check_stable(mask)
             bias_step = gradient[:, -1:] * system.intercept
             penalty = self.design.penalty(self.l2 or 0.0) * theta[:, :-1]
             return theta + self.lr / self.design.rows.total * torch.cat([gradient[:, :-1] - penalty, bias_step], 1)
