@@ -1,9 +1,10 @@
 """Class labels under every kind of noise: plain, cleanlab, ours and the oracle.
 
-python -m benchmarks.probe [--data FOLDER] [--sets banking77 ...] [--seeds 3] [--keep FOLDER]
+python -m benchmarks.probe [--data FOLDER] [--sets banking77 ...] [--seeds 3] [--keep FOLDER] [--picture FILE]
 """
 
 import argparse
+import itertools
 import json
 import time
 import warnings
@@ -12,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from cleanlab.classification import CleanLearning
+from matplotlib import pyplot
 from sklearn.metrics import average_precision_score, balanced_accuracy_score
 from sklearn.model_selection import StratifiedKFold, cross_val_predict
 
@@ -109,6 +111,20 @@ def main_rows(args):
             ]
 
 
+def draw_headline(rows, path):
+    rows = [row for row in rows if row[0] == rows[0][0]]
+    figure, ax = pyplot.subplots(figsize=(8, 3.2), layout="constrained")
+    styles = {"plain": "o", "cleanlab": "s", "torch_adacrr": "D", "oracle": "_"}
+    for column, (name, colour) in enumerate(zip(styles, ["0.55", "#E69F00", "#0072B2", "black"], strict=True)):
+        places = np.arange(len(rows)) + 0.14 * (column - 1.5)
+        ax.scatter(places, [float(row[2 + column]) for row in rows], 55, colour, marker=styles[name], label=name)
+    ax.set_xticks(range(len(rows)), [row[1] + "%" * row[1][-1].isdigit() for row in rows])
+    ax.set(ylabel=f"test accuracy on {rows[0][0]}, %", axisbelow=True)
+    ax.grid(axis="y", color="0.9")
+    ax.legend(loc="lower left")
+    figure.savefig(path, dpi=100)
+
+
 def long_tail(data, seed):
     rows = labels.long_tail(data["y"], 20, seed)
     X, y = data["X"][rows], labels.spoil(data["y"][rows], "symmetric", 0.2, seed)
@@ -130,6 +146,7 @@ def main():
     parser.add_argument("--sets", nargs="+", default=list(CROWDS), choices=list(CROWDS))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--keep", type=Path, help="a folder for finished runs, so that a stopped benchmark can go on")
+    parser.add_argument("--picture", type=Path, help="where to draw the first data set's accuracies")
     args = parser.parse_args()
     warnings.simplefilter("once")
     if args.keep:
@@ -137,7 +154,10 @@ def main():
 
     accuracies = ["plain", "cleanlab", "ours", "oracle", "gap closed"]
     others = ["F1, cleanlab / ours", "AP, cleanlab / ours", "noise error", "ECE", "CPU s, plain / cleanlab / ours"]
-    table(["data", "labels", *accuracies, *others], main_rows(args))
+    printed, drawn = itertools.tee(main_rows(args))
+    table(["data", "labels", *accuracies, *others], printed)
+    if args.picture:
+        draw_headline(list(drawn), args.picture)
     for name, case, header in (
         ("banking77", long_tail, ["long tail: plain, balanced accuracy", "ours"]),
         ("clinc150", out_of_scope, ["strays masked, %", "strays relabelled, %", "accuracy"]),

@@ -7,13 +7,15 @@ import torch
 import torch.distributed as dist
 import torch.multiprocessing
 
+LOOPBACK = "lo" if os.path.exists("/sys/class/net/lo") else "lo0"
+
 
 def _main(rank, world, work, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo" if os.path.exists("/sys/class/net/lo") else "lo0"
+    os.environ["GLOO_SOCKET_IFNAME"] = LOOPBACK
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(world), LOCAL_WORLD_SIZE=str(world))
     os.environ.update(GROUP_RANK="0", MASTER_ADDR="127.0.0.1", TORCHELASTIC_RUN_ID="test")
     torch.set_num_threads(1)
-    timeout = datetime.timedelta(seconds=30)  # a hang becomes a failure
+    timeout = datetime.timedelta(seconds=120)  # a hang becomes a failure
     dist.init_process_group("gloo", f"file://{folder}/rendezvous", timeout, world, rank)
     torch.save(work(rank, world), folder / f"{rank}.pt")
     dist.barrier()

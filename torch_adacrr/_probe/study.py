@@ -21,6 +21,8 @@ from .teacher import Teacher, Verdicts
 LEAST_EVIDENCE = 5.0
 # The penalty when they do not, and so none can be tuned: a unit Gaussian prior on standardised weights.
 DEFAULT_PENALTY = 1.0
+# The final labels are cleaner than those that the penalty was tuned on, so they need a little less of it.
+FINAL_PENALTY = 0.7
 # A masked row is not relabelled if it is less like its class than all but this share of the kept rows are.
 UNLIKE_SHARE = 0.05
 
@@ -75,7 +77,7 @@ def study(X: Tensor, y: Tensor, classes: int, intercept: bool, seed: int, monito
         informed=informed,
         noise_fraction=float(doubt(beliefs, y).mean()),
         basis=sample.basis,
-        l2=folds.l2 if informed else DEFAULT_PENALTY,
+        l2=FINAL_PENALTY * folds.l2 if informed else DEFAULT_PENALTY,
         head=head if informed else sample.zero_head(),
         logit_spread=float(sharpness * sample.basis.logit_spread(head)),
         converged=converged,

@@ -13,6 +13,9 @@ from .logistic import SoftLabels, probabilities
 from .rounds import EVEN_ODDS, trust_rare
 from .strays import likeness, stray_posterior, typicality
 
+# A relabelled row tells the head little that the teacher did not know, and passes on its mistakes, so it counts less.
+RELABELLED_WEIGHT = 0.3
+
 
 class Verdicts(NamedTuple):
     mask: Tensor
@@ -55,7 +58,7 @@ class Teacher:
         resembles = likeness(standardised, self.centre, self.class_directions, suggested) >= self.least_likeness
         relabelled = ~mask & resembles & (stray < EVEN_ODDS) & (suggested != y)
         posterior.scatter_(1, y[:, None], posterior.gather(1, y[:, None]) * mask[:, None])
-        posterior *= ((mask | relabelled) * (1 - stray))[:, None]
+        posterior *= ((mask + RELABELLED_WEIGHT * relabelled) * (1 - stray))[:, None]
         return Verdicts(mask, confidence, suggested, relabelled, *SoftLabels.of(posterior))
 
     def _stray_chance(self, standardised: Tensor, prior: Tensor, y: Tensor) -> Tensor:

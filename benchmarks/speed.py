@@ -1,0 +1,228 @@
+"""Time, peak memory and error beside the peers, as ratios from one run on the same threads.
+
+python -m benchmarks.speed [--device cpu] [--data FOLDER] [--only regression peers classes scale large import]
+"""
+
+import argparse
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import statsmodels.api as sm
+import torch
+from cleanlab.classification import CleanLearning
+from sklearn.linear_model import HuberRegressor, LogisticRegressionCV, RANSACRegressor
+
+import torch_adacrr
+
+from . import labels
+from .memory import peak_growth
+from .probe import accuracy
+from .report import median_times, table, timed
+from .synthetic import regression
+
+SHAPES = [(100_000, 100), (20_000, 384)]
+LMROB = """
+library(robustbase); a <- commandArgs(TRUE); n <- as.integer(a[2])
+d <- matrix(readBin(a[1], "double", file.size(a[1]) / 8), nrow = n, byrow = TRUE)
+seconds <- system.time(m <- lmrob(d[, 1] ~ d[, -1], fast.s.large.n = 2000, groups = 2, n.group = 1000))[["elapsed"]]
+cat(seconds, coef(m)[-1])
+"""
+
+
+def fit(X, y, **options):
+    """Reading the result back waits for a GPU to finish."""
+    return torch_adacrr.fit(X, y, progress=False, **options).to("cpu")
+
+
+def lstsq(X, y):
+    return torch.linalg.lstsq(X, y[:, None], driver="gels").solution.cpu()
+
+
+def regression_row(n, p, dtype, device):
+    mild, heavy = regression(n, p, rate=0.3), regression(n, p, rate=0.7)
+    random = {"generator": torch.Generator().manual_seed(0), "dtype": torch.float64}
+    many = mild.X @ torch.randn(p, 16, **random) + 0.1 * torch.randn(n, 16, **random)
+    many += 100 * torch.rand(n, 16, **random) * (torch.rand(n, 16, **random) < 0.3)
+    X, *targets = (part.to(device, dtype) for part in (mild.X, mild.y, heavy.y, many))
+    jobs = [lambda: lstsq(X, targets[0]), *(lambda y=y: fit(X, y) for y in targets)]
+    yardstick, one, hard, sixteen = median_times(jobs, repeats=5)
+    result, megabytes = peak_growth(jobs[1])
+    ratios = one / yardstick, hard / yardstick, sixteen / one, mild.error(result.weight) / mild.error(mild.oracle(True))
+    return [
+        f"{n:,} × {p}",
+        str(dtype)[6:],
+        f"{1000 * yardstick:.0f}",
+        *(f"{r:.2f}" for r in ratios),
+        f"{megabytes:.0f}",
+    ]
+
+
+def regression_speed(args):
+    header = [
+        "shape",
+        "dtype",
+        "lstsq, ms",
+        "30% / lstsq",
+        "70% / lstsq",
+        "16 outputs / 1",
+        "error / oracle",
+        "peak MB",
+    ]
+    table(header, (regression_row(*s, dtype, args.device) for s in SHAPES for dtype in (torch.float64, torch.float32)))
+
+
+def lmrob(X, y, limit):
+    """Weights and seconds, by R's own clock."""
+    with tempfile.NamedTemporaryFile() as file:
+        np.column_stack([y, X]).tofile(file.name)
+        run = subprocess.run(["Rscript", "-e", LMROB, file.name, str(len(y))], capture_output=True, timeout=limit)
+    seconds, *weights = map(float, run.stdout.split())
+    return np.array(weights), seconds
+
+
+def peer_rows(n, p, args):
+    problem = regression(n, p, rate=0.3)
+    X, y, oracle = problem.X.numpy(), problem.y.numpy(), problem.error(problem.oracle(True))
+    on_device = problem.X.to(args.device), problem.y.to(args.device)
+    (ours,) = median_times([lambda: fit(*on_device)], repeats=3)
+    peers = {
+        "HuberRegressor": lambda: HuberRegressor(alpha=0).fit(X, y).coef_,
+        "RANSACRegressor": lambda: RANSACRegressor(residual_threshold=0.3, random_state=0).fit(X, y).estimator_.coef_,
+        "RLM, bisquare": lambda: sm.RLM(y, sm.add_constant(X), M=sm.robust.norms.TukeyBiweight()).fit().params[1:],
+    }
+    for name, peer in peers.items():
+        try:
+            (weight, megabytes), seconds = timed(lambda peer=peer: peak_growth(peer))
+            yield [
+                f"{n:,} × {p}",
+                name,
+                f"{seconds / ours:.0f}",
+                f"{problem.error(weight) / oracle:.2f}",
+                f"{megabytes:.0f}",
+            ]
+        except ValueError as error:
+            yield [f"{n:,} × {p}", name, f"failed: {str(error)[:50]}", "", ""]
+    if shutil.which("Rscript"):
+        try:
+            weight, seconds = lmrob(X, y, args.patience)
+            yield [f"{n:,} × {p}", "lmrob", f"{seconds / ours:.0f}", f"{problem.error(weight) / oracle:.2f}", ""]
+        except (subprocess.TimeoutExpired, ValueError) as error:
+            stopped = isinstance(error, subprocess.TimeoutExpired)
+            yield [f"{n:,} × {p}", "lmrob", f"stopped at {args.patience / ours:.0f}" if stopped else "failed", "", ""]
+
+
+def peer_speed(args):
+    header = ["shape", "peer", "time / ours", "error / oracle", "peak MB"]
+    table(header, (row for shape in SHAPES for row in peer_rows(*shape, args)))
+
+
+def class_rows(name, noise, args):
+    data = labels.load(args.data, name)
+    X, y = data["X"], labels.given_labels(data, noise, seed=0)
+    search = {"Cs": 10, "cv": 5, "scoring": "neg_log_loss"}
+    cleanlab = CleanLearning(LogisticRegressionCV(**search), seed=0, find_label_issues_kwargs={"n_jobs": 1})
+    fits = {
+        "ours": lambda: fit(X.to(args.device), y.to(args.device)),
+        "LogisticRegressionCV": lambda: LogisticRegressionCV(**search).fit(X.numpy(), y.numpy()),
+        "CleanLearning": lambda: cleanlab.fit(X.numpy(), y.numpy()),
+    }
+    ours = None
+    for method, work in fits.items():
+        (model, megabytes), seconds = timed(lambda work=work: peak_growth(work))
+        ours = ours or seconds
+        yield [
+            name,
+            method,
+            f"{seconds:.1f}",
+            f"{seconds / ours:.1f}",
+            f"{accuracy(model, data):.1f}",
+            f"{megabytes:.0f}",
+        ]
+
+
+def class_speed(args):
+    cases = [("cifar10n", "crowd worst"), ("banking77", "symmetric 40")]
+    header = ["data", "method", "seconds", "time / ours", "accuracy", "peak MB"]
+    table(header, (row for case in cases for row in class_rows(*case, args)))
+
+
+def made_up(rows, features, classes=10, dtype=torch.float32, X=None):
+    """Features, with real targets and class labels that are both 30% wrong, and the true classes."""
+    generator = torch.Generator().manual_seed(0)
+    centres = torch.randn(classes, features, generator=generator) * 6 / features**0.5
+    weight, truth = torch.randn(features, generator=generator), torch.randint(classes, (rows,), generator=generator)
+    X, y = torch.empty(rows, features, dtype=dtype) if X is None else X, torch.randn(rows, generator=generator) / 10
+    for start in range(0, rows, 20_000):
+        part = slice(start, start + 20_000)
+        X[part] = torch.randn(len(y[part]), features, generator=generator).add_(centres[truth[part]])
+        y[part] += X[part].float() @ weight
+    y += 100 * torch.rand(rows, generator=generator) * (torch.rand(rows, generator=generator) < 0.3)
+    return X, y, labels.spoil(truth, "symmetric", 0.3, seed=1), truth
+
+
+def scale(args):
+    X, y, given, _ = (part.to(args.device) for part in made_up(1_000_000, 384))
+    rows = []
+    for task, target, sizes in (("regression", y, (100_000, 1_000_000)), ("classes", given, (10_000, 100_000))):
+        small, large = (timed(lambda n=n, t=target: peak_growth(lambda: fit(X[:n], t[:n]))) for n in sizes)
+        rows.append([task, f"{sizes[1]:,}", f"{large[1]:.1f}", f"{large[1] / small[1]:.1f}", f"{large[0][1]:.0f}"])
+    table(["384 features", "rows", "seconds", "time / a tenth of the rows", "peak MB"], rows)
+
+
+def large_row(name, X, y, truth=None):
+    (result, megabytes), seconds = timed(lambda: peak_growth(lambda: fit(X, y)))
+    quality = (
+        f"noise level {result.scale.item():.3f}"
+        if truth is None
+        else f"F1 {labels.f1(result.mask, y.cpu() == truth):.3f}"
+    )
+    return [name, f"{seconds:.0f}", f"{megabytes:.0f}", quality]
+
+
+def large_rows(args):
+    with tempfile.TemporaryDirectory() as folder:
+        path, shape = Path(folder) / "X.npy", (4 * 10**9 // (2 * 384), 384)
+        _, y, given, truth = made_up(*shape, X=torch.from_numpy(np.lib.format.open_memmap(path, "w+", "f2", shape)))
+        yield large_row("4 GB float16 memmap, regression", np.load(path, mmap_mode="r"), y)
+        yield large_row("4 GB float16 memmap, 10 classes", np.load(path, mmap_mode="r"), given, truth)
+    X, _, given, truth = made_up(100_000, 384, classes=1000)
+    yield large_row("1,000 classes × 100,000 × 384", X.to(args.device), given.to(args.device), truth)
+
+
+def import_time(_):
+    script = (
+        "from time import time as t; a = t(); import torch; b = t(); import torch_adacrr; print((t() - b) / (b - a))"
+    )
+    shares = [float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(3)]
+    table(["import torch_adacrr / import torch"], [[f"{statistics.median(shares):.1%}"]])
+
+
+def main():
+    parts = {
+        "regression": regression_speed,
+        "peers": peer_speed,
+        "classes": class_speed,
+        "scale": scale,
+        "large": lambda args: table(["case", "seconds", "peak MB", "result"], large_rows(args)),
+        "import": import_time,
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu", help="for ours and lstsq; peak memory is always the host's")
+    parser.add_argument("--data", default=labels.DEFAULT_FOLDER)
+    parser.add_argument("--patience", type=float, default=60, help="seconds to wait for lmrob")
+    parser.add_argument("--only", nargs="+", default=list(parts), choices=list(parts))
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")  # the peers warn at their iteration limits
+    print(f"torch {torch.__version__}, {args.device}, {torch.get_num_threads()} threads")
+    for name in args.only:
+        parts[name](args)
+
+
+if __name__ == "__main__":
+    main()
