@@ -1,6 +1,6 @@
 """Redraw the paper's experiments, and print the figures that the manual quotes.
 
-python -m benchmarks.paper [--images docs/images] [--runs 3] [--only sweeps iterations stuck figures]
+python -m benchmarks.paper [--images docs/images] [--runs 5] [--only sweeps iterations stuck figures]
 """
 
 import argparse
@@ -165,7 +165,7 @@ def main():
     parts = {"sweeps": sweeps, "iterations": iterations, "stuck": stuck, "figures": lambda _: regression_figures.main()}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--images", type=Path, default=Path("docs/images"))
-    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--only", nargs="+", default=list(parts), choices=list(parts))
     args = parser.parse_args()
     args.images.mkdir(parents=True, exist_ok=True)

@@ -68,6 +68,13 @@ def test_automatic_interval_separates_gross_errors(dtype, n, wrong):
     assert mask[wrong:].float().mean() >= 0.99
 
 
+def test_squared_errors_are_not_cut_through_their_pile_at_zero():
+    losses = torch.randn(1000, generator=seeded()).square()
+    losses[:300] += 400
+    mask = adaht_mask(losses)
+    assert not mask[:300].any() and mask[300:].float().mean() > 0.9
+
+
 @given(st.integers(-60, 60), st.integers(0, 99))
 def test_automatic_mask_ignores_scale_sign_and_order(octaves, seed):
     residuals = torch.randn(400, generator=seeded(seed), dtype=torch.float64)

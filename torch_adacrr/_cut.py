@@ -24,6 +24,8 @@ FEW_ROWS_PRICE = 24.0
 # spread could by luck: by this much log-likelihood, or half a unit per row when rows are scarce.
 BEYOND_BINS = 13
 LEAST_EVIDENCE = 15.0
+# A valley holds at most this share of the rows at the peak before it. A Gaussian's begins at 2.5 σ.
+VALLEY_DEPTH = 0.2
 # No cut keeps less than this share of the rows.
 LEAST_SHARE = 0.02
 
@@ -57,9 +59,7 @@ def log_variances(counts: Tensor, parameters: Tensor | float = 0.0, floor: Tenso
     log_squares = 2 * edges.log()
     kept = counts.cumsum(-1)
     rows = kept[..., -1:]
-    above = _look_ahead(kept, EDGE_BINS)
-    below = torch.nn.functional.pad(kept[..., :-EDGE_BINS], (EDGE_BINS, 0))
-    near, around, kept = (above - below).float(), _look_ahead(kept, BEYOND_BINS).float(), kept.float()
+    near, around, kept = _near_edges(kept).float(), _look_ahead(kept, BEYOND_BINS).float(), kept.float()
 
     log_mass = counts.float().log() + log_squares - math.log(2) / BINS_PER_OCTAVE
     log_spread = torch.logaddexp(log_mass.logcumsumexp(-1), log_squares)
@@ -68,6 +68,12 @@ def log_variances(counts: Tensor, parameters: Tensor | float = 0.0, floor: Tenso
     allowed = (support > 0) & (kept >= fewest_rows(rows.float(), parameters)) & (edges >= floor)
     allowed &= _evidence_of_a_group(kept, around) >= (rows / 2).clamp(max=LEAST_EVIDENCE)
     return torch.where(allowed, log_spread - 2 * support.log() + FEW_ROWS_PRICE / freedom, math.inf)
+
+
+def in_valley(counts: Tensor) -> Tensor:
+    """Which cuts lie where the histogram has fallen well below its peak so far."""
+    near = _near_edges(counts.cumsum(-1))
+    return near <= VALLEY_DEPTH * near.cummax(-1).values
 
 
 def best_cut(log_variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -80,6 +86,10 @@ def cut_keeping(counts: Tensor, rows: Tensor) -> Tensor:
     """The narrowest cut that keeps at least `rows` rows."""
     index = (counts.cumsum(-1) < rows).sum(-1, keepdim=True)
     return bin_edges(counts.device)[index.clamp(max=BINS - 1)]
+
+
+def _near_edges(kept: Tensor) -> Tensor:
+    return _look_ahead(kept, EDGE_BINS) - torch.nn.functional.pad(kept[..., :-EDGE_BINS], (EDGE_BINS, 0))
 
 
 def _look_ahead(kept: Tensor, bins: int) -> Tensor:

@@ -35,7 +35,7 @@ class Result(ABC):
         converged: Whether the loop came to rest. If not, the fit also warned.
         history: One dict per iteration, with its `stage`, `kept_fraction` and `loss`.
         feature_names: The columns of `X`, if it was a DataFrame.
-        index: The index of `X` or `y`, if either was a pandas object.
+        index: The index of `X` or `y`, if either was a pandas object with one other than 0, 1, 2, ….
     """
 
     task: ClassVar[str]

@@ -77,7 +77,9 @@ def _per_problem(interval: Tensor, size: Tensor, dim: int) -> Tensor:
 def _automatic_cut(size: Tensor) -> Tensor:
     # The bins are laid around the geometric mean, which makes the cut scale with the residuals.
     unit = size.log().nan_to_num(math.nan, math.nan, math.nan).nanmean(-1, keepdim=True).nan_to_num(0.0).exp()
-    cut, _ = _cut.best_cut(_cut.log_variances(_cut.histogram(size / unit)))
+    counts = _cut.histogram(size / unit)
+    # Losses pile up at zero, where a narrower cut always has less variance. So the cut must also be in a valley.
+    cut, _ = _cut.best_cut(_cut.log_variances(counts).where(_cut.in_valley(counts), math.inf))
     limits = torch.finfo(size.dtype)
     return (cut * unit).clamp(limits.tiny, limits.max / 2)
 

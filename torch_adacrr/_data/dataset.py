@@ -1,5 +1,6 @@
 """The arguments `X`, `y` and `sample_weight`, checked against each other."""
 
+import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -109,4 +110,5 @@ def _select(y: Array, present: Tensor) -> Array:
 
 
 def _read_index(*values: Any) -> list[Any] | None:
-    return next((value.index.tolist() for value in values if is_pandas(value, "DataFrame", "Series")), None)
+    index = next((value.index for value in values if is_pandas(value, "DataFrame", "Series")), None)
+    return None if index is None or index.equals(sys.modules["pandas"].RangeIndex(len(index))) else index.tolist()

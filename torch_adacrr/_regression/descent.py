@@ -56,6 +56,7 @@ class Regression:
         centre = self.targets.centre
         if theta is None:
             theta = torch.nn.functional.pad(centre, (self.design.features, 0))
+            self._last = (theta, centre.expand_as(self.targets.y))
         unknown = torch.full_like(centre, math.inf)
         mask = mask_at((self.targets.y - centre).float(), WILD_SPREADS, self.seed)
         return State(theta, mask, self.count(mask), torch.zeros_like(centre), unknown, unknown, unknown)

@@ -70,12 +70,17 @@ def upper_gram(design: Design, mask: Tensor) -> Tensor:
         gram[:, p, p] += weights.sum(1, dtype=torch.float64)
         root = weights.sqrt().to(design.dtype)
         plain_columns = int((root == 1).all(0).sum()) if design.weights is None else 0
+        every_row = len(mask) == 1 and plain_columns * lanes == len(block)  # then nothing need be gathered
         buffer = block.new_empty(len(gram) * min(step, index.shape[1]), block.shape[1])
         for start in range(0, index.shape[1], step):
             part, roots = index[:, start : start + step], root[:, start : start + step]
-            torch.index_select(block, 0, part.flatten().to(block.device), out=buffer[: part.numel()])
-            X = design.transform(buffer[: part.numel()]).view(*part.shape, p)
-            if start + part.shape[1] > plain_columns:
+            plain = start + part.shape[1] <= plain_columns
+            if plain and every_row:
+                rows = block[start * lanes : start * lanes + part.numel()]
+            else:
+                rows = torch.index_select(block, 0, part.flatten().to(block.device), out=buffer[: part.numel()])
+            X = design.transform(rows).unflatten(0, part.shape)
+            if not plain:
                 X *= roots[..., None]
             for first, last in itertools.pairwise(edges):
                 gram[:, first:last, first:p] += X[..., first:last].mT @ X[..., first:]

@@ -28,6 +28,14 @@ class Move(NamedTuple):
     parameters: Tensor
 
 
+class _Point(NamedTuple):
+    theta: Tensor
+    residuals: Tensor
+    mask: Tensor
+    gradient: Tensor
+    solution: Tensor  # of the normal equations
+
+
 class Update(Protocol):
     exact: bool  # whether a step lands on the kept rows' optimum
     stretches: bool  # whether a step may be lengthened
@@ -61,7 +69,7 @@ class FullyCorrective:
             self.tuned, self.tuned_at = self._unfactored(mask).best_penalty(theta, gradient, squares, kept), squares
         equations = self._equations(mask)
         solution, distance = equations.solve(theta, gradient)
-        theta = self._next(equations, theta, gradient, solution, residuals, mask)
+        theta = self._next(equations, _Point(theta, residuals, mask, gradient, solution))
         return Move(theta, distance, squares, equations.freedom(self.tuning or bool(self.l2)))
 
     def tune(self, theta: Tensor, mask: Tensor, noise: Tensor) -> bool:
@@ -76,16 +84,8 @@ class FullyCorrective:
     def variances(self, theta: Tensor, mask: Tensor) -> Tensor:
         return self.design.raw_variances(self._equations(mask).covariance())
 
-    def _next(
-        self,
-        system: NormalEquations,
-        theta: Tensor,
-        gradient: Tensor,
-        solution: Tensor,
-        residuals: Tensor,
-        mask: Tensor,
-    ) -> Tensor:
-        return solution
+    def _next(self, system: NormalEquations, at: _Point) -> Tensor:
+        return at.solution
 
     def _unfactored(self, mask: Tensor) -> NormalEquations:
         design = self.design
@@ -108,22 +108,15 @@ class FullyCorrective:
 class Lstsq(FullyCorrective):
     """The literal form: `torch.linalg.lstsq` on a float64 copy of the kept rows. Slow, and the most accurate."""
 
-    def _next(
-        self,
-        system: NormalEquations,
-        theta: Tensor,
-        gradient: Tensor,
-        solution: Tensor,
-        residuals: Tensor,
-        mask: Tensor,
-    ) -> Tensor:
+    def _next(self, system: NormalEquations, at: _Point) -> Tensor:
+        theta, gradient, mask = at.theta, at.gradient, at.mask
         design = self.design
         index, used = padded_nonzero(mask)
         X = design.transform(design.rows.gather(design.rows.pick(design.rows.total, seed=0))).double()
         root = (design.row_weights(mask).gather(1, index) * used).sqrt()
         kept = (X[index] - system.mean[:, None]) * system.inverse_scale[:, None] * root[..., None]
         weights = system.scaled_weights(theta)
-        centred = residuals.gather(1, index).where(used, 0.0) - system.intercept * gradient[:, -1:] / system.total
+        centred = at.residuals.gather(1, index).where(used, 0.0) - system.intercept * gradient[:, -1:] / system.total
         A = torch.cat([kept, (system.penalty + ~system.varies).sqrt().diag_embed()], 1)
         b = torch.cat(
             [(centred * root)[..., None] + kept @ weights[..., None], torch.zeros_like(weights)[..., None]], 1
@@ -154,15 +147,8 @@ class GradientDescent(FullyCorrective):
         if (self.lr or 0.0) >= limit:
             raise ValueError(f"`lr` must be below {limit:.3g} for these rows, or the steps diverge, got {self.lr}.")
 
-    def _next(
-        self,
-        system: NormalEquations,
-        theta: Tensor,
-        gradient: Tensor,
-        solution: Tensor,
-        residuals: Tensor,
-        mask: Tensor,
-    ) -> Tensor:
+    def _next(self, system: NormalEquations, at: _Point) -> Tensor:
+        theta, gradient, mask = at.theta, at.gradient, at.mask
         if self.lr is not None:
             self._check_stable(mask)
             bias_step = gradient[:, -1:] * system.intercept
