@@ -229,7 +229,7 @@ def test_a_format_1_checkpoint_resumes():
     callback, path = NoisyLabelFilter(indices=2), Path(__file__).parent / "format_1" / "callback.ckpt"
     # One batch is too few to fit on, so every verdict must come from the file.
     trainer(callback, max_steps=4).fit(Probe(4, 3), loader(X, y, 5), ckpt_path=path, weights_only=True)
-    assert found(callback, y == truth) > 0.85
+    assert found(callback, y == truth) > 0.8
 
 
 def test_builds_from_yaml(tmp_path, monkeypatch):

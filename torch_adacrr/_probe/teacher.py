@@ -57,7 +57,7 @@ class Teacher:
         resembles = likeness(standardised, self.centre, self.class_directions, suggested) >= self.least_likeness
         relabelled = ~mask & resembles & (stray < EVEN_ODDS) & (suggested != y)
         posterior.scatter_(1, y[:, None], posterior.gather(1, y[:, None]) * mask[:, None])
-        posterior *= ((mask + RELABELLED_WEIGHT * relabelled) * (1 - stray))[:, None]
+        posterior *= ((mask + RELABELLED_WEIGHT * relabelled.float()) * (1 - stray))[:, None]
         return Verdicts(mask, confidence, suggested, relabelled, *SoftLabels.of(posterior))
 
     def _stray_chance(self, standardised: Tensor, prior: Tensor, y: Tensor) -> Tensor:
