@@ -67,8 +67,8 @@ def accuracy(folder):
 class Alternating(NoisyLabelFilter):
     """After the first epoch, filters every other batch, and times each step with its loading."""
 
-    def __init__(self):
-        super().__init__(indices=2)
+    def __init__(self, indices):
+        super().__init__(indices=indices)
         self.seconds, self.last = {True: [], False: []}, 0.0
 
     def on_train_batch_start(self, trainer: L.Trainer, *args):
@@ -84,8 +84,8 @@ class Alternating(NoisyLabelFilter):
         self.last = now
 
 
-def cost(folder):
-    data, refits, callback = labels.load(folder, "banking77"), [], Alternating()
+def cost_row(folder, indices):
+    data, refits, callback = labels.load(folder, "banking77"), [], Alternating(indices)
     X, y = data["X"], labels.given_labels(data, "symmetric 40", seed=0)
     _, one_fit = timed(lambda: torch_adacrr.fit(X, y, progress=False))
 
@@ -97,8 +97,13 @@ def cost(folder):
     with mock.patch.object(memory, "run", timed_run):
         train(X, y, callback)
     plain, filtered = (statistics.median(callback.seconds[key]) for key in (False, True))
-    row = [f"{1000 * plain:.2f}", f"{filtered / plain - 1:+.0%}", len(refits), f"{sum(refits) / one_fit:.1f}"]
-    table(["ms per plain step", "filtered step", "refits", "all refits / one fit"], [row])
+    steps = [f"{1000 * plain:.2f}", f"{filtered / plain - 1:+.0%}"]
+    return [indices is not None, *steps, len(refits), f"{sum(refits) / one_fit:.1f}"]
+
+
+def cost(folder):
+    header = ["with indices", "ms per plain step", "filtered step", "refits", "all refits / one fit"]
+    table(header, (cost_row(folder, indices) for indices in (2, None)))
 
 
 def main():

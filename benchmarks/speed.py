@@ -4,7 +4,9 @@ python -m benchmarks.speed [--device cpu] [--data FOLDER] [--only regression pee
 """
 
 import argparse
+import contextlib
 import shutil
+import signal
 import statistics
 import subprocess
 import sys
@@ -17,6 +19,7 @@ import statsmodels.api as sm
 import torch
 from cleanlab.classification import CleanLearning
 from sklearn.linear_model import HuberRegressor, LogisticRegressionCV, RANSACRegressor
+from threadpoolctl import threadpool_limits
 
 import torch_adacrr
 
@@ -122,6 +125,23 @@ def peer_speed(args):
     table(header, (row for shape in SHAPES for row in peer_rows(*shape, args)))
 
 
+class OutOfPatience(BaseException):
+    """Not an `Exception`, which a peer might catch."""
+
+
+@contextlib.contextmanager
+def patience(seconds):
+    def give_up(*_):
+        raise OutOfPatience
+
+    signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(int(seconds))
+    try:
+        yield
+    finally:
+        signal.alarm(0)
+
+
 def class_rows(name, noise, args):
     data = labels.load(args.data, name)
     X, y = data["X"], labels.given_labels(data, noise, seed=0)
@@ -134,7 +154,13 @@ def class_rows(name, noise, args):
     }
     ours = None
     for method, work in fits.items():
-        (model, megabytes), seconds = timed(lambda work=work: peak_growth(work))
+        try:
+            # scikit-learn's two thread pools fight each other: it is fastest with one BLAS thread.
+            with threadpool_limits({"blas": 1} if ours else None), patience(args.patience):
+                (model, megabytes), seconds = timed(lambda work=work: peak_growth(work))
+        except OutOfPatience:
+            yield [name, method, f"stopped at {args.patience:.0f}", f"over {args.patience / ours:.0f}", "", ""]
+            continue
         ours = ours or seconds
         yield [
             name,
@@ -215,7 +241,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", help="for ours and lstsq; peak memory is always the host's")
     parser.add_argument("--data", default=labels.DEFAULT_FOLDER)
-    parser.add_argument("--patience", type=float, default=60, help="seconds to wait for lmrob")
+    parser.add_argument("--patience", type=float, default=60, help="seconds to wait for lmrob or a classifier")
     parser.add_argument("--only", nargs="+", default=list(parts), choices=list(parts))
     args = parser.parse_args()
     warnings.simplefilter("ignore")  # the peers warn at their iteration limits

@@ -55,7 +55,7 @@ def as_targets(labels: Tensor, rows: int, outputs: int, task: str) -> tuple[Tens
         raise _misaligned(labels, rows, outputs)
     if task == "regression":
         return labels.reshape(rows, outputs).to(torch.promote_types(labels.dtype, torch.float32)), None
-    y = labels.reshape(rows, 1).long()
+    y = labels.long().contiguous().view(rows, 1)
     found = set(labels.flatten().tolist())
     if wrong := [label for label in found - {IGNORED_LABEL} if not 0 <= label < max(outputs, 2) or label % 1]:
         raise ValueError(
@@ -67,12 +67,13 @@ def as_targets(labels: Tensor, rows: int, outputs: int, task: str) -> tuple[Tens
 
 def as_numbers(numbers: Tensor, rows: int) -> Tensor:
     """One row number per row of the head. A sequence's tokens share their sequence's."""
-    if numbers.is_floating_point() or numbers.numel() == 0 or rows % numbers.numel() or numbers.min() < 0:
+    if numbers.is_floating_point() or numbers.numel() == 0 or rows % numbers.numel() or int(numbers.min()) < 0:
         raise ValueError(
             f"`indices` must give an integer of at least 0 for each of the head's {rows} rows, got {numbers.dtype} "
             f"values of shape {tuple(numbers.shape)}."
         )
-    return numbers.long().reshape(-1, 1).expand(-1, rows // numbers.numel()).flatten()
+    numbers = numbers.long().flatten()
+    return numbers if len(numbers) == rows else numbers.repeat_interleave(rows // len(numbers))
 
 
 def sampler_numbers(loader: Any, resuming: bool) -> Iterator[list[int]] | None:

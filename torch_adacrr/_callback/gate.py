@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from .._torch import plain_numerics
 from . import batches
 from .heads import LastLayer
 from .memory import Memory
@@ -89,18 +88,14 @@ class Gate:
 
         # Features that change between epochs make old rows look new, so only one data set's worth is let in.
         admit = by_number or self.first_epoch or memory.offered < self.dataset_size or memory.opinion is None
-        with plain_numerics():
-            mask = memory.verdicts(X, y, numbers, by_number, admit) if len(y) else None
+        mask = memory.verdicts(X, y, numbers, by_number, admit) if len(y) else None
         mask = y.isfinite() if mask is None else mask
 
-        kept = mask.sum(0)
-        total = sum(kept.tolist())
-        self.kept, self.dropped = self.kept + total, self.dropped + mask.numel() - total
-        if total == mask.numel():
+        kept = int(mask.count_nonzero())
+        self.kept, self.dropped = self.kept + kept, self.dropped + mask.numel() - kept
+        if kept == mask.numel():
             return None
-        factors = mask * (len(mask) / kept.clamp(min=1))
-        return (
-            factors
-            if ignored is None
-            else factors.new_ones(len(ignored), 1).masked_scatter_(~ignored[:, None], factors)
-        )
+        factors = mask * (len(mask) / (max(kept, 1) if mask.shape[1] == 1 else mask.sum(0).clamp(min=1)))
+        if ignored is None:
+            return factors
+        return factors.new_ones(len(ignored), 1).masked_scatter_(~ignored[:, None], factors)

@@ -43,7 +43,7 @@ class Memory:
 
     def verdicts(self, X: Tensor, y: Tensor, numbers: Tensor | None, by_number: bool, admit: bool) -> Tensor | None:
         """A `(rows, outputs)` mask on the CPU, or `None` before the first fit. `y` and `numbers` are on the CPU."""
-        keys = row_hashes(y) if y.is_floating_point() else y[:, 0] * SPREADER
+        keys = row_hashes(y) if y.is_floating_point() else y.view(-1) * SPREADER
         if not by_number:
             keys += row_hashes(X).to(CPU)
         keys = (keys if numbers is None else keys + numbers) * SPREADER
@@ -61,7 +61,7 @@ class Memory:
         if self.opinion is None:
             return None
 
-        mask = self.opinion.known[torch.tensor(places, device=CPU)]
+        mask = torch.from_numpy(self.opinion.known[places])
         if -1 in places:
             unseen = [row for row, place in enumerate(places) if place < 0]
             mask[unseen], suspicion = (part.to(CPU) for part in self.opinion.judge(X[unseen], y[unseen]))

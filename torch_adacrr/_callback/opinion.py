@@ -9,7 +9,7 @@ from .._probe.noise import posterior
 from .._probe.rounds import EVEN_ODDS, doubt, trust_rare
 from .._probe.sample import LEAST_CLASS_ROWS
 from .._results import ClassificationResult, RegressionResult, Result
-from .._torch import CPU
+from .._torch import CPU, plain_numerics
 
 # New rows were not fitted, so they are allowed this much more than the widest residual that the fit kept.
 UNSEEN_ALLOWANCE = 1.25
@@ -22,8 +22,9 @@ class Opinion:
         self.result, self.keys, self.numbers, self.seed = result, keys, numbers, seed
         self.places = {key: place for place, key in enumerate(keys.tolist())}
         self.mask = result.mask.view(len(keys), -1)
-        self.known = self.mask.to(CPU)
+        self.known = self.mask.to(CPU).numpy()  # looked up at every step, where NumPy is quicker
 
+    @plain_numerics()
     def judge(self, X: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """For rows that the fit did not see: a `(rows, outputs)` mask, and how suspect each row is."""
         result = self.result

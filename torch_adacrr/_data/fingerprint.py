@@ -15,10 +15,10 @@ def row_hashes(X: Tensor) -> Tensor:
     bits = {1: torch.int8, 2: torch.int16}.get(X.itemsize, torch.int32)
     width = X.shape[1] * X.itemsize // bits.itemsize
     keys = _keys(width).to(X.device)
-    pieces = X.split(max(1, PIECE_NUMBERS // max(width, 1)))
-    return torch.cat(
-        [(piece.flatten().contiguous().view(bits).view(len(piece), width) * keys).sum(1) for piece in pieces]
-    )
+    step = max(1, PIECE_NUMBERS // max(width, 1))
+    if len(X) > step:
+        return torch.cat([row_hashes(piece) for piece in X.split(step)])
+    return X.flatten().contiguous().view(bits).view(len(X), width).long().mul_(keys).sum(1)
 
 
 @functools.lru_cache(maxsize=8)
