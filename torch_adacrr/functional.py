@@ -51,9 +51,10 @@ def adaht_mask(
         interval = _per_problem(interval, size, dim)
     position = size / interval
 
-    threshold = _uniform(size, generator).sub_(0.5).mul_(2 * jitter).add_(0.5)
+    threshold = _uniform(size, generator).sub_(0.5).mul_(2 * jitter).add_(0.5) if jitter else size.new_full((), 0.5)
     if rows > 1 and gamma <= math.log(rows):  # otherwise the first bucket is always sparse
-        threshold += _buckets.first_sparse_bucket(_buckets.bucket_counts(position, rows, gamma), rows, gamma) - 1
+        counts = _buckets.bucket_counts(position, rows, gamma)
+        threshold = threshold + (_buckets.first_sparse_bucket(counts, rows, gamma) - 1)
     return (position < threshold).movedim(-1, dim)
 
 

@@ -14,20 +14,20 @@ WINDOW_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32)
 MOVE_GAIN = 0.8
 # Groups are compared by their rows within this many noise levels of their middle.
 GROUP_REACH = 1.5
+# About this many rows, evenly spaced in rank, are tried as a rival's middle.
+RIVAL_CENTRES = 512
 
 
 def better_centre(ordered: Tensor, parameters: Tensor, floor: Tensor) -> Tensor:
     """How far to move the bias: zero unless another centre is clearly better."""
     count = ordered.shape[1]
     rows = ordered.isfinite().sum(1, keepdim=True)
-    positions = torch.arange(count, device=ordered.device)
-    centres = [torch.zeros_like(floor)]
-    for share in WINDOW_SHARES:
-        span = (share * rows).long().clamp(min=1)
-        widths = ordered.gather(1, (positions + span).clamp(max=count - 1)) - ordered
-        start = widths.where(positions + span < rows, math.inf).argmin(1, keepdim=True)
-        centres.append(ordered.gather(1, (start + span // 2).clamp(max=count - 1)).nan_to_num(posinf=0.0))
-    candidates = torch.cat(centres, 1)
+    spans = (ordered.new_tensor(WINDOW_SHARES) * rows).long().clamp(min=1)
+    ends = torch.arange(count, device=ordered.device) + spans[..., None]
+    widths = ordered.gather(1, ends.clamp(max=count - 1).flatten(1)).view_as(ends) - ordered[:, None]
+    starts = widths.where(ends < rows[..., None], math.inf).argmin(-1)
+    centres = ordered.gather(1, (starts + spans // 2).clamp(max=count - 1)).nan_to_num(posinf=0.0)
+    candidates = torch.nn.functional.pad(centres, (1, 0))
 
     counts = _cut.histogram(ordered[:, None] - candidates[..., None])
     log_variance = _cut.log_variances(counts, parameters[..., None].float(), floor[..., None]).amin(-1)
@@ -43,7 +43,7 @@ class Rival(NamedTuple):
 def strongest_rival(ordered: Tensor, cut: Tensor, scale: Tensor) -> Rival:
     """The largest group beyond the cut that is as tight as the kept one."""
     reach = GROUP_REACH * scale
-    centres = torch.nn.functional.pad(ordered, (1, 0))
+    centres = torch.nn.functional.pad(ordered[:, :: max(1, ordered.shape[1] // RIVAL_CENTRES)], (1, 0))
 
     def within(distance: Tensor) -> Tensor:
         return torch.searchsorted(ordered, centres + distance) - torch.searchsorted(ordered, centres - distance)

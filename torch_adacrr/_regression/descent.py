@@ -44,9 +44,11 @@ class State:
 class Regression:
     """The rows, targets and update that every descent of one fit shares."""
 
-    def __init__(self, design: Design, targets: Targets, update: Update, seed: int) -> None:
+    def __init__(
+        self, design: Design, targets: Targets, update: Update, seed: int, settled_step: float = SETTLED_STEP
+    ) -> None:
         self.design, self.targets, self.update, self.seed = design, targets, update, seed
-        self.group = design.group
+        self.group, self.settled_step = design.group, settled_step
         self.order: Tensor | None = None
         self._last: tuple[Tensor, Tensor] | None = None
         self.picked = design.rows.pick(CENTRE_ROWS, seed)
@@ -58,7 +60,7 @@ class Regression:
             theta = torch.nn.functional.pad(centre, (self.design.features, 0))
             self._last = (theta, centre.expand_as(self.targets.y))
         unknown = torch.full_like(centre, math.inf)
-        mask = mask_at((self.targets.y - centre).float(), WILD_SPREADS, self.seed)
+        mask = mask_at((self.targets.y - centre).float(), WILD_SPREADS, self.seed, jitter=0)
         return State(theta, mask, self.count(mask), torch.zeros_like(centre), unknown, unknown, unknown)
 
     def residuals(self, state: State) -> Tensor:
@@ -132,7 +134,7 @@ class Descent:
 
         noise = torch.maximum(after.noise, problem.targets.rounding_floor(after.theta) ** 2)
         step = move.distance / (after.parameters.clamp(min=1) * noise)
-        self.active = self.active & ~self.rule.finished((step <= SETTLED_STEP) | self._stalled(after, step))
+        self.active = self.active & ~self.rule.finished((step <= problem.settled_step) | self._stalled(after, step))
 
         state = self.state
         summary = [

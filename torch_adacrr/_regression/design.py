@@ -9,8 +9,9 @@ from torch import Tensor
 from .._data.rows import Rows
 from .._torch import CPU
 
-# Rows looked at to judge the columns' offsets and sizes.
+# Rows looked at to judge the columns' sizes, and their offsets, which need only be rough.
 GLIMPSE_ROWS = 512
+MIDDLE_ROWS = 64
 # A column further than this many spreads from zero would lose its variance to rounding in a Gram.
 FAR_OFFSET = 8.0
 # Squares of columns within 2^±this of 1 are safe in float32.
@@ -28,7 +29,8 @@ class Design:
         self.basis: Tensor | None = None
 
         glimpse = rows.gather(rows.pick(GLIMPSE_ROWS, seed=0))
-        middle = glimpse.kthvalue((len(glimpse) + 1) // 2, dim=0).values.double()
+        few = glimpse[:: max(1, len(glimpse) // MIDDLE_ROWS)]
+        middle = few.kthvalue((len(few) + 1) // 2, dim=0).values.double()
         centre = middle if intercept else torch.zeros_like(middle)
         spread = (glimpse - centre).abs_().mean(0)
         octave = torch.where(spread > 0, spread, 1.0).log2().round()
@@ -95,7 +97,7 @@ class Design:
         kept = torch.where(mask, residuals, 0.0)
         weighted = kept if self.weights is None else kept * self.weights
         sums = kept.new_zeros(len(kept), self.features + 2)
-        sums[:, -2], sums[:, -1] = weighted.sum(1), torch.linalg.vecdot(weighted, kept)
+        sums[:, -2], sums[:, -1] = weighted.sum(1), torch.einsum("or,or->o", weighted, kept)
         weighted = weighted.to(self.dtype)
         for place, chunk in self._lanes():
             sums[:, :-2] += torch.bmm(weighted[:, place].unflatten(1, chunk.shape[:2]).transpose(0, 1), chunk).sum(0)
@@ -130,6 +132,14 @@ class Design:
 
     def row_weights(self, mask: Tensor, place: slice = slice(None)) -> Tensor:
         return mask.double() if self.weights is None else mask * self.weights[place]
+
+    def unevenness(self, mask: Tensor) -> Tensor | float:
+        """The factor by which uneven weights on the kept rows widen the standard errors."""
+        if self.weights is None:
+            return 1.0
+        weights = self.row_weights(mask)
+        total, squares = self.group.sum(torch.stack([weights, weights**2]).sum(-1, keepdim=True))
+        return (squares / total.clamp(min=1e-300)).sqrt()
 
     def transform(self, X: Tensor) -> Tensor:
         X = X.to(self.device, self.dtype)

@@ -16,7 +16,10 @@ PENALTY_GRID = (-8.0, 4.0, 105)
 
 
 class NormalEquations:
-    """`isotropic` gives all columns one scale, for coordinates whose geometry the penalty must respect."""
+    """Only the upper triangle of `gram` is read, and only that of `correlation` is right.
+
+    `isotropic` gives all columns one scale, for coordinates whose geometry the penalty must respect.
+    """
 
     def __init__(self, gram: Tensor, intercept: bool, dtype: torch.dtype, isotropic: bool = False) -> None:
         self.intercept = intercept
@@ -38,13 +41,13 @@ class NormalEquations:
         self.penalty = penalty.expand_as(self.inverse_scale)
         matrix = self.correlation.clone()
         _diagonal(matrix).add_(self.penalty + ~self.varies)
-        self.root, failed = torch.linalg.cholesky_ex(matrix)
+        self.root, failed = torch.linalg.cholesky_ex(matrix.mT)
         pivots = _diagonal(self.root).square().nan_to_num(0.0) * (failed == 0)[:, None]
         pivot = float(pivots.min()) if pivots.numel() else 1.0
         self.null_space = None
         if pivot < SINGULAR_PIVOT:
-            values, vectors = torch.linalg.eigh(matrix)
-            real = (values > RANK_TOLERANCE * self.correlation.square().sum((1, 2)).sqrt()[:, None]).unsqueeze(1)
+            values, vectors = torch.linalg.eigh(matrix, UPLO="U")
+            real = (values > RANK_TOLERANCE * symmetric(self.correlation).norm(dim=(1, 2))[:, None]).unsqueeze(1)
             self.root = vectors * torch.where(real, values.rsqrt()[:, None], 0.0)
             self.null_space = vectors * ~real
         return pivot > FLOAT32_PIVOT * max(matrix.shape[-1], 50)
@@ -99,7 +102,7 @@ class NormalEquations:
 
     def best_penalty(self, theta: Tensor, gradient: Tensor, squares: Tensor, kept: Tensor) -> Tensor:
         """The penalty of least generalised cross-validation error. It is zero where the rows fit exactly."""
-        values, vectors = torch.linalg.eigh(self.correlation)
+        values, vectors = torch.linalg.eigh(self.correlation, UPLO="U")
         real = values > RANK_TOLERANCE * values[:, -1:]
         values = values.clamp(min=torch.finfo(torch.float32).tiny)
         slope, weights = (
@@ -116,6 +119,10 @@ class NormalEquations:
         spare = kept - int(self.intercept) - (real[:, None] * (1 - shrunk)).sum(-1)
         score = torch.where(spare > 0.5, error / spare**2, torch.inf)
         return grid[score.argmin(1, keepdim=True)]
+
+
+def symmetric(upper: Tensor) -> Tensor:
+    return upper.triu() + upper.triu(1).mT
 
 
 def _diagonal(matrices: Tensor) -> Tensor:

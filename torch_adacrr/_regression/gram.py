@@ -1,6 +1,7 @@
 """The Gram matrix of the kept rows, kept up to date as rows change sides."""
 
 import itertools
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -11,9 +12,11 @@ from .design import Design
 # Taking out rows that held all but this share of a column's sum of squares leaves too few digits: start again.
 LEAST_REMAINDER = 0.05
 # A Gram is symmetric, so it is built from panels of about this many columns, upper triangle only.
-PANEL_COLUMNS = 96
+PANEL_COLUMNS = 64
 # One output is spread over the threads as several lanes, each of which holds a `p × p` matrix of its own.
 MOST_LANES = 4
+# Products are summed in the working dtype over at most this many rows, and in float64 from there on.
+NARROW_SUM_ROWS = 16_384
 
 
 class KeptGram:
@@ -22,7 +25,7 @@ class KeptGram:
         self.mask: Tensor | None = None
 
     def over(self, mask: Tensor) -> Tensor:
-        """The group's Gram over `mask`, by the route that reads fewest rows."""
+        """The upper triangle of the group's Gram over `mask`, by the route that reads fewest rows."""
         kept = int(mask.count_nonzero())
         if self.mask is None and 2 * kept - mask.numel() > mask.shape[1]:
             self._rebuild(torch.ones_like(mask[:1]))  # one Gram of every row, shared by all outputs
@@ -30,62 +33,80 @@ class KeptGram:
             self._rebuild(mask)
         else:
             changed = mask ^ self.mask
-            if changed.count_nonzero() > kept or not self._move(changed & mask, changed & self.mask):
+            if changed.count_nonzero() > kept or not self._move(changed, mask):
                 self._rebuild(mask)
         self.mask = mask
-        upper = self.design.group.sum(self.local)
-        return torch.where(torch.ones_like(upper[0], dtype=torch.bool).triu_(), upper, upper.mT)
+        return self.design.group.sum(self.local)
 
     def forget(self) -> None:
         self.mask = None
 
     def _rebuild(self, mask: Tensor) -> None:
-        self.mask, self.local = mask, upper_gram(self.design, mask)
+        side = self.design.features + 1
+        self.mask, self.local = mask, torch.zeros(len(mask), side, side, dtype=torch.float64, device=mask.device)
+        _add_rows(self.local, self.design, mask)
         self.peak = self.local.diagonal(dim1=1, dim2=2).clone()
 
-    def _move(self, joining: Tensor, leaving: Tensor) -> bool:
-        self.local = self.local.expand(len(joining), -1, -1).contiguous()
-        for rows, sign in ((joining, 1), (leaving, -1)):
-            if rows.any():
-                self.local.add_(upper_gram(self.design, rows), alpha=sign)
+    def _move(self, changed: Tensor, mask: Tensor) -> bool:
+        self.local = self.local.expand(len(mask), -1, -1).contiguous()
+        if changed.any():
+            _add_rows(self.local, self.design, changed, sign=-1, opposite=mask)
         squares = self.local.diagonal(dim1=1, dim2=2)
         self.peak = torch.maximum(self.peak, squares)
         return bool((squares >= LEAST_REMAINDER * self.peak).all())
 
 
-def upper_gram(design: Design, mask: Tensor) -> Tensor:
-    """The upper triangle of this process's Gram per output, reading only the rows in `mask`."""
+def _add_rows(gram: Tensor, design: Design, mask: Tensor, sign: int = 1, opposite: Tensor | None = None) -> None:
+    """Add `sign` times each output's rows in `mask` to its Gram. Those in `opposite` take the other sign."""
     p = design.features
-    lanes = min(torch.get_num_threads(), MOST_LANES) if len(mask) == 1 and design.device == CPU else 1
-    gram = torch.zeros(len(mask) * lanes, p + 1, p + 1, dtype=torch.float64, device=design.device)
     panels = min(4, max(1, round(p / PANEL_COLUMNS)))
-    edges = [p * number // panels for number in range(panels + 1)]
-    step = max(design.rows.chunk_rows() // len(gram), min(2 * p, 1024), 1)
+    spans = list(itertools.pairwise(p * number // panels for number in range(panels + 1)))
+    places = [*(gram[:, first:last, first:p] for first, last in spans), gram[:, None, :p, p], gram[:, p:, p:]]
+    sums: list[Tensor] = []
+
+    def flush() -> None:
+        for place, total in zip(places, sums, strict=False):
+            place.add_(total.sum(0, keepdim=True) if len(total) > len(gram) else total, alpha=sign)
+        sums.clear()
+
+    summed = 0
+    for X, weighted, weights in _weighted_rows(design, mask, opposite):
+        factors = [(weighted[..., first:last].mT, X[..., first:]) for first, last in spans]
+        factors += [(weights, X), (weights, torch.ones_like(weights).mT)]
+        for total, (left, right) in zip(sums, factors, strict=False):
+            total.baddbmm_(left, right)
+        sums = sums or [torch.bmm(left, right) for left, right in factors]
+        summed += X.shape[1]
+        if summed >= NARROW_SUM_ROWS:
+            flush()
+            summed = 0
+    flush()
+
+
+def _weighted_rows(design: Design, mask: Tensor, negative: Tensor | None) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """The rows in `mask` as `(outputs or lanes, rows, features)`, the same times their weights, and those weights."""
+    lanes = min(torch.get_num_threads(), MOST_LANES) if len(mask) == 1 and design.device == CPU else 1
+    batch = len(mask) * lanes
+    step = max(design.rows.chunk_rows() // batch, min(2 * design.features, 1024), 1)
     for place, block in design.rows.blocks():
-        index, used = (
-            part.unflatten(1, (part.shape[1] // lanes, lanes)).mT.flatten(0, 1)
-            for part in padded_nonzero(mask[:, place], lanes)
-        )
-        weights = used.to(design.dtype) if design.weights is None else used * design.weights[place][index]
-        gram[:, p, p] += weights.sum(1, dtype=torch.float64)
-        root = weights.sqrt().to(design.dtype)
-        plain_columns = int((root == 1).all(0).sum()) if design.weights is None else 0
+        index, used = padded_nonzero(mask[:, place], lanes)
+        weights = (used if design.weights is None else used * design.weights[place][index]).to(design.dtype)
+        if negative is not None:
+            weights = torch.where(negative[:, place].gather(1, index), -weights, weights)
+        length = index.shape[1] // lanes
+        index, weights = (part.unflatten(1, (length, lanes)).mT.flatten(0, 1) for part in (index, weights))
+        plain_columns = int((weights == 1).all(0).cumprod(0).sum())
         every_row = len(mask) == 1 and plain_columns * lanes == len(block)  # then nothing need be gathered
-        buffer = block.new_empty(len(gram) * min(step, index.shape[1]), block.shape[1])
+        buffer = block.new_empty(batch * min(step, index.shape[1]), block.shape[1])
         for start in range(0, index.shape[1], step):
-            part, roots = index[:, start : start + step], root[:, start : start + step]
+            part, factors = index[:, start : start + step], weights[:, start : start + step].contiguous()
             plain = start + part.shape[1] <= plain_columns
-            if plain and every_row:
+            if every_row:
                 rows = block[start * lanes : start * lanes + part.numel()]
             else:
                 rows = torch.index_select(block, 0, part.flatten().to(block.device), out=buffer[: part.numel()])
             X = design.transform(rows).unflatten(0, part.shape)
-            if not plain:
-                X *= roots[..., None]
-            for first, last in itertools.pairwise(edges):
-                gram[:, first:last, first:p] += X[..., first:last].mT @ X[..., first:]
-            gram[:, :p, p] += (roots[:, None] @ X)[:, 0]
-    return gram.sum(0, keepdim=True) if lanes > 1 else gram
+            yield X, X if plain else X * factors[..., None], factors[:, None]
 
 
 def padded_nonzero(mask: Tensor, multiple: int = 1) -> tuple[Tensor, Tensor]:

@@ -29,6 +29,8 @@ MOST_SAMPLE_NUMBERS = 2**25
 TALL = 8
 # The sample's verdict on hidden groups stands if it kept this many rows per feature.
 TRUSTED_ROWS_PER_FEATURE = 15
+# The sample's fit is only a start, so it has settled once its step is under one standard error.
+SAMPLE_SETTLED_STEP = 1.0
 # Outputs are fitted in blocks whose Grams, and whose residuals, each hold at most this many numbers.
 BLOCK_NUMBERS = 2**23
 
@@ -131,7 +133,7 @@ def _search_a_sample(problem: Regression, options: Options, size: int) -> tuple[
     index = problem.design.rows.pick(size, options.seed)
     design, targets = problem.design.sample(index), problem.targets.sample(index, problem.design)
     options = replace(options, l2=(options.fixed_l2 or 0.0) * size / problem.design.rows.total, max_iter=None)
-    sample = Regression(design, targets, make_update(design, options), options.seed)
+    sample = Regression(design, targets, make_update(design, options), options.seed, SAMPLE_SETTLED_STEP)
 
     def search_sample() -> State:
         search = Search(sample, Monitor(iteration_limit(options)), start.least_squares(sample, sample.start()))
@@ -159,21 +161,18 @@ def _summarise(search: Search) -> Solution:
     problem, state = search.problem, search.state
     design, unit = problem.design, problem.targets.unit
     residuals = problem.residuals(state)
-    size = residuals.abs()
+    offset, ratio = search.rival(residuals) if design.intercept else (torch.zeros_like(unit),) * 2
+    size = residuals.abs_()
     # Rows near the cut follow the fit in and out, which costs precision: the sandwich's correction.
     edge = 2 ** (_cut.EDGE_BINS / _cut.BINS_PER_OCTAVE)
-    near = (size > state.cut / edge) & (size < state.cut * edge) & (state.cut > 1.1 * problem.targets.tie_floor)
-    weights = design.row_weights(state.mask)
-    sums = [size.where(state.mask, 0.0).square_(), weights, weights**2, near]
-    squares, total, total_squared, near_rows = design.group.sum(torch.stack([part.sum(1) for part in sums]))[..., None]
+    near = problem.count((size > state.cut / edge) & (size < state.cut * edge))
+    near *= state.cut > 1.1 * problem.targets.tie_floor
+    squares = design.group.sum(size.masked_fill_(~state.mask, 0.0).square_().sum(1, keepdim=True))
 
     spare = (state.kept - state.parameters).clamp(min=1)
     scale = (squares / spare).sqrt() * unit
-    inflation = (total_squared / total.clamp(min=1e-300)).sqrt() / (1 - near_rows / _cut.EDGE_WIDTH / spare).clamp(
-        min=0.25
-    )
+    inflation = design.unevenness(state.mask) / (1 - near / _cut.EDGE_WIDTH / spare).clamp(min=0.25)
     errors = scale * inflation * problem.update.variances(state.theta, state.mask).sqrt()
-    offset, ratio = search.rival(residuals) if design.intercept else (torch.zeros_like(unit),) * 2
     weight, bias = design.to_raw(state.theta * unit)
     return Solution(
         weight,

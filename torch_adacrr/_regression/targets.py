@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._cut import LOWEST_OCTAVE
 from .design import Design
-from .ties import find_ties, lower_quantile
+from .ties import find_ties, quantile_of_distance
 
 # Up to this many rows, all of them are looked at, and the answer does not depend on their order.
 EXACT_ORDER_ROWS = 32_768
@@ -30,7 +30,7 @@ class Targets:
         middle = torch.cat([count - 1, count], 1).clamp(min=0) // 2
         median = (ordered.gather(1, middle) / 2).sum(1, keepdim=True).nan_to_num(posinf=0.0)
         centre = median * design.intercept
-        self.unit = _spread((ordered - centre).abs().where(finite, 0.0), centre)
+        self.unit = _spread(ordered, centre)
 
         self.y, self.centre = y / self.unit, centre / self.unit
         self.tie_floor, pile = find_ties(ordered / self.unit, flat_is_wrong=design.features > 0)
@@ -57,9 +57,8 @@ class Targets:
         return residuals if self.voters is None else residuals.where(self.voters, math.nan)
 
 
-def _spread(distances: Tensor, centre: Tensor) -> Tensor:
-    moved = distances > 0
-    spread = lower_quantile(distances.where(moved, math.nan))
+def _spread(ordered: Tensor, centre: Tensor) -> Tensor:
+    spread = quantile_of_distance(ordered, centre, 0.5)
+    moved = (ordered.isfinite() & (ordered != centre)).sum(1, keepdim=True)
     # One or two rows off a constant are no measure of spread.
-    fallback = torch.fmin(spread, torch.where(centre != 0, centre.abs(), 1.0))
-    return torch.where(moved.sum(1, keepdim=True) > 2, spread, fallback)
+    return torch.where(moved > 2, spread, torch.fmin(spread, torch.where(centre != 0, centre.abs(), 1.0)))

@@ -50,15 +50,21 @@ def find_ties(ordered: Tensor, flat_is_wrong: bool) -> Ties:
     is_pile = (size >= (PILE_SHARE * rows).clamp(min=PILE_ROWS)) & (rows - size >= PILE_ROWS)
     # A cap or a majority holds true values. Any other pile may be a fill value, and is judged like other rows.
     is_true = is_pile & ((2 * size > rows) | _is_cap(ordered, start, size, rows))
-    distance = lower_quantile((ordered - value).abs().where(finite & (ordered != value), math.nan), PILE_QUANTILE)
-    reach = PILE_REACH * (2 * size / rows).clamp(max=1) * distance
+    reach = PILE_REACH * (2 * size / rows).clamp(max=1) * quantile_of_distance(ordered, value, PILE_QUANTILE)
     return Ties(torch.where(is_true, torch.maximum(floor, reach), floor), value.where(is_pile, none))
 
 
-def lower_quantile(values: Tensor, share: float = 0.5) -> Tensor:
-    """Per output, ignoring NaN. `Tensor.median` would raise on CUDA when determinism is on."""
-    rank = (share * ((~values.isnan()).sum(1, keepdim=True) - 1).clamp(min=0)).long()
-    return values.sort(1).values.gather(1, rank)
+def quantile_of_distance(ordered: Tensor, centre: Tensor, share: float) -> Tensor:
+    """Of the finite sorted values that differ from `centre`, or NaN if none does.
+
+    The nearest values lie side by side, so the narrowest run that holds enough of them gives it with no second sort.
+    """
+    distance = (ordered - centre).abs_()
+    level, finite = (distance == 0).sum(1, keepdim=True), ordered.isfinite().sum(1, keepdim=True)
+    span = level + (share * (finite - level - 1).clamp(min=0)).long()
+    ends = (torch.arange(ordered.shape[1], device=ordered.device) + span).clamp_(max=ordered.shape[1])
+    farthest = torch.nn.functional.pad(distance, (0, 1), value=math.inf).gather(1, ends).clamp_(min=distance)
+    return farthest.amin(1, keepdim=True).where(finite > level, math.nan)
 
 
 def _grid_step(ordered: Tensor, sizes: Tensor, rows: Tensor) -> Tensor:
@@ -68,7 +74,8 @@ def _grid_step(ordered: Tensor, sizes: Tensor, rows: Tensor) -> Tensor:
     # A few fill values are no grid. Many levels are one, even under heavy corruption.
     on_grid = ((levels >= 3) & (share >= 0.5)) | ((levels >= 5) & (share >= 0.1))
     major = (sizes > 0) & (sizes >= MAJOR_LEVEL * sizes.topk(2).values[:, 1:])
-    return lower_quantile(ordered.where(major, math.nan).sort(1).values.diff()).where(on_grid, 0.0)
+    gaps = ordered.where(major, math.nan).sort(1).values.diff().sort(1).values
+    return gaps.gather(1, (major.sum(1, keepdim=True) - 2).clamp(min=0) // 2).where(on_grid, 0.0)
 
 
 def _is_cap(ordered: Tensor, start: Tensor, size: Tensor, rows: Tensor) -> Tensor:

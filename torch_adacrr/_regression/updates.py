@@ -10,7 +10,7 @@ from .._options import Options
 from .._power import largest_eigenvalue
 from .._torch import CPU
 from .design import Design
-from .equations import RANK_TOLERANCE, NormalEquations
+from .equations import RANK_TOLERANCE, NormalEquations, symmetric
 from .gram import KeptGram, padded_nonzero
 
 # With fewer kept rows per feature than this, the penalty shapes the mask, and is tuned from the first step.
@@ -141,7 +141,7 @@ class GradientDescent(FullyCorrective):
 
     def _check_stable(self, mask: Tensor) -> None:
         size = self.design.features + self.design.intercept
-        gram = self.gram.over(mask)[:, :size, :size]
+        gram = symmetric(self.gram.over(mask)[:, :size, :size])
         largest = largest_eigenvalue(lambda vector: (gram @ vector[..., None])[..., 0], gram[:, 0])
         limit = 2 * self.design.rows.total / (float(largest.max()) + (self.l2 or 0.0))
         if (self.lr or 0.0) >= limit:
@@ -156,6 +156,7 @@ class GradientDescent(FullyCorrective):
             return theta + self.lr / self.design.rows.total * torch.cat([gradient[:, :-1] - penalty, bias_step], 1)
         # Dividing by the diagonal keeps a heavy penalty on one column from slowing the others.
         damping = (1 + system.penalty).rsqrt()
-        curvature = (system.correlation + system.penalty.diag_embed()) * damping[:, :, None] * damping[:, None]
+        curvature = symmetric(system.correlation) + system.penalty.diag_embed()
+        curvature *= damping[:, :, None] * damping[:, None]
         largest = largest_eigenvalue(lambda vector: (curvature @ vector[..., None])[..., 0], damping)
         return system.advance(theta, gradient, system.downhill(theta, gradient) * damping**2 / largest)
