@@ -14,8 +14,10 @@ WINDOW_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32)
 MOVE_GAIN = 0.8
 # Groups are compared by their rows within this many noise levels of their middle.
 GROUP_REACH = 1.5
-# About this many rows, evenly spaced in rank, are tried as a rival's middle.
-RIVAL_CENTRES = 512
+# About this many rows, evenly spaced in rank, are tried as a group's middle.
+GROUP_CENTRES = 512
+# At least this share of a spike's rows are in excess of its flanks. The top of a Gaussian's has far less.
+SPIKE_CONTRAST = 0.35
 
 
 def better_centre(ordered: Tensor, parameters: Tensor, floor: Tensor) -> Tensor:
@@ -42,14 +44,31 @@ class Rival(NamedTuple):
 
 def strongest_rival(ordered: Tensor, cut: Tensor, scale: Tensor) -> Rival:
     """The largest group beyond the cut that is as tight as the kept one."""
-    reach = GROUP_REACH * scale
-    centres = torch.nn.functional.pad(ordered[:, :: max(1, ordered.shape[1] // RIVAL_CENTRES)], (1, 0))
+    centres, _, excess, stands_out = _groups(ordered, scale)
+    size, where = excess.where(stands_out & (centres.abs() > cut + GROUP_REACH * scale), 0.0).max(1, keepdim=True)
+    return Rival(centres.gather(1, where), size / excess[:, :1].clamp(min=1))
+
+
+class Spike(NamedTuple):
+    offset: Tensor
+    share: Tensor  # of the rows that lie in it; zero where there is none
+
+
+def strongest_spike(ordered: Tensor, scale: Tensor) -> Spike:
+    """The largest group of this tightness that rises well above its surroundings."""
+    centres, inside, excess, stands_out = _groups(ordered, scale)
+    size, where = excess.where(stands_out & (excess > SPIKE_CONTRAST * inside), 0.0).max(1, keepdim=True)
+    rows = ordered.isfinite().sum(1, keepdim=True).clamp(min=1)
+    return Spike(centres.gather(1, where), inside.gather(1, where) * (size > 0) / rows)
+
+
+def _groups(ordered: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Middles, zero first. For each: the rows near it, their excess over its flanks, and whether that beats chance."""
+    centres = torch.nn.functional.pad(ordered[:, :: max(1, ordered.shape[1] // GROUP_CENTRES)], (1, 0))
 
     def within(distance: Tensor) -> Tensor:
         return torch.searchsorted(ordered, centres + distance) - torch.searchsorted(ordered, centres - distance)
 
-    inside, around = within(reach), within(3 * reach)
+    inside, around = within(GROUP_REACH * scale), within(3 * GROUP_REACH * scale)
     excess = inside - (around - inside) / 2  # an even spread of junk cancels
-    stands_out = (centres.abs() > cut + reach) & centres.isfinite() & (excess > 3 * around.sqrt())
-    size, where = excess.where(stands_out, 0.0).max(1, keepdim=True)
-    return Rival(centres.gather(1, where), size / excess[:, :1].clamp(min=1))
+    return centres, inside, excess, centres.isfinite() & (excess > 3 * around.sqrt())

@@ -1,6 +1,7 @@
 """The rules that pick each iteration's cut: by least variance, by a fixed share, or by a schedule of the paper."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -15,6 +16,8 @@ from .descent import CENTRE_ROWS, Regression, State
 STICKINESS = 0.01
 # The share of the rows that each step of the probe keeps. Wide steps are steady, and narrow ones find small groups.
 PROBE_SHARES = (0.6, 0.45, 0.3, 0.3, 0.3, 0.3, 0.3, 0.3, 0.3, 0.3, 0.2, 0.15)
+# A probe of a spike keeps these multiples of the spike's rows.
+SPIKE_SHARES = (1.2, 1.0, 1.0, 1.0, 0.9, 0.8, 0.7, 0.6)
 # It keeps this many rows per parameter if it can, since fewer would only fit their own noise.
 PROBE_ROWS_PER_PARAMETER = 3
 # Trimming moves slowly, so its steps are stretched this much until one overshoots and widens the cut by this factor.
@@ -50,8 +53,8 @@ class Automatic:
 class Narrowest:
     """Keep the narrowest rows for a few steps, to find a tight group that a wide cut hides."""
 
-    def __init__(self) -> None:
-        self.steps = 0
+    def __init__(self, shares: Sequence[Tensor | float]) -> None:
+        self.shares, self.steps = shares, 0
         self.stretch: Tensor | float = 1.0
 
     def select(self, problem: Regression, state: State, residuals: Tensor) -> tuple[State, Tensor]:
@@ -61,7 +64,7 @@ class Narrowest:
         counts = problem.group.sum(_cut.histogram(judged))
         rows = counts.sum(1, keepdim=True)
         enough = torch.minimum(PROBE_ROWS_PER_PARAMETER * state.parameters + 10, (rows + state.parameters + 1) / 2)
-        cut = _cut.cut_keeping(counts, torch.maximum(PROBE_SHARES[self.steps] * rows, enough))
+        cut = _cut.cut_keeping(counts, torch.maximum(self.shares[self.steps] * rows, enough))
         if self.steps == 1:
             self.stretch = torch.full_like(state.cut, PROBE_STRETCH)
         elif self.steps > 1:
@@ -71,7 +74,7 @@ class Narrowest:
         return replace(state, cut=cut.double(), log_variance=unknown), problem.mask(judged, cut)
 
     def finished(self, small_step: Tensor) -> Tensor:
-        return torch.full_like(small_step, self.steps == len(PROBE_SHARES))
+        return torch.full_like(small_step, self.steps == len(self.shares))
 
 
 class Scheduled:

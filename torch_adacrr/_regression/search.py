@@ -1,14 +1,15 @@
 """The descents that make up a fit with nothing to tune: settle, probe for a tighter group, take the largest."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .._loop import Monitor, iterate
-from .centre import Rival, strongest_rival
+from .centre import Rival, strongest_rival, strongest_spike
 from .descent import Descent, Regression, Rule, State
-from .rules import Automatic, Narrowest
+from .rules import PROBE_SHARES, SPIKE_SHARES, Automatic, Narrowest
 
 # The probe's answer is taken only if it lowers the variance by this factor.
 PROBE_GAIN = 0.5
@@ -21,10 +22,12 @@ class Search:
     def __init__(self, problem: Regression, monitor: Monitor, state: State) -> None:
         self.problem, self.monitor, self.state = problem, monitor, state
         self.converged = True
+        self._sorted: tuple[State, Tensor] | None = None
 
     def find_clean_rows(self) -> None:
         self.settle(Automatic(recentre=self.problem.design.intercept), "descent")
         self.probe()
+        self.probe_spike()
         self.take_largest_group(Automatic())
 
     def settle(self, rule: Rule, stage: str, active: Tensor | None = None) -> None:
@@ -35,25 +38,40 @@ class Search:
         """Corruption that follows the features, such as shuffled targets, leaves the descent at a wide cut."""
         if self.problem.design.features == 0 or not self.converged:
             return
-        doubtful = self._may_hide_a_group()
-        if doubtful.any():
-            narrow, _ = self._descend(Narrowest(), self.state, "probe", doubtful)
-            found, settled = self._descend(Automatic(self.problem.design.intercept), narrow, "probe", doubtful)
-            if settled:
-                self.state = found.where(
-                    found.log_variance < self.state.log_variance + math.log(PROBE_GAIN), self.state
-                )
+        self._try(self.state, PROBE_SHARES, self._may_hide_a_group())
 
-    def rival(self, residuals: Tensor) -> Rival:
+    def probe_spike(self) -> None:
+        """A few clean rows among a flood of junk show only as a spike, as wide as the error of the fit itself."""
+        problem, state = self.problem, self.state
+        if not problem.design.intercept or problem.design.features == 0 or not self.converged:
+            return
+        blur = (state.noise * state.parameters / state.kept.clamp(min=1)).sqrt()
+        spike = strongest_spike(self._sorted_residuals(), blur)
+        hopeful = (spike.share > 0) & (spike.offset.abs() < state.cut) & (blur > problem.targets.floor(state.theta))
+        self._try(state.moved(spike.offset * hopeful), [spike.share * share for share in SPIKE_SHARES], hopeful)
+
+    def drop_fill_values(self, rule: Rule) -> None:
+        """If most rows of a pile are wrong, it is a fill value, and the rest of them only fit by chance."""
+        targets = self.problem.targets
+        if targets.voters is None or not self.converged:
+            return
+        pile = ~targets.voters
+        kept, size = self.problem.count(pile & self.state.mask), self.problem.count(pile)
+        is_fill = (kept > 0) & (2 * kept < size) & (targets.tie_floor == 0)
+        if is_fill.any():
+            targets.y = targets.y.masked_fill(pile & is_fill, math.nan)
+            self.settle(rule, "fill values", is_fill)
+
+    def rival(self) -> Rival:
         state = self.state
         scale = torch.maximum(state.noise.sqrt(), self.problem.targets.floor(state.theta))
-        return strongest_rival(self.problem.sorted_sample(residuals), state.cut, scale)
+        return strongest_rival(self._sorted_residuals(), state.cut, scale)
 
     def take_largest_group(self, rule: Rule) -> None:
         """Groups that differ only in their intercept cannot be told apart, except by size."""
         if not self.problem.design.intercept or not self.converged:
             return
-        rival = self.rival(self.problem.residuals(self.state))
+        rival = self.rival()
         larger = rival.ratio > 1
         if larger.any():
             self.state = self.state.moved(rival.offset * larger)
@@ -63,6 +81,20 @@ class Search:
         state = self.state
         if self.converged and self.problem.update.tune(state.theta, state.mask, state.noise):
             self.settle(rule, "penalty")
+
+    def _try(self, start: State, shares: Sequence[Tensor | float], active: Tensor) -> None:
+        """Keep the narrowest rows from `start` and descend again. Take the result where it is clearly better."""
+        if active.any():
+            narrow, _ = self._descend(Narrowest(shares), start, "probe", active)
+            found, settled = self._descend(Automatic(self.problem.design.intercept), narrow, "probe", active)
+            better = found.log_variance < self.state.log_variance + math.log(PROBE_GAIN)
+            if settled and better.any():
+                self.state = found.where(better, self.state)
+
+    def _sorted_residuals(self) -> Tensor:
+        if self._sorted is None or self._sorted[0] is not self.state:
+            self._sorted = (self.state, self.problem.sorted_sample(self.problem.residuals(self.state)))
+        return self._sorted[1]
 
     def _descend(self, rule: Rule, state: State, stage: str, active: Tensor | None) -> tuple[State, bool]:
         descent = Descent(self.problem, rule, state, active)

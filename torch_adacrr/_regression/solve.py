@@ -124,6 +124,7 @@ def _search_automatically(problem: Regression, options: Options, monitor: Monito
         search.settle(Automatic(), "descent")
     else:
         search.find_clean_rows()
+    search.drop_fill_values(Automatic())
     search.tune(Automatic())
     return search
 
@@ -160,9 +161,8 @@ def _follow_schedule(problem: Regression, schedule: Schedule, monitor: Monitor) 
 def _summarise(search: Search) -> Solution:
     problem, state = search.problem, search.state
     design, unit = problem.design, problem.targets.unit
-    residuals = problem.residuals(state)
-    offset, ratio = search.rival(residuals) if design.intercept else (torch.zeros_like(unit),) * 2
-    size = residuals.abs_()
+    offset, ratio = search.rival() if design.intercept else (torch.zeros_like(unit),) * 2
+    size = problem.residuals(state).abs_()
     # Rows near the cut follow the fit in and out, which costs precision: the sandwich's correction.
     edge = 2 ** (_cut.EDGE_BINS / _cut.BINS_PER_OCTAVE)
     near = problem.count((size > state.cut / edge) & (size < state.cut * edge))
