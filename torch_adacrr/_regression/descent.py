@@ -1,5 +1,6 @@
 """One run of the loop for regression: a rule picks the cut, and an update refits."""
 
+import copy
 import math
 from dataclasses import dataclass, fields, replace
 from typing import Protocol
@@ -10,7 +11,7 @@ from torch import Tensor
 from .._loop import Outcome, mask_at
 from .design import Design
 from .targets import EXACT_ORDER_ROWS, WILD_SPREADS, Targets
-from .updates import Move, Update
+from .updates import FullyCorrective, GradientDescent, Move, Update
 
 # An output has settled once its step is this small, squared, against its standard errors: a tenth of one.
 SETTLED_STEP = 0.01
@@ -52,6 +53,14 @@ class Regression:
         self.order: Tensor | None = None
         self._last: tuple[Tensor, Tensor] | None = None
         self.picked = design.rows.pick(CENTRE_ROWS, seed)
+
+    def with_exact_steps(self) -> "Regression":
+        """For the few stages that need the kept rows' optimum, which a gradient step does not reach."""
+        if not isinstance(self.update, GradientDescent):
+            return self
+        exact = copy.copy(self)
+        exact.update = FullyCorrective(self.design, self.update.options)
+        return exact
 
     def start(self, theta: Tensor | None = None) -> State:
         """A state at `theta`, or at a flat line, that has fitted no row yet."""

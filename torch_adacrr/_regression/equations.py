@@ -24,7 +24,8 @@ class NormalEquations:
     def __init__(self, gram: Tensor, intercept: bool, dtype: torch.dtype, isotropic: bool = False) -> None:
         self.intercept = intercept
         self.total = gram[:, -1, -1:].clamp(min=torch.finfo(torch.float32).tiny)
-        sums = gram[:, :-1, -1] * intercept
+        self.sums = gram[:, :-1, -1].clone()
+        sums = self.sums * intercept
         self.mean = sums / self.total
         scatter = torch.baddbmm(gram[:, :-1, :-1], sums[:, :, None], self.mean[:, None], alpha=-1)
         variance = _diagonal(scatter)
@@ -77,6 +78,14 @@ class NormalEquations:
             step = self.root @ half - idle
         distance = half.square().sum(1) + self.intercept * gradient[:, -1:] ** 2 / self.total
         return self.advance(theta, gradient, step[..., 0]), distance
+
+    def apply_inverse(self, vector: Tensor, null_penalty: float) -> tuple[Tensor, Tensor]:
+        """Solve with `null_penalty` on the singular directions. Also return whether `vector` has a part in them."""
+        if self.null_space is None:
+            return torch.cholesky_solve(vector[..., None], self.root)[..., 0], torch.zeros_like(self.total).bool()
+        outside = (self.null_space @ (self.null_space.mT @ vector[..., None]))[..., 0]
+        solved = (self.inverse @ vector[..., None])[..., 0] + outside / null_penalty
+        return solved, outside.square().sum(1, keepdim=True) > null_penalty
 
     def advance(self, theta: Tensor, gradient: Tensor, step: Tensor) -> Tensor:
         """Move the scaled weights by `step`, and the bias to where the kept residuals average zero."""

@@ -76,9 +76,14 @@ def _doubts(solution: Solution, rows: int) -> Iterator[FitWarning]:
             f"intercept moved by {float(solution.rival_offset[output]):.4g}. The intercept is the largest group's: "
             "check that it is the one you mean."
         )
-    starved = solution.kept - solution.parameters < 0.25
-    if starved.any():
+    if solution.unseen.any():
         yield FitWarning(
-            f"The fit kept {int(solution.kept[starved].min())} of {rows} rows, no more than it has parameters, so it "
+            "Every row of some kind was dropped, such as one category of a one-hot column, so no kept row speaks for "
+            "its weight. Do not trust the predictions for such rows: `suspects()` lists them."
+        )
+    too_few = solution.kept - solution.parameters < 0.25
+    if too_few.any():
+        yield FitWarning(
+            f"The fit kept {int(solution.kept[too_few].min())} of {rows} rows, no more than it has parameters, so it "
             "cannot tell wrong targets from right ones. Use l2='auto', `sparsity`, more rows or a wider `schedule`."
         )

@@ -11,6 +11,7 @@ from .. import _buckets, _cut
 from ..schedules import Schedule
 from .centre import better_centre
 from .descent import CENTRE_ROWS, Regression, State
+from .targets import WILD_SPREADS
 
 # The cut stays where it is unless another lowers log V by this much, so that near ties cannot make it wander.
 STICKINESS = 0.01
@@ -25,6 +26,8 @@ PROBE_STRETCH = 3.0
 OVERSHOOT = 1.15
 # Among this few rows, one at the edge can pull the fit to itself, so the probe first allows for leverage.
 FEW_ROWS = 100
+# A closing cut narrows by this factor a step: slowly enough for each kind of row to follow its densest group.
+CLOSING_RATIO = 0.85
 # A schedule has run its course once its interval is within this factor of where it tends.
 SCHEDULE_END = 1.01
 
@@ -75,6 +78,30 @@ class Narrowest:
 
     def finished(self, small_step: Tensor) -> Tensor:
         return torch.full_like(small_step, self.steps == len(self.shares))
+
+
+class Closing:
+    """Take the `chosen` rows back in, and narrow their cut to the state's by degrees. All others keep their side."""
+
+    stretch: Tensor | float = 1.0
+
+    def __init__(self, chosen: Tensor, state: State) -> None:
+        self.chosen, self.mask, self.last_cut = chosen, state.mask, state.cut
+        self.cut: Tensor | None = None
+
+    def select(self, problem: Regression, state: State, residuals: Tensor) -> tuple[State, Tensor]:
+        if self.cut is None:
+            self.cut = torch.full_like(state.cut, WILD_SPREADS)
+        else:
+            counts = problem.group.sum(_cut.histogram(residuals.where(self.chosen & state.mask, math.nan)))
+            widest = torch.minimum(self.cut, _cut.cut_keeping(counts, counts.sum(1, keepdim=True)))
+            self.cut = torch.maximum(CLOSING_RATIO * widest, self.last_cut)
+        self.closed = self.cut <= self.last_cut
+        mask = torch.where(self.chosen, problem.mask(residuals, self.cut), self.mask)
+        return replace(state, log_variance=torch.full_like(state.cut, math.inf)), mask
+
+    def finished(self, small_step: Tensor) -> Tensor:
+        return self.closed
 
 
 class Scheduled:

@@ -2,26 +2,30 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from .._loop import Monitor, iterate
+from . import start
 from .centre import Rival, strongest_rival, strongest_spike
 from .descent import Descent, Regression, Rule, State
-from .rules import PROBE_SHARES, SPIKE_SHARES, Automatic, Narrowest
+from .rules import PROBE_SHARES, SPIKE_SHARES, Automatic, Closing, Narrowest
+from .signs import find_starved, fits_exactly, may_hide_a_group
 
 # The probe's answer is taken only if it lowers the variance by this factor.
 PROBE_GAIN = 0.5
-# With this many kept rows, tests of the residuals' shape would notice a hidden group, at this many deviations.
-TESTABLE_ROWS = 2000
-TEST_DEVIATIONS = 4.5
+# Starved rows are taken back unless that raises log V by more than this, and are looked for this many times at most.
+RESCUE_PRICE = 0.02
+RESCUES = 3
 
 
 class Search:
     def __init__(self, problem: Regression, monitor: Monitor, state: State) -> None:
         self.problem, self.monitor, self.state = problem, monitor, state
         self.converged = True
+        self.unseen = torch.zeros_like(state.kept, dtype=torch.bool)
         self._sorted: tuple[State, Tensor] | None = None
 
     def find_clean_rows(self) -> None:
@@ -38,7 +42,14 @@ class Search:
         """Corruption that follows the features, such as shuffled targets, leaves the descent at a wide cut."""
         if self.problem.design.features == 0 or not self.converged:
             return
-        self._try(self.state, PROBE_SHARES, self._may_hide_a_group())
+        problem = self.problem
+        moved = self._try(self.state, PROBE_SHARES, may_hide_a_group(problem, self.state))
+        # The narrowest rows may have led to the lesser of two lines.
+        minority = moved & (2 * self.state.kept < problem.design.rows.total)
+        if minority.any():
+            rest = problem.start().mask & (self.state.mask ^ minority)
+            found, settled = self._search_from(start.least_squares(problem, replace(self.state, mask=rest)), minority)
+            self._take(found, minority & settled & (found.log_variance < self.state.log_variance))
 
     def probe_spike(self) -> None:
         """A few clean rows among a flood of junk show only as a spike, as wide as the error of the fit itself."""
@@ -50,17 +61,36 @@ class Search:
         hopeful = (spike.share > 0) & (spike.offset.abs() < state.cut) & (blur > problem.targets.floor(state.theta))
         self._try(state.moved(spike.offset * hopeful), [spike.share * share for share in SPIKE_SHARES], hopeful)
 
-    def drop_fill_values(self, rule: Rule) -> None:
+    def drop_fill_values(self) -> None:
         """If most rows of a pile are wrong, it is a fill value, and the rest of them only fit by chance."""
         targets = self.problem.targets
         if targets.voters is None or not self.converged:
             return
         pile = ~targets.voters
         kept, size = self.problem.count(pile & self.state.mask), self.problem.count(pile)
-        is_fill = (kept > 0) & (2 * kept < size) & (targets.tie_floor == 0)
-        if is_fill.any():
-            targets.y = targets.y.masked_fill(pile & is_fill, math.nan)
-            self.settle(rule, "fill values", is_fill)
+        is_fill = (2 * kept < size) & (targets.tie_floor == 0)
+        targets.y = targets.y.masked_fill(pile & is_fill, math.nan)
+        if (kept * is_fill).any():
+            self.settle(Automatic(), "fill values", is_fill)
+
+    def rescue_starved(self) -> None:
+        """An early, rough fit can miss a whole category by more than the next cut. Give its rows another chance."""
+        problem = self.problem
+        for left in range(RESCUES, -1, -1):
+            state = self.state
+            starved = find_starved(problem, state) if self.converged else None
+            self.unseen = torch.zeros_like(self.unseen) if starved is None else starved.unseen
+            if starved is None or not left:
+                return
+            active = problem.count(starved.rows & ~state.mask) > 0
+            if not active.any():
+                return
+            closing = Descent(problem.with_exact_steps(), Closing(starved.rows, state), state, active)
+            iterate(closing, self.monitor, "rescue")
+            found, settled = self._descend(Automatic(), closing.state, "rescue", active)
+            harmless = (found.log_variance < state.log_variance + RESCUE_PRICE) | fits_exactly(problem, found)
+            if not self._take(found, (found.kept > state.kept) & harmless & settled).any():
+                return
 
     def rival(self) -> Rival:
         state = self.state
@@ -82,14 +112,21 @@ class Search:
         if self.converged and self.problem.update.tune(state.theta, state.mask, state.noise):
             self.settle(rule, "penalty")
 
-    def _try(self, start: State, shares: Sequence[Tensor | float], active: Tensor) -> None:
-        """Keep the narrowest rows from `start` and descend again. Take the result where it is clearly better."""
-        if active.any():
-            narrow, _ = self._descend(Narrowest(shares), start, "probe", active)
-            found, settled = self._descend(Automatic(self.problem.design.intercept), narrow, "probe", active)
-            better = found.log_variance < self.state.log_variance + math.log(PROBE_GAIN)
-            if settled and better.any():
-                self.state = found.where(better, self.state)
+    def _try(self, state: State, shares: Sequence[Tensor | float], active: Tensor) -> Tensor:
+        """Keep the narrowest rows from `state` and descend again. Move where that is clearly better, and say where."""
+        if not active.any():
+            return active
+        narrow, _ = self._descend(Narrowest(shares), state, "probe", active)
+        found, settled = self._search_from(narrow, active)
+        return self._take(found, settled & (found.log_variance < self.state.log_variance + math.log(PROBE_GAIN)))
+
+    def _search_from(self, state: State, active: Tensor) -> tuple[State, bool]:
+        return self._descend(Automatic(self.problem.design.intercept), state, "probe", active)
+
+    def _take(self, found: State, better: Tensor) -> Tensor:
+        if better.any():
+            self.state = found.where(better, self.state)
+        return better
 
     def _sorted_residuals(self) -> Tensor:
         if self._sorted is None or self._sorted[0] is not self.state:
@@ -100,23 +137,3 @@ class Search:
         descent = Descent(self.problem, rule, state, active)
         settled = iterate(descent, self.monitor, stage)
         return descent.state, settled
-
-    def _may_hide_a_group(self) -> Tensor:
-        """False where the kept residuals are plainly one Gaussian that does not vary with the fitted value."""
-        problem, state = self.problem, self.state
-        residuals = problem.targets.voting(problem.residuals(state))
-        used = state.mask & ~residuals.isnan()
-        rows = problem.count(used).clamp(min=1)
-
-        def mean(values: Tensor) -> Tensor:
-            return problem.group.sum(values.where(used, 0.0).sum(1, keepdim=True)) / rows
-
-        fitted = problem.fitted(state)
-        error, signal = residuals**2, (fitted - mean(fitted)) ** 2
-        # Geary's ratio feels a narrow peak, and unlike kurtosis is not set off by a little junk inside the cut.
-        peakedness = (math.sqrt(2 / math.pi) - mean(residuals.abs()) / mean(error).sqrt()) / math.sqrt(1 - 3 / math.pi)
-        error, signal = error / mean(error) - 1, signal / mean(signal) - 1
-        dependence = mean(error * signal) / (mean(error**2) * mean(signal**2)).sqrt()
-        deviations = torch.maximum(peakedness, dependence.abs()) * rows.sqrt()
-        exact = state.noise.sqrt() < problem.targets.rounding_floor(state.theta)
-        return ((rows < TESTABLE_ROWS) | (deviations > TEST_DEVIATIONS)) & ~exact

@@ -46,6 +46,7 @@ class Solution(NamedTuple):
     parameters: Tensor
     rival_offset: Tensor
     rival_ratio: Tensor
+    unseen: Tensor
 
 
 def iteration_limit(options: Options) -> int:
@@ -124,7 +125,8 @@ def _search_automatically(problem: Regression, options: Options, monitor: Monito
         search.settle(Automatic(), "descent")
     else:
         search.find_clean_rows()
-    search.drop_fill_values(Automatic())
+    search.drop_fill_values()
+    search.rescue_starved()
     search.tune(Automatic())
     return search
 
@@ -185,4 +187,5 @@ def _summarise(search: Search) -> Solution:
         state.parameters,
         offset * unit,
         ratio,
+        search.unseen,
     )

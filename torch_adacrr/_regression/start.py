@@ -9,7 +9,7 @@ from .._options import Options
 from ..schedules import Schedule
 from .descent import Regression, State
 from .sparse import Sparse
-from .updates import FullyCorrective, GradientDescent
+from .updates import FullyCorrective
 
 # Steps of the scaled lasso. Its noise estimate only has to be right to within a small factor.
 LASSO_STEPS = 30
@@ -17,10 +17,7 @@ LASSO_STEPS = 30
 
 def least_squares(problem: Regression, state: State) -> State:
     """Plain least squares on the state's rows, whatever update the descent will use."""
-    if isinstance(problem.update, GradientDescent):
-        update = FullyCorrective(problem.design, problem.update.options)
-        problem = Regression(problem.design, problem.targets, update, problem.seed)
-    return problem.refit(state, problem.residuals(state), state.mask)[0]
+    return problem.with_exact_steps().refit(state, problem.residuals(state), state.mask)[0]
 
 
 def starting_error(problem: Regression, state: State, schedule: Schedule, solved: bool) -> Tensor:

@@ -67,7 +67,7 @@ class FullyCorrective:
         gradient, squares = self.design.gradient(residuals, mask)
         if self.tuning and not ((squares / self.tuned_at).log().abs() < math.log(RETUNE_RATIO)).all():
             self.tuned, self.tuned_at = self._unfactored(mask).best_penalty(theta, gradient, squares, kept), squares
-        equations = self._equations(mask)
+        equations = self.equations(mask)
         solution, distance = equations.solve(theta, gradient)
         theta = self._next(equations, _Point(theta, residuals, mask, gradient, solution))
         return Move(theta, distance, squares, equations.freedom(self.tuning or bool(self.l2)))
@@ -75,14 +75,14 @@ class FullyCorrective:
     def tune(self, theta: Tensor, mask: Tensor, noise: Tensor) -> bool:
         if self.l2 is not None or self.tuning or self.design.features == 0:
             return False
-        equations = self._equations(mask)
+        equations = self.equations(mask)
         spread = (equations.inverse.diagonal(dim1=1, dim2=2) * equations.varies).sum(1, keepdim=True)
         signal = equations.scaled_weights(theta).square().sum(1, keepdim=True)
         self.tuning = bool((noise * spread > NEGLIGIBLE_NOISE * signal).any())
         return self.tuning
 
     def variances(self, theta: Tensor, mask: Tensor) -> Tensor:
-        return self.design.raw_variances(self._equations(mask).covariance())
+        return self.design.raw_variances(self.equations(mask).covariance())
 
     def _next(self, system: NormalEquations, at: _Point) -> Tensor:
         return at.solution
@@ -91,7 +91,7 @@ class FullyCorrective:
         design = self.design
         return NormalEquations(self.gram.over(mask), design.intercept, design.dtype, design.basis is not None)
 
-    def _equations(self, mask: Tensor) -> NormalEquations:
+    def equations(self, mask: Tensor) -> NormalEquations:
         cached = self._cached
         if cached is not None and cached[0] is mask and cached[1] is self.tuned:
             return cached[2]
@@ -100,7 +100,7 @@ class FullyCorrective:
         if not equations.factor(penalty) and self.design.dtype != torch.float64:
             self.design.dtype = torch.float64
             self.gram.forget()
-            return self._equations(mask)
+            return self.equations(mask)
         self._cached = (mask, self.tuned, equations)
         return equations
 
