@@ -6,7 +6,7 @@ from sklearn.linear_model import RidgeCV
 
 from benchmarks import labels
 from benchmarks.synthetic import regression
-from torch_adacrr import fit
+from torch_adacrr import FitWarning, fit
 
 TARGETS = {
     "ratings": lambda z, noise, u: (3 + z + 0.5 * noise).round().clamp(1, 5),
@@ -14,6 +14,7 @@ TARGETS = {
     "binary": lambda z, noise, u: (z + noise > 0).double(),
     "capped": lambda z, noise, u: (z + 0.1 * noise).clamp(max=0.8),
     "floored at zero": lambda z, noise, u: (z - 0.85 + 0.3 * noise).relu(),
+    "mostly capped": lambda z, noise, u: (z + 0.1 * noise).clamp(max=-0.5),
     "mostly zero": lambda z, noise, u: (u < 0.3) * (5 + z + 0.3 * noise),
     "mostly zero, long tail": lambda z, noise, u: (u < 0.2) * (z + 0.5 * noise).exp(),
 }
@@ -38,6 +39,20 @@ def test_tied_targets_do_as_well_as_ridge(name):
     X = p.X[:, :10]
     ratio, result = compare_with_ridge(X[:3000], y[:3000], X[3000:], y[3000:], torch.zeros(3000, dtype=torch.bool))
     assert ratio <= 1.02 and result.noise_fraction < 0.1
+
+
+@pytest.mark.parametrize("fill", [0.0, -999.0, 1.5])
+def test_a_fill_value_is_dropped_whole(fill):
+    p = regression(kind="zero", rate=0.3, bias=1.0)
+    result = fit(p.X, p.y.where(p.clean, fill))
+    assert not result.mask[~p.clean].any() and result.mask[p.clean].float().mean() > 0.99
+
+
+def test_a_possible_fill_value_in_most_rows_warns_with_the_way_out():
+    p = regression(kind="zero", rate=0.7)
+    with pytest.warns(FitWarning, match="exactly -999, .* NaN"):
+        fit(p.X, p.y.where(p.clean, -999))
+    assert p.error(fit(p.X, p.y.where(p.clean, torch.nan)).weight) < 1.1 * p.error(p.oracle(True))
 
 
 def real_data(folder, name):

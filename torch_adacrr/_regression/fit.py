@@ -81,6 +81,12 @@ def _doubts(solution: Solution, rows: int) -> Iterator[FitWarning]:
             "Every row of some kind was dropped, such as one category of a one-hot column, so no kept row speaks for "
             "its weight. Do not trust the predictions for such rows: `suspects()` lists them."
         )
+    piles = solution.doubtful_pile[~solution.doubtful_pile.isnan()]
+    if len(piles):
+        yield FitWarning(
+            f"Most targets are exactly {float(piles[0]):.6g}, and the rest are continuous. That value was taken as "
+            "real. If it stands for a missing target, set those targets to NaN."
+        )
     too_few = solution.kept - solution.parameters < 0.25
     if too_few.any():
         yield FitWarning(

@@ -47,6 +47,7 @@ class Solution(NamedTuple):
     rival_offset: Tensor
     rival_ratio: Tensor
     unseen: Tensor
+    doubtful_pile: Tensor
 
 
 def iteration_limit(options: Options) -> int:
@@ -188,4 +189,5 @@ def _summarise(search: Search) -> Solution:
         offset * unit,
         ratio,
         search.unseen,
+        problem.targets.doubtful_pile * unit,
     )

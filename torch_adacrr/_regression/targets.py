@@ -33,7 +33,7 @@ class Targets:
         self.unit = _spread(ordered, centre)
 
         self.y, self.centre = y / self.unit, centre / self.unit
-        self.tie_floor, pile = find_ties(ordered / self.unit, flat_is_wrong=design.features > 0)
+        self.tie_floor, pile, self.doubtful_pile = find_ties(ordered / self.unit, flat_is_wrong=design.features > 0)
         self.voters = None if pile.isnan().all() else self.y != pile
         self.eps = max(y_eps, torch.finfo(rows.dtype).eps)
         self.magnitude = torch.nn.functional.pad(design.magnitude, (0, 1), value=1.0)

@@ -28,6 +28,7 @@ PILE_QUANTILE = 0.7
 class Ties(NamedTuple):
     floor: Tensor  # the narrowest cut allowed
     pile: Tensor  # the value whose rows have no say in the cut, or NaN
+    doubtful: Tensor  # the pile, where it is taken as real only because most rows hold it, or NaN
 
 
 def find_ties(ordered: Tensor, flat_is_wrong: bool) -> Ties:
@@ -35,7 +36,7 @@ def find_ties(ordered: Tensor, flat_is_wrong: bool) -> Ties:
     none = ordered.new_full((len(ordered), 1), math.nan)
     finite = ordered.isfinite()
     if not (finite[:, 2:] & (ordered[:, 2:] == ordered[:, :-2])).any():
-        return Ties(none.nan_to_num(0.0), none)
+        return Ties(none.nan_to_num(0.0), none, none)
 
     first = torch.searchsorted(ordered, ordered)
     repeats = (torch.searchsorted(ordered, ordered, right=True) - first) * finite
@@ -43,15 +44,18 @@ def find_ties(ordered: Tensor, flat_is_wrong: bool) -> Ties:
     leads = first == torch.arange(ordered.shape[1], device=ordered.device)
     floor = GRID_STEPS * _grid_step(ordered, repeats * leads, rows)
     if not flat_is_wrong:
-        return Ties(floor, none)
+        return Ties(floor, none, none)
 
     size, start = (repeats * leads).max(1, keepdim=True)
     value = ordered.gather(1, start)
     is_pile = (size >= (PILE_SHARE * rows).clamp(min=PILE_ROWS)) & (rows - size >= PILE_ROWS)
     # A cap or a majority holds true values. Any other pile may be a fill value, and is judged like other rows.
-    is_true = is_pile & ((2 * size > rows) | _is_cap(ordered, start, size, rows))
+    is_majority, is_cap = is_pile & (2 * size > rows), is_pile & _is_cap(ordered, start, size, rows)
+    stands_alone = 2 * (leads & finite).sum(1, keepdim=True) > rows - size
+    doubtful = is_majority & ~is_cap & stands_alone & (value != 0)
     reach = PILE_REACH * (2 * size / rows).clamp(max=1) * quantile_of_distance(ordered, value, PILE_QUANTILE)
-    return Ties(torch.where(is_true, torch.maximum(floor, reach), floor), value.where(is_pile, none))
+    floor = torch.where(is_majority | is_cap, torch.maximum(floor, reach), floor)
+    return Ties(floor, value.where(is_pile, none), value.where(doubtful, none))
 
 
 def quantile_of_distance(ordered: Tensor, centre: Tensor, share: float) -> Tensor:

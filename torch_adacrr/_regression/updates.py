@@ -69,6 +69,10 @@ class FullyCorrective:
             self.tuned, self.tuned_at = self._unfactored(mask).best_penalty(theta, gradient, squares, kept), squares
         equations = self.equations(mask)
         solution, distance = equations.solve(theta, gradient)
+        if self.tuning and not self.exact:
+            # Along collinear columns only the penalty pulls: too weakly for gradient steps, and no fitted value moves.
+            pull = equations.penalty * equations.scaled_weights(solution - theta) ** 2
+            distance = (distance - pull.sum(1, keepdim=True)).clamp(min=0)
         theta = self._next(equations, _Point(theta, residuals, mask, gradient, solution))
         return Move(theta, distance, squares, equations.freedom(self.tuning or bool(self.l2)))
 
