@@ -54,7 +54,7 @@ def regression_row(n, p, dtype, device):
     many += 100 * torch.rand(n, 16, **random) * (torch.rand(n, 16, **random) < 0.3)
     X, *targets = (part.to(device, dtype) for part in (mild.X, mild.y, heavy.y, many))
     jobs = [lambda: lstsq(X, targets[0]), *(lambda y=y: fit(X, y) for y in targets)]
-    yardstick, one, hard, sixteen = median_times(jobs, repeats=5)
+    yardstick, one, hard, sixteen = median_times(jobs, repeats=15)
     result, megabytes = peak_growth(jobs[1])
     ratios = one / yardstick, hard / yardstick, sixteen / one, mild.error(result.weight) / mild.error(mild.oracle(True))
     return [

@@ -62,6 +62,12 @@ def strongest_spike(ordered: Tensor, scale: Tensor) -> Spike:
     return Spike(centres.gather(1, where), inside.gather(1, where) * (size > 0) / rows)
 
 
+def gaussian_share(offset: Tensor, scale: Tensor, noise_level: Tensor) -> Tensor:
+    """The share of Gaussian noise that a group of this tightness would hold at `offset`."""
+    reach = GROUP_REACH * scale
+    return torch.special.ndtr((offset + reach) / noise_level) - torch.special.ndtr((offset - reach) / noise_level)
+
+
 def _groups(ordered: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Middles, zero first. For each: the rows near it, their excess over its flanks, and whether that beats chance."""
     centres = torch.nn.functional.pad(ordered[:, :: max(1, ordered.shape[1] // GROUP_CENTRES)], (1, 0))

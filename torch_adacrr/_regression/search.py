@@ -9,13 +9,15 @@ from torch import Tensor
 
 from .._loop import Monitor, iterate
 from . import start
-from .centre import Rival, strongest_rival, strongest_spike
+from .centre import Rival, gaussian_share, strongest_rival, strongest_spike
 from .descent import Descent, Regression, Rule, State
 from .rules import PROBE_SHARES, SPIKE_SHARES, Automatic, Closing, Narrowest
 from .signs import find_starved, fits_exactly, may_hide_a_group
 
 # The probe's answer is taken only if it lowers the variance by this factor.
 PROBE_GAIN = 0.5
+# A spike must hold this many times the rows that Gaussian noise would put there.
+SPIKE_OVER_BELL = 1.2
 # Starved rows are taken back unless that raises log V by more than this, and are looked for this many times at most.
 RESCUE_PRICE = 0.02
 RESCUES = 3
@@ -58,7 +60,10 @@ class Search:
             return
         blur = (state.noise * state.parameters / state.kept.clamp(min=1)).sqrt()
         spike = strongest_spike(self._sorted_residuals(), blur)
-        hopeful = (spike.share > 0) & (spike.offset.abs() < state.cut) & (blur > problem.targets.floor(state.theta))
+        hopeful = (spike.offset.abs() < state.cut) & (blur > problem.targets.floor(state.theta))
+        # With few rows per parameter the blur is wide, and the top of the kept rows' own bell can pass for a spike.
+        bell = gaussian_share(spike.offset, blur, state.noise.sqrt()) * state.kept / problem.design.rows.total
+        hopeful &= spike.share > SPIKE_OVER_BELL * bell
         self._try(state.moved(spike.offset * hopeful), [spike.share * share for share in SPIKE_SHARES], hopeful)
 
     def drop_fill_values(self) -> None:
