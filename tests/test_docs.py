@@ -76,7 +76,11 @@ def test_lightning_embeddings(example):
 
 
 def test_lightning_backbone(example):
-    pytest.importorskip("transformers", reason="needs the extra `backbone`, and downloads a model")
+    transformers = pytest.importorskip("transformers", reason="needs the extra `backbone`")
+    try:
+        transformers.AutoConfig.from_pretrained("sentence-transformers/all-MiniLM-L6-v2")
+    except OSError as error:
+        pytest.skip(f"the example's model is out of reach: {error}")
     assert number("of which", example("lightning_backbone.py")) > 90
 
 
