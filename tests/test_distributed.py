@@ -8,7 +8,7 @@ from torch_adacrr import fit
 from torch_adacrr._probe import sample
 from torch_adacrr.schedules import Geometric
 
-from .helpers import agreement, noisy_blobs
+from .helpers import agreement, categories, noisy_blobs
 from .processes import run_ranks
 
 
@@ -16,9 +16,14 @@ def cases():
     X, y, _ = noisy_blobs(rows=2000)
     by_class = y.argsort()  # so that each shard lacks some
     small, tall = regression(2000, 6, rate=0.4, bias=1.0), regression(40_000, 3, rate=0.3)
+    one_hot, target, _, _ = categories(2000, 10, rate=0.1, seed=1)
+    by_category = one_hot[:, 3:].argmax(1).argsort(stable=True)
     return {
         "regression": (small.X, small.y, {}),
         "tall": (tall.X.float(), torch.stack([tall.y, -tall.y], 1), {}),
+        "categories": (one_hot[by_category], target[by_category], {}),
+        "fill value": (small.X, small.y * small.clean, {}),
+        "spike": (*regression(2000, rate=0.9, bias=2.0)[:2], {}),
         "scheduled": (small.X, small.y, {"schedule": Geometric(0.2, beta=0.7), "update": "gd"}),
         "sparse": (*regression(400, 600, rate=0.2, support=3)[:2], {"sparsity": 6}),
         "wide": (*regression(30, 50)[:2], {"l2": 1.0}),

@@ -3,21 +3,11 @@
 import warnings
 
 import pytest
-import torch
 
 from benchmarks.synthetic import regression
 from torch_adacrr import FitWarning, fit
 
-
-def categories(rows, kinds, rate, seed):
-    """Three real columns and a one-hot column of uneven categories. Odd seeds leave out its first column."""
-    generator = torch.Generator().manual_seed(seed)
-    kind = torch.multinomial(1 / torch.arange(1.0, kinds + 1), rows, replacement=True, generator=generator)
-    X = torch.cat([torch.randn(rows, 3, generator=generator), torch.eye(kinds)[kind, seed % 2 :]], 1).double()
-    truth = X @ torch.randn(X.shape[1], generator=generator).double() + 2
-    wrong = torch.rand(rows, generator=generator) < rate
-    junk = (10 + 990 * torch.rand(rows, generator=generator)) * torch.randn(rows, generator=generator).sign()
-    return X, truth + 0.1 * torch.randn(rows, generator=generator) + wrong * junk, truth, wrong
+from .helpers import categories
 
 
 @pytest.mark.parametrize("rate", [0.1, 0.6])
