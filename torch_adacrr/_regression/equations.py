@@ -29,7 +29,8 @@ class NormalEquations:
         self.mean = sums / self.total
         scatter = torch.baddbmm(gram[:, :-1, :-1], sums[:, :, None], self.mean[:, None], alpha=-1)
         variance = _diagonal(scatter)
-        self.varies = variance > 100 * torch.finfo(dtype).eps * _diagonal(gram)[:, :-1]
+        self.rounding = 100 * torch.finfo(dtype).eps  # relative, of a sum over the rows
+        self.varies = variance > self.rounding * _diagonal(gram)[:, :-1]
         if isotropic:
             variance = variance.mean(1, keepdim=True)
         self.inverse_scale = torch.where(self.varies, variance.rsqrt(), 0.0)
@@ -74,8 +75,7 @@ class NormalEquations:
             step = torch.linalg.solve_triangular(self.root.mT, half, upper=True)
         else:
             half = self.root.mT @ downhill
-            idle = self.null_space @ (self.null_space.mT @ self.scaled_weights(theta)[..., None])
-            step = self.root @ half - idle
+            step = self.root @ half - _project(self.scaled_weights(theta), self.null_space)[..., None]
         distance = half.square().sum(1) + self.intercept * gradient[:, -1:] ** 2 / self.total
         return self.advance(theta, gradient, step[..., 0]), distance
 
@@ -83,7 +83,7 @@ class NormalEquations:
         """Solve with `null_penalty` on the singular directions. Also return whether `vector` has a part in them."""
         if self.null_space is None:
             return torch.cholesky_solve(vector[..., None], self.root)[..., 0], torch.zeros_like(self.total).bool()
-        outside = (self.null_space @ (self.null_space.mT @ vector[..., None]))[..., 0]
+        outside = _project(vector, self.null_space)
         solved = (self.inverse @ vector[..., None])[..., 0] + outside / null_penalty
         return solved, outside.square().sum(1, keepdim=True) > null_penalty
 
@@ -132,6 +132,10 @@ class NormalEquations:
 
 def symmetric(upper: Tensor) -> Tensor:
     return upper.triu() + upper.triu(1).mT
+
+
+def _project(vectors: Tensor, basis: Tensor) -> Tensor:
+    return (basis @ (basis.mT @ vectors[..., None]))[..., 0]
 
 
 def _diagonal(matrices: Tensor) -> Tensor:

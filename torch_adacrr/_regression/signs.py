@@ -63,7 +63,7 @@ def find_starved(problem: Regression, state: State) -> Starved | None:
     scaled = surplus * system.inverse_scale
     weight, unseen = system.apply_inverse(scaled, UNSEEN_PENALTY)
     # A column that is constant on the kept rows has no place in their equations.
-    lost = ~system.varies & (surplus.abs() > 100 * torch.finfo(design.dtype).eps * sums[:, :-1].abs())
+    lost = ~system.varies & (surplus.abs() > system.rounding * sums[:, :-1].abs())
     unseen |= lost.any(1, keepdim=True)
 
     chance = (rows - kept).clamp(min=1) * rows / kept / (kept - state.parameters).clamp(min=1)

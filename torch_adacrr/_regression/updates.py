@@ -68,11 +68,7 @@ class FullyCorrective:
         if self.tuning and not ((squares / self.tuned_at).log().abs() < math.log(RETUNE_RATIO)).all():
             self.tuned, self.tuned_at = self._unfactored(mask).best_penalty(theta, gradient, squares, kept), squares
         equations = self.equations(mask)
-        solution, distance = equations.solve(theta, gradient)
-        if self.tuning and not self.exact:
-            # Along collinear columns only the penalty pulls: too weakly for gradient steps, and no fitted value moves.
-            pull = equations.penalty * equations.scaled_weights(solution - theta) ** 2
-            distance = (distance - pull.sum(1, keepdim=True)).clamp(min=0)
+        solution, distance = self._solve(equations, theta, gradient)
         theta = self._next(equations, _Point(theta, residuals, mask, gradient, solution))
         return Move(theta, distance, squares, equations.freedom(self.tuning or bool(self.l2)))
 
@@ -87,6 +83,9 @@ class FullyCorrective:
 
     def variances(self, theta: Tensor, mask: Tensor) -> Tensor:
         return self.design.raw_variances(self.equations(mask).covariance())
+
+    def _solve(self, system: NormalEquations, theta: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        return system.solve(theta, gradient)
 
     def _next(self, system: NormalEquations, at: _Point) -> Tensor:
         return at.solution
@@ -142,6 +141,14 @@ class GradientDescent(FullyCorrective):
     def __init__(self, design: Design, options: Options) -> None:
         super().__init__(design, options)
         self.options, self.lr = options, options.lr
+
+    def _solve(self, system: NormalEquations, theta: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        solution, distance = system.solve(theta, gradient)
+        if not self.tuning:
+            return solution, distance
+        # Along collinear columns only the penalty pulls: too weakly for gradient steps, and no fitted value moves.
+        pull = system.penalty * system.scaled_weights(solution - theta) ** 2
+        return solution, (distance - pull.sum(1, keepdim=True)).clamp(min=0)
 
     def _check_stable(self, mask: Tensor) -> None:
         size = self.design.features + self.design.intercept
