@@ -1,170 +1,169 @@
 """Class labels under every kind of noise: plain, cleanlab, ours and the oracle.
 
-python -m benchmarks.probe [--data FOLDER] [--sets banking77 ...] [--seeds 3] [--keep FOLDER] [--picture FILE]
+python -m benchmarks.probe [--only real made-up shapes cliffs] [--sets banking77 ...] [--seeds 3] [--keep FOLDER]
 """
 
-import argparse
-import itertools
-import json
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 import torch
-from cleanlab.classification import CleanLearning
-from matplotlib import pyplot
-from sklearn.metrics import average_precision_score, balanced_accuracy_score
-from sklearn.model_selection import StratifiedKFold, cross_val_predict
+from sklearn.metrics import balanced_accuracy_score
 
 import torch_adacrr
 
 from . import labels
+from .peers import detection, peers
 from .plain_head import PlainHead
-from .report import table, timed
+from .report import means, parser_for, remembered, table, timed
 
-MADE_UP = ["clean", "symmetric 20", "symmetric 40", "symmetric 80", "pair 20", "pair 40"]
-CROWDS = {"banking77": [], "clinc150": [], "cifar10n": ["aggregate", "random", "worst"], "noisyag": ["noisy"]}
-
-
-def accuracy(model, data):
-    return 100 * float((torch.as_tensor(model.predict(data["X_test"])) == data["y_test"]).float().mean())
-
-
-def detection(mask, quality, clean):
-    precision = average_precision_score(~clean, -np.asarray(quality)) if not clean.all() else np.nan
-    return {"f1": labels.f1(mask, clean), "ap": precision, "dropped": 100 * float((~mask).float().mean())}
+AT_RANDOM = ["symmetric 20", "symmetric 40", "symmetric 80", "pair 20", "pair 40"]
+BY_FEATURES = ["nearest 30", "ambiguous 30"]
+MADE_UP = {
+    "banking77": ["clean", *AT_RANDOM, *BY_FEATURES],
+    "clinc150": ["clean", *AT_RANDOM],
+    "cifar10n": AT_RANDOM + BY_FEATURES,
+    "noisyag": AT_RANDOM + BY_FEATURES,
+}
+REAL = {name: [*noises, "clean"] for name, noises in labels.REAL_NOISE.items()}
 
 
-def peers(data, y, seed):
-    X, clean, classes = data["X"].numpy(), y == data["y"], int(data["y"].max()) + 1
-    plain, plain_time = timed(lambda: PlainHead(classes, seed=seed).fit(X, y), time.process_time)
-    oracle = plain if clean.all() else PlainHead(classes, seed=seed).fit(X[clean], y[clean])
-
-    def run_cleanlab():
-        folds = StratifiedKFold(5, shuffle=True, random_state=seed)
-        chances = cross_val_predict(PlainHead(classes, plain.l2_), X, y.numpy(), cv=folds, method="predict_proba")
-        learner = CleanLearning(PlainHead(classes, seed=seed), seed=seed, find_label_issues_kwargs={"n_jobs": 1})
-        return learner.fit(X, y.numpy(), pred_probs=chances)
-
-    cleanlab, cleanlab_time = timed(run_cleanlab, time.process_time)
-    issues = cleanlab.get_label_issues()
-    found = detection(~torch.tensor(issues["is_label_issue"].to_numpy()), issues["label_quality"], clean)
-    return {
-        "plain": accuracy(plain, data),
-        "oracle": accuracy(oracle, data),
-        "cleanlab": accuracy(cleanlab, data),
-        "plain time": plain_time,
-        "cleanlab time": plain_time + cleanlab_time,  # it needs the tuned penalty
-        **{f"cleanlab {name}": value for name, value in found.items()},
-    }
+def fit(X, y, seed):
+    return torch_adacrr.fit(X, y, ignore_index=labels.NO_LABEL, seed=seed, progress=False)
 
 
 def ours(data, y, seed):
-    clean = y == data["y"]
-    result, seconds = timed(lambda: torch_adacrr.fit(data["X"], y, seed=seed), time.process_time)
+    result, seconds = timed(lambda: fit(data["X"], y, seed), time.process_time)
+    clean = (y == data["y"])[result.present]
     sureness, predicted = result.predict_proba(data["X_test"]).max(1)
     bins = (sureness * 15).long().clamp(max=14)
     miscalibration = torch.zeros(15).index_add_(0, bins, sureness - (predicted == data["y_test"]).float())
     return {
-        "ours": accuracy(result, data),
+        "ours": labels.accuracy(result, data),
         "time": seconds,
         "noise error": result.noise_fraction - float((~clean).float().mean()),
         "ece": float(miscalibration.abs().sum()) / len(bins),
-        **detection(result.mask, result.confidence, clean),
+        **detection(result.mask[result.present], result.confidence[result.present], clean),
     }
 
 
 def measure(method, data, name, noise, seed, keep):
-    """One run. With `keep`, it is saved there, and read back if it was made before."""
-    path = keep and keep / f"{method.__name__}-{name}-{noise}-{seed}.json"
-    if path and path.exists():
-        return json.loads(path.read_text())
-    figures = method(data, labels.given_labels(data, noise, seed), seed)
-    if path:
-        path.write_text(json.dumps(figures))
-    return figures
+    y = labels.given_labels(data, noise, seed)
+    return remembered(keep, f"{method.__name__}-{name}-{noise}-{seed}", method, data, y, seed)
 
 
-def main_rows(args):
-    for name in args.sets:
+def noise_table(noises, args):
+    found = {}
+    for name in filter(args.sets.__contains__, noises):
         data = labels.load(args.data, name)
-        for noise in MADE_UP + [f"crowd {crowd}" for crowd in CROWDS[name]]:
+        for noise in noises[name]:
             runs = [
-                measure(peers, data, name, noise, seed, args.keep) | measure(ours, data, name, noise, seed, args.keep)
+                [measure(method, data, name, noise, seed, args.keep) for method in (peers, ours)]
                 for seed in range(args.seeds)
             ]
-            mean = {key: np.mean([run[key] for run in runs]) for key in runs[0]}
-            gap = mean["oracle"] - mean["plain"]
-            found = [f"{mean[f'cleanlab {key}']:.3f} / {mean[key]:.3f}" for key in ("f1", "ap")]
-            if noise == "clean":
-                found = [f"drops {mean['cleanlab dropped']:.1f}% / {mean['dropped']:.1f}%", ""]
-            yield [
-                name,
-                noise,
-                *(f"{mean[key]:.2f}" for key in ("plain", "cleanlab", "ours", "oracle")),
-                f"{(mean['ours'] - mean['plain']) / gap:.0%}" if gap > 0.5 else "",
-                *found,
-                f"{mean['noise error']:+.3f}",
-                f"{mean['ece']:.3f}",
-                " / ".join(f"{mean[key]:.0f}" for key in ("plain time", "cleanlab time", "time")),
-            ]
+            found[name, noise] = means([theirs | own for theirs, own in runs])
 
+    def cells(name, noise, mean):
+        scores = [f"{mean[f'cleanlab {key}']:.2f} / {mean[key]:.2f}" for key in ("f1", "ap")]
+        if noise == "clean":
+            scores = [f"flags {mean['cleanlab dropped']:.1f}% / {mean['dropped']:.1f}%", ""]
+        accuracies = (f"{mean[key]:.1f}" for key in ("plain", "cleanlab", "ours", "oracle"))
+        return [name, noise, *accuracies, *scores, f"{mean['noise error']:+.2f}", f"{mean['ece']:.2f}"]
 
-def draw_headline(rows, path):
-    rows = [row for row in rows if row[0] == rows[0][0]]
-    figure, ax = pyplot.subplots(figsize=(8, 3.2), layout="constrained")
-    styles = {"plain": "o", "cleanlab": "s", "torch_adacrr": "D", "oracle": "_"}
-    for column, (name, colour) in enumerate(zip(styles, ["0.55", "#E69F00", "#0072B2", "black"], strict=True)):
-        places = np.arange(len(rows)) + 0.14 * (column - 1.5)
-        ax.scatter(places, [float(row[2 + column]) for row in rows], 55, colour, marker=styles[name], label=name)
-    ax.set_xticks(range(len(rows)), [row[1] + "%" * row[1][-1].isdigit() for row in rows])
-    ax.set(ylabel=f"test accuracy on {rows[0][0]}, %", axisbelow=True)
-    ax.grid(axis="y", color="0.9")
-    ax.legend(loc="lower left")
-    figure.savefig(path, dpi=100)
+    header = ["data", "labels", "plain", "cleanlab", "ours", "oracle", "F1, cleanlab / ours", "AP, cleanlab / ours"]
+    table([*header, "noise error", "ECE"], (cells(*row, mean) for row, mean in found.items()))
+    noisy = [mean for (_, noise), mean in found.items() if noise != "clean"]
+    for method in ("cleanlab", "ours", "oracle") * bool(noisy):
+        print(f"Mean gain on plain, {method}: {np.mean([mean[method] - mean['plain'] for mean in noisy]):.2f}")
+    ratios = [mean["time"] / mean["cleanlab time"] for mean in found.values()]
+    print(f"Our CPU time / cleanlab's, geometric mean: {np.exp(np.log(ratios).mean()):.2f}")
 
 
 def long_tail(data, seed):
     rows = labels.long_tail(data["y"], 20, seed)
     X, y = data["X"][rows], labels.spoil(data["y"][rows], "symmetric", 0.2, seed)
-    models = PlainHead(int(y.max()) + 1, seed=seed).fit(X, y), torch_adacrr.fit(X, y, seed=seed)
-    return [100 * balanced_accuracy_score(data["y_test"], model.predict(data["X_test"])) for model in models]
+    models = {"plain": PlainHead(int(y.max()) + 1, seed=seed).fit(X, y), "ours": fit(X, y, seed)}
+    return {
+        name: 100 * balanced_accuracy_score(data["y_test"], model.predict(data["X_test"]))
+        for name, model in models.items()
+    }
 
 
 def out_of_scope(data, seed):
-    strays = len(data["X_oos"])
-    guesses = torch.randint(int(data["y"].max()) + 1, (strays,), generator=torch.Generator().manual_seed(seed))
-    result = torch_adacrr.fit(torch.cat([data["X"], data["X_oos"]]), torch.cat([data["y"], guesses]), seed=seed)
-    shares = [100 * float(flags[-strays:].float().mean()) for flags in (~result.mask, result.relabelled)]
-    return [*shares, accuracy(result, data)]
+    count = len(data["X_oos"])
+    guesses = torch.randint(int(data["y"].max()) + 1, (count,), generator=torch.Generator().manual_seed(seed))
+    result = fit(torch.cat([data["X"], data["X_oos"]]), torch.cat([data["y"], guesses]), seed)
+    flags = {"masked": ~result.mask, "relabelled": result.relabelled}
+    return {name: 100 * float(flag[-count:].float().mean()) for name, flag in flags.items()} | {
+        "accuracy": labels.accuracy(result, data)
+    }
+
+
+def similar(shape, seed):
+    data = labels.similar_classes(*shape, seed)
+    return {
+        "class means": labels.class_means_accuracy(data),
+        "ours": labels.accuracy(fit(data["X"], data["y_noisy"], seed), data),
+    }
+
+
+def shapes_table(args):
+    cases = {
+        "banking77, long tail": (long_tail, labels.load(args.data, "banking77")),
+        "clinc150, out of scope": (out_of_scope, labels.load(args.data, "clinc150")),
+        "300 similar classes of 20": (similar, (300, 20)),
+        "1,000 similar classes of 100": (similar, (1000, 100)),
+    }
+
+    def cells(name, case, data):
+        mean = means([remembered(args.keep, f"{name}-{seed}", case, data, seed) for seed in range(args.seeds)])
+        return [name, ", ".join(f"{key} {value:.1f}" for key, value in mean.items())]
+
+    table(["case", "figures, %"], (cells(name, *case) for name, case in cases.items()))
+
+
+def flagged_shares(X, y):
+    """Under five seeds, with three odd labels, and with 1% of the rows repeated."""
+    odd = y.index_put((torch.arange(3),), y.max() + torch.arange(1, 4))
+    rows = torch.cat([torch.arange(len(y)), torch.arange(0, len(y), 100)])
+    results = [*(fit(X, y, seed) for seed in range(5)), fit(X, odd, 0), fit(X[rows], y[rows], 0)]
+    return [len(result.suspects()) / int(result.present.sum()) for result in results]
+
+
+def noise_fractions(data):
+    return [
+        fit(data["X"], labels.spoil(data["y"], "symmetric", rate / 100, 0), 0).noise_fraction
+        for rate in range(0, 65, 5)
+    ]
+
+
+def cliffs_table(args):
+    def cells(name, noise):
+        data = labels.load(args.data, name)
+        shares = remembered(
+            args.keep, f"cliffs-{name}-{noise}", flagged_shares, data["X"], labels.given_labels(data, noise, 0)
+        )
+        return [name, noise, f"{min(shares):.3f}", f"{max(shares):.3f}"]
+
+    rows = [(name, noise) for name, noises in labels.REAL_NOISE.items() for noise in noises if name in args.sets]
+    table(["data", "labels", "least share flagged", "most"], (cells(*row) for row in rows))
+    for name in filter(args.sets.__contains__, ("cifar10n", "banking77")):
+        found = remembered(args.keep, f"sweep-{name}", noise_fractions, labels.load(args.data, name))
+        print(f"{name}: noise_fraction from 0 to 60% noise in steps of 5:", *(f"{share:.3f}" for share in found))
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", default=labels.DEFAULT_FOLDER)
-    parser.add_argument("--sets", nargs="+", default=list(CROWDS), choices=list(CROWDS))
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--keep", type=Path, help="a folder for finished runs, so that a stopped benchmark can go on")
-    parser.add_argument("--picture", type=Path, help="where to draw the first data set's accuracies")
+    parts = {
+        "real": lambda args: noise_table(REAL, args),
+        "made-up": lambda args: noise_table(MADE_UP, args),
+        "shapes": shapes_table,
+        "cliffs": cliffs_table,
+    }
+    parser = parser_for(__doc__, parts, REAL | MADE_UP)
     args = parser.parse_args()
-    warnings.simplefilter("once")
-    if args.keep:
-        args.keep.mkdir(parents=True, exist_ok=True)
-
-    accuracies = ["plain", "cleanlab", "ours", "oracle", "gap closed"]
-    others = ["F1, cleanlab / ours", "AP, cleanlab / ours", "noise error", "ECE", "CPU s, plain / cleanlab / ours"]
-    printed, drawn = itertools.tee(main_rows(args))
-    table(["data", "labels", *accuracies, *others], printed)
-    if args.picture:
-        draw_headline(list(drawn), args.picture)
-    for name, case, header in (
-        ("banking77", long_tail, ["long tail: plain, balanced accuracy", "ours"]),
-        ("clinc150", out_of_scope, ["strays masked, %", "strays relabelled, %", "accuracy"]),
-    ):
-        if name in args.sets:
-            data = labels.load(args.data, name)
-            table(header, [np.mean([case(data, seed) for seed in range(args.seeds)], 0).round(1)])
+    warnings.simplefilter("ignore")
+    for name in args.only:
+        parts[name](args)
 
 
 if __name__ == "__main__":

@@ -54,3 +54,18 @@ def regression(n=4000, p=20, *, sigma=0.1, rate=0.0, kind="uniform", seed=0, bia
     clean = torch.ones(n, dtype=torch.bool)
     clean[bad] = False
     return Problem(X, y, weight, clean)
+
+
+def far_rows(n, p, clustered, rate=0.0, seed=0):
+    """A fifth of the rows lie ten standard deviations from the others' centre, and off their line.
+
+    Of the others, a share `rate` have their targets corrupted.
+    """
+    problem, far = regression(n, p, rate=rate, seed=seed), n // 5
+    random = {"generator": torch.Generator().manual_seed(seed + 1), "dtype": torch.float64}
+    directions = torch.nn.functional.normalize(torch.randn(1 if clustered else far, p, **random), dim=1)
+    problem.X[:far] = 10 * directions + problem.X[:far]
+    problem.y[:far] = problem.X[:far] @ problem.weight + (10 if clustered else 20 * directions[:, 0].sign())
+    problem.y[:far] += 0.1 * torch.randn(far, **random)
+    problem.clean[:far] = False
+    return problem

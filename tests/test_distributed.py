@@ -5,7 +5,7 @@ import torch
 
 from benchmarks.synthetic import regression
 from torch_adacrr import fit
-from torch_adacrr._probe import sample
+from torch_adacrr._classes import sample
 from torch_adacrr.schedules import Geometric
 
 from .helpers import agreement, categories, noisy_blobs

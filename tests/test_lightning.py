@@ -14,7 +14,7 @@ from benchmarks import labels
 from benchmarks.lightning_probe import Probe, loader, trainer
 from benchmarks.synthetic import regression
 from torch_adacrr import FitWarning
-from torch_adacrr._probe import sample
+from torch_adacrr._classes import sample
 from torch_adacrr.lightning import NoisyLabelFilter
 
 from .helpers import agreement, noisy_blobs

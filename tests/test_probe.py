@@ -5,7 +5,7 @@ from sklearn.linear_model import LogisticRegression
 
 from benchmarks import labels
 from torch_adacrr import FitWarning, fit
-from torch_adacrr._probe import sample
+from torch_adacrr._classes import sample
 
 from .helpers import agreement, noisy_blobs
 

@@ -5,8 +5,9 @@ from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
 
 from benchmarks.synthetic import regression
 from torch_adacrr import fit
-from torch_adacrr._data import rows, sources
-from torch_adacrr._probe import sample
+from torch_adacrr._classes import sample
+from torch_adacrr._inputs import sources
+from torch_adacrr._rows import rows
 
 from .helpers import assert_same_fit, noisy_blobs
 
@@ -16,7 +17,6 @@ TASKS = {"regression": regression(1500, 5, rate=0.3)[:2], "classes": noisy_blobs
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
     monkeypatch.setattr(sources, "LEAST_BLOCK_ROWS", 200)
-    monkeypatch.setattr(sources, "BLOCK_NUMBERS", 2000)
     monkeypatch.setattr(rows, "CHUNK_NUMBERS", 3000)
     monkeypatch.setattr(sample, "MOST_ROWS", 600)
 

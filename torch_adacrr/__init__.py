@@ -2,26 +2,38 @@
 
 import importlib
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 from . import functional, schedules
+from ._core.adaht import AdaHTMask
+from ._core.warnings import ConvergenceWarning, FitWarning, RivalGroupWarning
 from ._fit import fit
-from ._mask import AdaHTMask
+from ._inputs.votes import Votes
 from ._mean import robust_mean
-from ._results import ClassificationResult, RegressionResult, Result, load
+from ._results import Annotators, ClassificationResult, MultilabelResult, RegressionResult, Result, Verdict, load
 from ._trainer import RobustLinearTrainer, Step
-from ._warnings import ConvergenceWarning, FitWarning, RivalGroupWarning
 
-__version__ = "0.1.0"
+if TYPE_CHECKING:
+    from . import lightning as lightning
+    from . import metrics as metrics
+    from . import plot as plot
+    from . import sklearn as sklearn
+
+__version__ = "0.2.0"
 __all__ = [
     "AdaHTMask",
+    "Annotators",
     "ClassificationResult",
     "ConvergenceWarning",
     "FitWarning",
+    "MultilabelResult",
     "RegressionResult",
     "Result",
     "RivalGroupWarning",
     "RobustLinearTrainer",
     "Step",
+    "Verdict",
+    "Votes",
     "fit",
     "functional",
     "load",

@@ -1,46 +1,96 @@
 """The one call that users make."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Literal, TypedDict, Unpack, cast, get_args, overload
 
-from ._checks import check_choice
-from ._data.dataset import read_dataset
-from ._data.group import DistributedGroup, Group
-from ._data.targets import read_task
-from ._loop import Monitor
-from ._options import TASKS, Options
-from ._probe.fit import fit_classes
-from ._regression.fit import fit_regression
-from ._results import Result
-from ._torch import plain_numerics
-from ._warnings import ConvergenceWarning, FitWarning, warn
+import numpy as np
+import torch
+
+from ._classes.fit import fit_classes
+from ._core.checks import check_choice, check_side
+from ._core.loop import Monitor, Progress
+from ._core.numerics import plain_numerics
+from ._core.options import Options, Penalty, Task, UpdateName
+from ._core.warnings import ConvergenceWarning, FitWarning, warn
+from ._inputs.annotations import read_class_weights, read_groups, read_verified
+from ._inputs.dataset import Dataset, read_dataset
+from ._inputs.labels import read_labels, read_tags
+from ._inputs.sources import LoaderSource
+from ._inputs.task import read_task, read_values
+from ._regression.solve import rounding_error, solve
+from ._results import AnyResult, ClassificationResult, MultilabelResult, RegressionResult, Result
+from ._results.classification import classification_result
+from ._results.multilabel import multilabel_result
+from ._results.regression import regression_result
+from ._rows.group import DistributedGroup, Group
 from .schedules import Schedule
 
+ClassWeight = Literal["balanced"] | Mapping[Any, float] | None
+Device = torch.device | str | int | None
 
+
+class _Keywords(TypedDict, total=False):
+    update: UpdateName
+    sparsity: int | None
+    l2: Penalty
+    fit_intercept: bool
+    sample_weight: Any
+    schedule: Schedule | None
+    max_iter: int | None
+    seed: int
+    progress: Progress
+    distributed: bool
+    process_group: Any
+    ignore_index: Any
+    groups: Any
+    class_weight: ClassWeight
+    verified: Any
+    device: Device
+
+
+@overload
+def fit(X: Any, y: Any = None, *, task: Literal["regression"], **options: Unpack[_Keywords]) -> RegressionResult: ...
+@overload
 def fit(
+    X: Any, y: Any = None, *, task: Literal["classification"], **options: Unpack[_Keywords]
+) -> ClassificationResult: ...
+@overload
+def fit(X: Any, y: Any = None, *, task: Literal["multilabel"], **options: Unpack[_Keywords]) -> MultilabelResult: ...
+@overload
+def fit(X: Any, y: Any = None, *, task: Task = "auto", **options: Unpack[_Keywords]) -> AnyResult: ...
+def fit(  # type: ignore[misc]
     X: Any,
     y: Any = None,
     *,
-    task: str = "auto",
-    update: str = "fc",
+    task: Task = "auto",
+    update: UpdateName = "fc",
     sparsity: int | None = None,
-    l2: float | str = "auto",
+    l2: Penalty = "auto",
     fit_intercept: bool = True,
     sample_weight: Any = None,
     schedule: Schedule | None = None,
     max_iter: int | None = None,
     seed: int = 0,
-    progress: bool | str = "auto",
+    progress: Progress = "auto",
     distributed: bool = False,
     process_group: Any = None,
-) -> Any:
+    ignore_index: Any = None,
+    groups: Any = None,
+    class_weight: ClassWeight = None,
+    verified: Any = None,
+    device: Device = None,
+) -> Result:
     """Fit a linear head to labels of which many may be wrong, and say which.
 
     Args:
-        X: `(rows, features)`, as a tensor, array, memmap, pandas object or list. Or a re-iterable of `(X, y)`
-            batches, such as a `DataLoader`, with `y` left out.
-        y: Class labels `(rows,)`, or real targets `(rows,)` or `(rows, outputs)`. A NaN target is a dropped row.
-        task: `"regression"` or `"classification"`. `"auto"` takes floats as regression, and integers, booleans and
-            strings as classes, and raises where that is likely wrong.
+        X: `(rows, features)`, as a tensor, array, memmap, sparse matrix, table, column of vectors or list. Or a
+            re-iterable of `(X, y)` batches, such as a `DataLoader`, with `y` left out.
+        y: Class labels `(rows,)`, `Votes`, shares of votes `(rows, classes)`, 0/1 tags `(rows, tags)`, or real targets
+            `(rows,)` or `(rows, outputs)`. `None` or NaN is no label, and a NaN target is a dropped row.
+        task: `"regression"`, `"classification"` or `"multilabel"`. `"auto"` takes floats as regression, a boolean
+            matrix as tags, and integers, booleans and strings as classes. It raises or warns where that is likely wrong.
         update: `"fc"` solves for the kept rows at each iteration. `"gd"` takes one gradient step, and is slower.
         sparsity: At most this many non-zero weights per output.
         l2: The penalty on the weights, never the bias: scikit-learn's `alpha` for regression and `1 / C` for classes.
@@ -53,49 +103,116 @@ def fit(
         progress: Whether to show a bar. `"auto"` does on a terminal or in a notebook, once a fit has taken a while.
         distributed: Every rank of `torch.distributed` passes its own shard, and all get the same head.
         process_group: The same, for the ranks of this group.
+        ignore_index: The label that means "no label". Such a row is never a suspect, and gets a `suggested` label.
+        groups: For classes and tags, one id per row. Rows with one id never vouch for each other's labels.
+        class_weight: `"balanced"` or a mapping, as in scikit-learn. It shapes the head, and never the verdicts.
+        verified: For classes, true labels that a person has checked, whether they agreed or not: `{position: label}`,
+            or a column as long as `y` with gaps. A pandas Series beside a pandas `X` or `y` is matched by index.
+        device: Where to compute, and to leave the result. `X` is moved there a chunk at a time. `None` is its own.
 
     Returns:
-        A `RegressionResult` or a `ClassificationResult`, on the device of `X`.
+        A `RegressionResult`, a `ClassificationResult` or a `MultilabelResult`.
     """
     group = DistributedGroup(process_group) if distributed or process_group is not None else Group()
     with group.failing_together():
-        options = Options(
-            update=update,
-            schedule=schedule,
-            sparsity=sparsity,
-            l2=l2,
-            fit_intercept=fit_intercept,
-            max_iter=max_iter,
-            seed=seed,
-        )
-        result, doubts = run(X, y, options, task=task, sample_weight=sample_weight, progress=progress, group=group)
+        options = Options(update, "auto", schedule, sparsity, l2, fit_intercept, None, max_iter, seed)
+        about = AboutRows(sample_weight, ignore_index, groups, class_weight, verified)
+        result, doubts = run(X, y, options, about, task=task, progress=progress, group=group, device=device)
     warn(*doubts)
     return result
+
+
+@dataclass(frozen=True)
+class AboutRows:
+    """The arguments that go with `y`, as the user gave them."""
+
+    sample_weight: Any = None
+    ignore_index: Any = None
+    groups: Any = None
+    class_weight: ClassWeight = None
+    verified: Any = None
+
+    def given(self, *names: str) -> list[str]:
+        return [name for name in names if getattr(self, name) is not None]
+
+    def refuse(self, task: Task, *names: str) -> None:
+        for name in self.given(*names):
+            raise ValueError(
+                f"`{name}` must be None when the task is {task}, got a {type(getattr(self, name)).__name__}."
+            )
 
 
 def run(
     X: Any,
     y: Any,
     options: Options,
+    about: AboutRows,
     *,
-    task: str = "auto",
-    sample_weight: Any = None,
-    progress: bool | str = "auto",
+    task: Task = "auto",
+    progress: Progress = "auto",
     group: Group | None = None,
-) -> tuple[Result, list[FitWarning]]:
+    device: Device = None,
+) -> tuple[AnyResult, list[FitWarning]]:
     """The fit behind `fit`, the trainer and the callback. Its doubts are the caller's to raise."""
     group = group or Group()
-    check_choice("task", task, TASKS)
+    check_choice("task", task, get_args(Task))
     check_choice("progress", progress, ("auto", True, False))
-    settings = group.gather((task, options))
+    if about.ignore_index is not None and not isinstance(about.ignore_index, Real | str | bytes | np.bool_):
+        raise TypeError(f"`ignore_index` must be None or one label, got {about.ignore_index!r}.")
+    settings = group.gather((task, options, repr(about.ignore_index), about.class_weight))
     if any(other != settings[0] for other in settings):
         raise ValueError(f"The options must be the same on every rank, got {settings}.")
 
-    with plain_numerics(), Monitor(0, progress if group.rank == 0 else False) as monitor:
-        data = read_dataset(X, y, sample_weight, group)
-        fit_task = fit_regression if read_task(data.y, task, group) == "regression" else fit_classes
-        result = fit_task(data, options, monitor)
+    with plain_numerics(), Monitor(options.iteration_limit(), progress if group.rank == 0 else False) as monitor:
+        monitor.show("reading the rows")
+        data = read_dataset(X, y, about.sample_weight, group, device)
+        options = options.per_unit_weight(data.mean_weight)
+        for_classes = any(group.gather(about.given("ignore_index", "class_weight", "verified")))
+        task = read_task(data.y, task, for_classes, group, monitor.doubts)
+        if task == "regression":
+            about.refuse(task, "ignore_index", "groups", "class_weight", "verified")
+            result: Result = _fit_values(data, options, monitor)
+        else:
+            result = _fit_labels(data, task, options, about, monitor)
     if not result.converged:
         advice = "Raise `max_iter`" + (", or use update='fc'." if options.update == "gd" else ".")
         monitor.doubts.append(ConvergenceWarning(f"The fit did not converge in {result.n_iter} iterations. {advice}"))
-    return result.to(data.rows.source.device), monitor.doubts
+    return cast(AnyResult, result.to(data.device)), monitor.doubts
+
+
+def _fit_values(data: Dataset, options: Options, monitor: Monitor) -> Result:
+    rows = data.rows
+    if options.solver == "lstsq" and (rows.group.size > 1 or isinstance(rows.source, LoaderSource)):
+        raise ValueError("`solver` must be 'auto' for a loader or several processes, got 'lstsq', which copies `X`.")
+    given, shape = read_values(data.y, rows.device, rows.group)
+    y = data.select(given).double().T.contiguous()
+    for output in (rows.group.sum(y.isfinite().sum(1)) == 0).nonzero()[:1, 0].tolist():
+        raise ValueError(f"`y` must have a finite target, got only NaN or infinity in output {output}.")
+    y_eps = max(rows.group.gather(rounding_error(given.dtype) if rows.count else 0.0))
+    solution, converged = solve(rows, y, y_eps, data.weights, options, monitor)
+    return regression_result(data, given, shape, solution, converged, monitor.history)
+
+
+def _fit_labels(data: Dataset, task: Task, options: Options, about: AboutRows, monitor: Monitor) -> Result:
+    rows = data.rows
+    options.refuse_schedule()
+    check_side(rows.features, "features in `X`", "Project `X` onto fewer features.")
+    if task == "multilabel":
+        about.refuse(task, "class_weight", "verified")
+        read = read_tags(data, about.ignore_index)
+    else:
+        read = read_labels(
+            data, about.ignore_index, read_verified(about.verified, data, about.ignore_index), monitor.doubts
+        )
+    labels = read.labels if rows.present is None else read.labels.take(rows.present)
+    class_weights = read_class_weights(about.class_weight, read.classes.tolist(), data)
+
+    row_weights = (
+        torch.ones(rows.count, dtype=torch.float32, device=rows.device)
+        if data.weights is None
+        else data.weights.float()
+    )
+    found = fit_classes(rows, labels, read_groups(about.groups, data), row_weights, class_weights, options, monitor)
+    if task == "multilabel":
+        return multilabel_result(data, labels, read.shape, found, about.ignore_index)
+    return classification_result(data, read, labels, found, about.ignore_index, options.seed)

@@ -5,18 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._data.arrays import as_numbers, to_tensor
-from ._data.rows import Rows
-from ._loop import Monitor
-from ._options import Options
-from ._regression.fit import rounding_error
-from ._regression.solve import solve
-from ._torch import plain_numerics, working_device
-from ._warnings import ConvergenceWarning, warn
+from ._core.loop import Monitor
+from ._core.numerics import plain_numerics, working_device
+from ._core.options import Options
+from ._core.warnings import ConvergenceWarning, warn
+from ._inputs.arrays import as_numbers, to_tensor
+from ._regression.solve import rounding_error, solve
+from ._rows.rows import Rows
 
-# A soft cut fades out over this many times the hard one, and takes this many Newton steps.
+# A soft cut fades out over this many times the hard one.
 SOFT_REACH = 2.0
-SOFT_STEPS = 2
 # It is used only where it lowers the variance by this factor, and among enough rows to tell.
 SOFT_GAIN = 0.95
 SOFT_ROWS = 200
@@ -39,7 +37,9 @@ def robust_mean(x: Any, dim: int = 0) -> Tensor:
         shape, count = samples.shape[:-1], samples.shape[-1]
         samples = samples.reshape(-1, count)
         no_features = Rows.of(samples.new_empty(count, 0))
-        solution, converged = solve(no_features, samples, rounding_error(values), None, Options(l2=0.0), Monitor(0))
+        solution, converged = solve(
+            no_features, samples, rounding_error(values.dtype), None, Options(l2=0.0), Monitor(0)
+        )
         if not converged:
             warn(ConvergenceWarning("robust_mean did not converge."))
         dtype = values.dtype if values.is_floating_point() else torch.get_default_dtype()
@@ -55,7 +55,7 @@ def _polish(samples: Tensor, centre: Tensor, mask: Tensor) -> Tensor:
     hard_variance = hard.where(mask, 0.0).square().sum(1, keepdim=True) / support.clamp(min=1) ** 2
 
     soft = centre
-    for _ in range(SOFT_STEPS):
+    for _ in range(2):  # Newton steps
         u = ((samples - soft) / (SOFT_REACH * cut)).nan_to_num(1.0).clamp(-1, 1)
         pull, slope = u * (1 - u**2) ** 2, ((1 - u**2) * (1 - 5 * u**2)).sum(1, keepdim=True).clamp(min=1)
         soft = soft + SOFT_REACH * cut * pull.sum(1, keepdim=True) / slope

@@ -1,25 +1,27 @@
 """The loop as an object: step by step on mini-batches, or all at once."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from . import _storage
-from ._checks import check_choice, check_side
-from ._data.arrays import Array, is_text, to_tensor
-from ._data.dataset import Dataset, read_dataset
-from ._data.targets import read_values
-from ._fit import run
-from ._options import TASKS, Options
-from ._probe import batch as classes_batch
+from ._classes import batch as classes_batch
+from ._core.checks import check_choice, check_side
+from ._core.loop import Progress
+from ._core.numerics import plain_numerics
+from ._core.options import Options, Penalty, Solver, Task, UpdateName
+from ._core.warnings import warn
+from ._fit import AboutRows, run
+from ._inputs.arrays import Array, is_text, to_tensor
+from ._inputs.dataset import read_dataset
+from ._inputs.task import read_values
+from ._inputs.votes import Votes
 from ._regression import batch as regression_batch
-from ._regression.fit import rounding_error
-from ._results import ClassificationResult
-from ._torch import plain_numerics
-from ._warnings import warn
+from ._regression.solve import rounding_error
+from ._results import AnyResult, ClassificationResult, storage
+from ._rows.rows import Rows
 from .schedules import Schedule
 
 
@@ -56,19 +58,19 @@ class RobustLinearTrainer:
         self,
         head: nn.Linear | None = None,
         *,
-        update: str = "fc",
-        solver: str = "auto",
+        update: UpdateName = "fc",
+        solver: Solver = "auto",
         schedule: Schedule | None = None,
         sparsity: int | None = None,
-        l2: float | str = 0.0,
+        l2: Penalty = 0.0,
         fit_intercept: bool = True,
         lr: float | None = None,
         seed: int = 0,
-        task: str = "auto",
+        task: Task = "auto",
     ) -> None:
         if head is not None and not isinstance(head, nn.Linear):
             raise TypeError(f"`head` must be an nn.Linear or None, got {type(head).__name__}.")
-        check_choice("task", task, TASKS)
+        check_choice("task", task, get_args(Task))
         self.head, self.task = head, task
         self._options = Options(update, solver, schedule, sparsity, l2, fit_intercept, lr, seed=seed)
         if head is not None and head.bias is None:
@@ -95,25 +97,35 @@ class RobustLinearTrainer:
         """
         with plain_numerics():
             data = read_dataset(X, y)
-            rows, head, options = data.rows, self._current(), self._options
+            rows, head, options, y = data.rows, self._current(), self._options, data.y
+            if isinstance(y, Votes) or self.task == "multilabel":
+                raise ValueError(
+                    "`y` must hold one class or real targets per row in `step`, got votes or tags. Use `fit`."
+                )
             if head is not None:
                 self._check_fits(head[0], rows.features, rows.source.device)
-            if self._is_regression(data.y, head):
+            if self._is_regression(y, head):
                 targets, _ = read_values(data.y, rows.device, rows.group)
-                if head is not None and len(targets) != len(head[0]):
-                    raise ValueError(f"`y` must have the head's {len(head[0])} outputs, got {len(targets)}.")
+                if head is not None and targets.shape[1] != len(head[0]):
+                    raise ValueError(f"`y` must have the head's {len(head[0])} outputs, got {targets.shape[1]}.")
                 weight, bias, mask, residuals, d0 = regression_batch.step_on_batch(
-                    rows, targets, rounding_error(data.y), head, options, self._steps, self._d0
+                    rows,
+                    targets.double().T.contiguous(),
+                    rounding_error(targets.dtype),
+                    head,
+                    options,
+                    self._steps,
+                    self._d0,
                 )
                 mask, residuals, losses = mask.T, residuals.T, residuals.T**2
             else:
-                labels, head = self._read_labels(data, head)
+                labels, head = self._read_labels(y, rows, head)
                 weight, bias, mask, residuals = classes_batch.step_on_batch(rows, labels, *head, options, self._steps)
                 losses, d0 = residuals, None
             self._assign(weight.to(rows.dtype).to(rows.source.device), bias.to(rows.dtype).to(rows.source.device))
             self._steps, self._d0 = self._steps + 1, d0
             loss = losses.where(mask, 0.0).sum() / mask.sum().clamp(min=1)
-            parts = mask.reshape(data.y.shape), residuals.reshape(data.y.shape).to(rows.dtype), loss.to(rows.dtype)
+            parts = mask.reshape(y.shape), residuals.reshape(y.shape).to(rows.dtype), loss.to(rows.dtype)
             return Step(*(part.to(rows.source.device) for part in parts))
 
     def fit(
@@ -123,8 +135,8 @@ class RobustLinearTrainer:
         *,
         sample_weight: Any = None,
         max_iter: int | None = None,
-        progress: bool | str = "auto",
-    ) -> Any:
+        progress: Progress = "auto",
+    ) -> AnyResult:
         """Run the loop of `torch_adacrr.fit` and return its result.
 
         It starts afresh, and writes the head only at the end: an error or Ctrl-C leaves the head as it was.
@@ -132,7 +144,7 @@ class RobustLinearTrainer:
         options = replace(self._options, max_iter=max_iter)
         if self.head is not None and isinstance(X, Tensor) and X.ndim == 2:
             self._check_fits(self.head.weight, X.shape[1], X.device)
-        result, doubts = run(X, y, options, task=self.task, sample_weight=sample_weight, progress=progress)
+        result, doubts = run(X, y, options, AboutRows(sample_weight), task=self.task, progress=progress)
         with plain_numerics():
             self._assign(result.weight.clone(), result.bias.clone())
         self._classes = result.classes if isinstance(result, ClassificationResult) else None
@@ -148,14 +160,14 @@ class RobustLinearTrainer:
             "steps": self._steps,
             "d0": self._d0,
         }
-        return {"format_version": _storage.FORMAT_VERSION, **_storage.plain(state, keep_device=True)}
+        return {"format_version": storage.FORMAT_VERSION, **storage.plain(state, keep_device=True)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from where `state_dict` was called, exactly."""
         if not isinstance(state, dict) or not {"weight", "bias", "classes", "steps", "d0"} <= state.keys():
             found = list(state) if isinstance(state, dict) else type(state).__name__
             raise ValueError(f"`state` must come from RobustLinearTrainer.state_dict(), got {found}.")
-        _storage.check_version(state, "`state`")
+        storage.check_version(state, "`state`")
         with plain_numerics():
             if state["weight"] is None:
                 self._own = None
@@ -203,9 +215,10 @@ class RobustLinearTrainer:
             return False
         return to_tensor(y[:0]).is_floating_point() or (head is not None and len(head[0]) == 1)
 
-    def _read_labels(self, data: Dataset, head: tuple[Tensor, Tensor] | None) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+    def _read_labels(
+        self, y: Array, rows: Rows, head: tuple[Tensor, Tensor] | None
+    ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         """The output number of each label, and the head, made if this is the first batch."""
-        y, rows = data.y, data.rows
         self._options.refuse_schedule()
         if y.shape[1:] not in ((), (1,)):
             raise ValueError(f"`y` must hold one label per row, got shape {tuple(y.shape)}. Or set task='regression'.")

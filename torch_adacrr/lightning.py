@@ -1,26 +1,34 @@
 """A Lightning callback that filters noisy labels for any linear probe."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from numbers import Integral
+from typing import Any, get_args
 
 import lightning.pytorch as pl
 import torch
 from torch import Tensor, nn
 
-from . import _storage
 from ._callback import batches
 from ._callback.batches import Selector
 from ._callback.gate import Gate
+from ._callback.handover import Handover
 from ._callback.heads import find_candidates
 from ._callback.memory import Memory
-from ._checks import check_choice, check_integer
-from ._data.group import DistributedGroup, Group
-from ._options import TASKS
-from ._torch import CPU, plain_numerics
-from ._warnings import FitWarning, warn
+from ._core.checks import check_choice, check_integer
+from ._core.numerics import CPU, plain_numerics
+from ._core.options import Task
+from ._core.warnings import FitWarning, warn
+from ._results import AnyResult, storage
+from ._rows.group import DistributedGroup, Group
 from .metrics import KeptFraction
 
 __all__ = ["NoisyLabelFilter"]
+
+_STALE = (
+    "The head's inputs changed during training, as when the backbone trains, so stored features went stale. With indices= "
+    "each row kept its early verdict, and without, the features were stored afresh. A backbone that trains learns wrong "
+    "labels too, and hides them: freeze it for the verdicts to hold."
+)
 
 
 class NoisyLabelFilter(pl.Callback):
@@ -35,8 +43,11 @@ class NoisyLabelFilter(pl.Callback):
             `target` or `y`.
         indices: The same, for row numbers. With them a verdict follows its row under augmentation, and `suspects`
             works with a loader that shuffles.
-        task: `"classification"` or `"regression"`. `"auto"` decides on the first batch.
+        task: `"classification"`, `"multilabel"` or `"regression"`. `"auto"` decides on the first batch.
         seed: For the folds and the mask. The global generators are not touched.
+        verified: `{row number: class}` for rows that a person has checked, as in `fit`. A verified row whose label
+            is wrong is masked: the batch, and so its label, stays as it is.
+        device: Where to refit. `None` is the head's device.
     """
 
     def __init__(
@@ -45,34 +56,41 @@ class NoisyLabelFilter(pl.Callback):
         *,
         labels: int | str | Selector | None = None,
         indices: int | str | Selector | None = None,
-        task: str = "auto",
+        task: Task = "auto",
         seed: int = 0,
+        verified: Mapping[int, int] | None = None,
+        device: str | torch.device | None = None,
     ) -> None:
-        check_choice("task", task, TASKS)
+        check_choice("task", task, get_args(Task))
         check_integer("seed", seed, 0)
         self.head, self.labels, self.indices, self.task, self.seed = head, labels, indices, task, seed
+        _read_verified(verified)
+        self.verified, self.device = verified, device
         self._memory: Memory | None = None
+        self._handover = Handover()
         self._name = head if isinstance(head, str) or head is None else f"#{id(head)}"
         self._restored = False
         self._gate: Gate | None = None
         self._sampler: Iterator[list[int]] | None = None
         self._epoch: int | None = None
+        self._dataset: Any = None
 
     @property
-    def result(self) -> Any:
+    def result(self) -> AnyResult:
         """The latest result, as `fit` returns it, over the rows in the sample. `None` before the first fit."""
-        return self._memory.opinion.result if self._memory and self._memory.opinion else None
+        self._receive()
+        return self._memory.fit.result if self._memory and self._memory.fit else None  # type: ignore[return-value]
 
     def suspects(self, k: int | None = None) -> Tensor:
         """The user's row numbers of the rows judged wrong, worst first, and at most `k` of them."""
         if k is not None:
             check_integer("k", k, 0)
-        if self._memory is None or self.result is None:
+        if self.result is None or self._memory is None:
             raise RuntimeError("No labels have been judged yet: call suspects() after trainer.fit().")
         rows = self._memory.suspects()
         if rows is None:
             raise ValueError(
-                "`indices` is needed to name rows, as this loader's order cannot be known, got None. "
+                "`indices` is needed to name rows, as the loader shuffles or its rows changed between epochs, got None. "
                 "Have the dataset return each row's number, and set indices= to its key or position in the batch."
             )
         return rows[:k]
@@ -82,10 +100,11 @@ class NoisyLabelFilter(pl.Callback):
         return self._generate_state_key(head=self._name)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"format_version": _storage.FORMAT_VERSION, "memory": self._memory and self._memory.state()}
+        self._receive()
+        return {"format_version": storage.FORMAT_VERSION, "memory": self._memory and self._memory.state()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        _storage.check_version(state_dict, "The checkpoint")
+        storage.check_version(state_dict, "The checkpoint")
         self._memory = state_dict["memory"] and Memory.from_state(state_dict["memory"])
         self._restored = True
 
@@ -96,30 +115,31 @@ class NoisyLabelFilter(pl.Callback):
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if trainer.global_step == 0 and not self._restored:
             self._memory = None
-        self._restored, self._epoch = False, None
-        candidates, size = find_candidates(pl_module, self.head), batches.dataset_size(trainer.train_dataloader)
-        self._gate = Gate(candidates, self._memory_for, self.indices is not None, size)
+        self._restored, self._epoch, self._dataset = False, None, None
+        if self._memory is not None:
+            self._memory.begin(_read_verified(self.verified), self.device)
+        self._gate = Gate(find_candidates(pl_module, self.head), self._memory_for, self.indices is not None)
 
     def on_train_batch_start(
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, batch: Any, batch_idx: int
     ) -> None:
         assert self._gate is not None
         if self._epoch != trainer.current_epoch:  # on_train_epoch_start is skipped on resuming in mid-epoch
-            resuming = self._epoch is None and trainer.current_epoch > 0
-            self._epoch, self._sampler = (
-                trainer.current_epoch,
-                batches.sampler_numbers(trainer.train_dataloader, resuming),
-            )
+            self._begin_epoch(trainer)
         y = batches.select(batch, self.labels, "labels").to(CPU)
-        self._gate.attach(y, self._row_numbers(batch, y), first_epoch=trainer.current_epoch == 0)
+        self._gate.attach(y, self._row_numbers(batch, y))
+
+    def on_before_backward(self, trainer: pl.Trainer, pl_module: pl.LightningModule, loss: Tensor) -> None:
+        if self._gate is not None:
+            self._gate.before_backward(loss)
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule, *_: Any, **__: Any) -> None:
         assert self._gate is not None
-        self._gate.detach()
-        self._gate.confirm_head()
+        self._gate.end_step()
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         assert self._gate is not None
+        self._gate.detach()  # an epoch that is cut short skips its last batch's end
         self._end_epoch(trainer, pl_module, last=False)
         metric = KeptFraction().to(pl_module.device)
         metric.update_counts(self._gate.kept, self._gate.dropped)
@@ -131,31 +151,83 @@ class NoisyLabelFilter(pl.Callback):
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._end_epoch(trainer, pl_module, last=True)
-        self._gate = self._sampler = None
+        self._release()
+        if self._handover.in_child and trainer.is_global_zero:
+            self._handover.send(self.state_dict())
         if self._memory is None or self.result is None:
             warn(FitWarning("NoisyLabelFilter filtered nothing: it saw no usable targets, or only one class."))
         else:
-            warn(*self._memory.doubts)
+            warn(*self._memory.doubts, *[FitWarning(_STALE)] * self._memory.stale)
 
     def on_exception(self, trainer: pl.Trainer, pl_module: pl.LightningModule, exception: BaseException) -> None:
+        self._release()
+        if type(exception).__module__.startswith("torch._dynamo") and "_on_forward" in str(exception):
+            raise ValueError(
+                "`head` must be outside any code compiled with fullgraph=True, as the filter's hook on it breaks the graph. "
+                "Compile with fullgraph=False, or compile only the backbone."
+            ) from exception
+
+    def _release(self) -> None:
         if self._gate is not None:
             self._gate.detach()
-        self._gate = self._sampler = None
+        self._gate = self._sampler = self._dataset = None
+
+    def _receive(self) -> None:
+        if (state := self._handover.receive()) is not None:
+            self.load_state_dict(state)
+            self._restored = False
+
+    def _begin_epoch(self, trainer: pl.Trainer) -> None:
+        loader, resuming = trainer.train_dataloader, self._epoch is None and trainer.current_epoch > 0
+        dataset, before = getattr(loader, "dataset", loader), self._dataset
+        new_rows = trainer.current_epoch == 0 if before is None else dataset is not before
+        self._epoch, self._dataset, self._sampler = (
+            trainer.current_epoch,
+            dataset,
+            batches.sampler_numbers(loader, resuming),
+        )
+        self._shape = (batches.dataset_size(loader), trainer.num_training_batches)
+        if self._memory is not None:
+            self._memory.begin_epoch(*self._shape, new_rows and before is not None)
+            self._memory.admitting |= new_rows
 
     def _row_numbers(self, batch: Any, y: Tensor) -> Tensor | None:
         if self.indices is not None:
             return batches.select(batch, self.indices, "indices").to(CPU)
         listed = None if self._sampler is None else next(self._sampler, None)
-        return None if listed is None or y.shape[:1] != (len(listed),) else torch.tensor(listed, device=CPU)
+        if listed is not None and y.shape[:1] == (len(listed),):
+            return torch.tensor(listed, device=CPU)
+        if self.verified:
+            raise ValueError("`indices` is needed with `verified`, as this loader's order cannot be known, got None.")
+        return None
 
     def _memory_for(self, head: nn.Linear, y: Tensor, rows: int) -> Memory:
         if self._memory is None:
             task = batches.read_task(y, rows, head.out_features, self.task)
             self._memory = Memory(task, head.in_features, head.out_features, head.bias is not None, self.seed)
+            self._memory.begin(_read_verified(self.verified), self.device)
+            self._memory.begin_epoch(*self._shape, new_rows=True)
+            wrong = [label for label in self._memory.verified.values() if label >= max(head.out_features, 2)]
+            if wrong or (self.verified and task != "classification"):
+                raise ValueError(
+                    f"`verified` must hold classes of the head, got {wrong[0] if wrong else f'the task {task}'}."
+                )
         return self._memory
 
     def _end_epoch(self, trainer: pl.Trainer, pl_module: pl.LightningModule, last: bool) -> None:
         group = DistributedGroup() if trainer.world_size > 1 else Group()
         with plain_numerics():
             if all(group.gather(self._memory is not None)) and self._memory is not None:
-                self._memory.end_epoch(group, pl_module.device, last)
+                self._memory.end_epoch(group, pl_module.device, self.indices is not None, last)
+
+
+def _read_verified(verified: Any) -> dict[int, int]:
+    if verified is not None and not isinstance(verified, Mapping):
+        raise TypeError(f"`verified` must be a mapping of row number to class, got a {type(verified).__name__}.")
+    pairs = [[part.item() if isinstance(part, Tensor) else part for part in pair] for pair in (verified or {}).items()]
+    for pair in pairs:
+        if not all(isinstance(part, Integral) and int(part) >= 0 for part in pair):
+            raise ValueError(
+                f"`verified` must map row numbers to class numbers, both from 0, got {pair[0]!r}: {pair[1]!r}."
+            )
+    return {int(row): int(label) for row, label in pairs}

@@ -1,11 +1,11 @@
-"""Four pictures of a result. Each draws on `ax`, or on a new figure, and returns the axes."""
+"""Pictures of a result. Each draws on `ax`, or on a new figure, and returns the axes."""
 
 from typing import TypeVar
 
 import numpy as np
 
-from ._checks import missing_extra
-from ._results import ClassificationResult, RegressionResult, Result
+from ._core.checks import missing_extra
+from ._results import ClassificationResult, MultilabelResult, RegressionResult, Result
 
 try:
     from matplotlib import pyplot
@@ -15,12 +15,11 @@ try:
 except ImportError as error:
     raise missing_extra("torch_adacrr.plot", "matplotlib", "plot") from error
 
-__all__ = ["confidence", "convergence", "residuals", "transition"]
+__all__ = ["annotators", "confidence", "convergence", "residuals", "transition"]
 
 _KEPT, _DROPPED = "#0072B2", "#D55E00"  # told apart with any colour vision
 _MOST_POINTS = 20_000
-_MOST_NAMED_CLASSES = 25
-_MOST_NUMBERED_CLASSES = 12
+_MOST_NAMES = 25
 
 R = TypeVar("R", bound=Result)
 
@@ -64,10 +63,11 @@ def convergence(result: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def confidence(result: ClassificationResult, ax: Axes | None = None) -> Axes:
+def confidence(result: ClassificationResult | MultilabelResult, ax: Axes | None = None) -> Axes:
     """A histogram of the probability that each given label is right."""
-    result, ax = _prepare(result, ClassificationResult, ax)
-    values, kept = result.confidence[result.present].numpy(), result.mask[result.present].numpy().reshape(-1)
+    result, ax = _prepare(result, MultilabelResult if result.task == "multilabel" else ClassificationResult, ax)
+    labelled = result._verdict().labelled
+    values, kept = result.confidence.view_as(labelled)[labelled].numpy(), result.mask[labelled].numpy()
     ax.hist(
         [values[kept], values[~kept]],
         bins=40,
@@ -88,16 +88,32 @@ def transition(result: ClassificationResult, ax: Axes | None = None) -> Axes:
     matrix, names = result.transition.numpy(), [str(name) for name in result.classes.tolist()]
     image = ax.imshow(matrix, cmap="Blues", norm=PowerNorm(0.5, 0, 1), interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, label="probability")
-    named = len(names) <= _MOST_NAMED_CLASSES
+    named = len(names) <= _MOST_NAMES
     if named:
         ax.set_xticks(range(len(names)), names, rotation=90 if max(map(len, names)) > 3 else 0)
         ax.set_yticks(range(len(names)), names)
-    if len(names) <= _MOST_NUMBERED_CLASSES:
+    if len(names) <= _MOST_NAMES // 2:
         for (row, column), value in np.ndenumerate(matrix):
             colour = "white" if value > 0.35 else "black"
             ax.text(column, row, f"{value:.2f}".lstrip("0"), ha="center", va="center", fontsize=7, color=colour)
     suffix = "" if named else " (position in result.classes)"
     ax.set(xlabel="given label" + suffix, ylabel="true class" + suffix)
+    return ax
+
+
+def annotators(result: ClassificationResult, ax: Axes | None = None) -> Axes:
+    """Each annotator's accuracy against the number of votes."""
+    if getattr(result, "annotators", None) is None:
+        raise ValueError("`result` must come from a fit on Votes for this plot, got one with no annotators.")
+    result, ax = _prepare(result, ClassificationResult, ax)
+    voted = result.annotators.votes.numpy() > 0
+    votes, accuracy = result.annotators.votes.numpy()[voted], result.annotators.accuracy.numpy()[voted]
+    ax.scatter(votes, accuracy, color=_KEPT, alpha=0.7, linewidths=0)
+    names = [name for name, shown in zip(result.annotators.names, voted, strict=True) if shown]
+    for name, *point in zip(names, votes, accuracy, strict=True) if len(names) <= _MOST_NAMES else ():
+        ax.annotate(str(name), (point[0], point[1]), (4, 4), textcoords="offset points", fontsize=8)
+    ax.set(xscale="log", xlabel="votes", ylabel="estimated accuracy", ylim=(0, 1.05))
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
     return ax
 
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ._buckets import GAMMA
-from ._checks import check_number
+from ._core.buckets import GAMMA
+from ._core.checks import check_number
 
 __all__ = ["Geometric", "HeavyTail", "Schedule", "Theorem"]
 

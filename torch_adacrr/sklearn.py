@@ -1,11 +1,16 @@
 """scikit-learn estimators over `torch_adacrr.fit`. They take and return NumPy arrays."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import torch
 
-from ._checks import missing_extra
-from ._fit import fit
+from ._core.checks import missing_extra
+from ._core.options import Penalty, Task, UpdateName
+from ._fit import ClassWeight, Device, fit
+from ._inputs.annotations import positions_in
+from ._inputs.arrays import as_array, is_gap, is_pandas
 from .schedules import Schedule
 
 try:
@@ -24,13 +29,14 @@ class _AdaCRR(BaseEstimator):
     def __init__(
         self,
         *,
-        update: str = "fc",
+        update: UpdateName = "fc",
         sparsity: int | None = None,
-        l2: float | str = "auto",
+        l2: Penalty = "auto",
         fit_intercept: bool = True,
         schedule: Schedule | None = None,
         max_iter: int | None = None,
         seed: int = 0,
+        device: Device = None,
     ) -> None:
         self.update = update
         self.sparsity = sparsity
@@ -39,11 +45,17 @@ class _AdaCRR(BaseEstimator):
         self.schedule = schedule
         self.max_iter = max_iter
         self.seed = seed
+        self.device = device
 
-    def _fit(self, X: np.ndarray, y: np.ndarray, task: str, sample_weight: Any) -> None:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An estimator pickled by an earlier release lacks the later parameters."""
+        super().__setstate__(vars(type(self)()) | state)
+
+    def _fit(self, X: Any, y: Any, task: Task, sample_weight: Any, **options: Any) -> None:
         if sample_weight is not None and np.isscalar(sample_weight):
-            sample_weight = np.full(len(X), sample_weight)
-        self.result_ = fit(X, y, task=task, sample_weight=sample_weight, progress=False, **self.get_params(deep=False))
+            sample_weight = np.full(X.shape[0], sample_weight)
+        options = self.get_params(deep=False) | options
+        self.result_ = fit(X, y, task=task, sample_weight=sample_weight, progress=False, **options).to("cpu")
         self.coef_, self.intercept_ = self.result_.weight.numpy(), self.result_.bias.numpy()
         self.inlier_mask_, self.n_iter_ = self.result_.mask.numpy(), self.result_.n_iter
 
@@ -89,12 +101,43 @@ class AdaCRRClassifier(ClassifierMixin, _AdaCRR):
         result_: The whole `ClassificationResult`. Its labels are positions in `classes_`.
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, dtype=_FLOATS)
-        check_classification_targets(y)
-        names, codes = np.unique(y, return_inverse=True)
-        self._fit(X, codes, "classification", sample_weight)
-        self.classes_ = names[self.result_.classes.numpy()]
+    def __init__(
+        self,
+        *,
+        update: UpdateName = "fc",
+        sparsity: int | None = None,
+        l2: Penalty = "auto",
+        fit_intercept: bool = True,
+        schedule: Schedule | None = None,
+        max_iter: int | None = None,
+        seed: int = 0,
+        device: Device = None,
+        class_weight: ClassWeight = None,
+        ignore_index: Any = None,
+    ) -> None:
+        shared = {
+            "update": update,
+            "sparsity": sparsity,
+            "l2": l2,
+            "fit_intercept": fit_intercept,
+            "schedule": schedule,
+        }
+        super().__init__(**shared, max_iter=max_iter, seed=seed, device=device)  # type: ignore[arg-type]
+        self.class_weight = class_weight
+        self.ignore_index = ignore_index
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, verified: Any = None) -> Self:
+        index = next((part.index for part in (X, y) if is_pandas(part)), None)
+        if is_pandas(verified) and index is not None:  # the index is lost on the way to arrays
+            verified = dict(zip(positions_in(index, verified), as_array(verified, "verified").tolist(), strict=True))
+        if hasattr(y, "__iter__") and any(map(is_gap, y)):  # scikit-learn would refuse rows with no label
+            X = validate_data(self, X, dtype=_FLOATS)
+        else:
+            X, y = validate_data(self, X, y, dtype=_FLOATS)
+            check_classification_targets(y)
+        self._fit(X, y, "classification", sample_weight, groups=groups, verified=verified)
+        self.classes_ = np.asarray(self.result_.classes)
+        self.result_ = replace(self.result_, classes=torch.arange(len(self.classes_)), ignore_index=None)
         if len(self.classes_) == 2:
             self.coef_, self.intercept_ = np.diff(self.coef_, axis=0), np.diff(self.intercept_)
         return self

@@ -3,9 +3,13 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, SequentialSampler
+
+from .._core.options import Task
+from .._inputs.task import SHARE_SLACK
 
 Selector = Callable[[Any], Any] | str | int
 
@@ -26,54 +30,59 @@ def select(batch: Any, selector: Selector | None, argument: str) -> Tensor:
         raise _not_found(batch, argument, f"numbers at {selector!r}") from error
 
 
-def read_task(labels: Tensor, rows: int, outputs: int, task: str) -> str:
+def read_task(labels: Tensor, rows: int, outputs: int, task: Task) -> Task:
     """The task, from the first batch. A head with one output and labels of 0 and 1 is a binary classifier."""
     one_per_row, one_per_output = labels.numel() == rows, labels.numel() == rows * outputs
     if not (one_per_row or one_per_output):
         raise _misaligned(labels, rows, outputs)
-    if task == "regression":
+    if task != "auto":
         return task
     values = labels.double()
     values = values[(values != IGNORED_LABEL) & values.isfinite()]
     binary = bool(((values == 0) | (values == 1)).all())
-    if one_per_row and (binary or (outputs > 1 and bool((values == values.round()).all()))):
+    if one_per_row and (binary or outputs > 1):
         return "classification"
     sums = labels.double().reshape(rows, -1).sum(1)
-    soft = outputs > 1 and bool((values >= 0).all() and ((sums - 1).abs() < 1e-2).all())
-    if task == "auto" and one_per_output and labels.is_floating_point() and not (soft or binary):
-        return "regression"
+    if outputs > 1 and bool((values >= 0).all() and ((sums - 1).abs() < SHARE_SLACK).all()):
+        return "classification"
+    if binary or labels.is_floating_point():
+        return "multilabel" if binary else "regression"
     raise ValueError(
-        f"`labels` must be one class number per row, or regression targets, got {labels.dtype} values of shape "
-        f"{tuple(labels.shape)}. Soft, one-hot and multi-hot labels cannot be judged. Set labels= to a function that "
-        "returns class numbers, or task='regression' if these are real targets."
+        f"`labels` must be class numbers, shares of classes, 0/1 tags or real targets, got {labels.dtype} values of shape "
+        f"{tuple(labels.shape)}. Set labels= to a function that returns those, or task='regression' if these are real targets."
     )
 
 
-def as_targets(labels: Tensor, rows: int, outputs: int, task: str) -> tuple[Tensor, Tensor | None]:
-    """Class numbers as `(rows, 1)` or real targets as `(rows, outputs)`, and the rows to ignore, if any."""
-    if labels.numel() != rows * (outputs if task == "regression" else 1):
+def as_targets(labels: Tensor, rows: int, outputs: int, task: str) -> tuple[Tensor, np.ndarray | None]:
+    """Class numbers as `(rows, 1)`, or floats as `(rows, outputs)`; and the rows to ignore, if any."""
+    if task != "classification" or (outputs > 1 and labels.numel() == rows * outputs):
+        if labels.numel() != rows * outputs:
+            raise _misaligned(labels, rows, outputs)
+        y = labels.reshape(rows, outputs).to(torch.promote_types(labels.dtype, torch.float32))
+        return y.masked_fill(y == IGNORED_LABEL, torch.nan) if task == "multilabel" else y, None
+    if labels.numel() != rows:
         raise _misaligned(labels, rows, outputs)
-    if task == "regression":
-        return labels.reshape(rows, outputs).to(torch.promote_types(labels.dtype, torch.float32)), None
-    y = labels.long().contiguous().view(rows, 1)
-    found = set(labels.flatten().tolist())
-    if wrong := [label for label in found - {IGNORED_LABEL} if not 0 <= label < max(outputs, 2) or label % 1]:
-        raise ValueError(
-            f"`labels` must be class numbers from 0 to {max(outputs, 2) - 1}, or {IGNORED_LABEL}, got {wrong[0]}. "
-            "Set labels= to a function that returns them, or task='regression' if these are real targets."
-        )
-    return y, y[:, 0] == IGNORED_LABEL if IGNORED_LABEL in found else None
+    values = (labels.float() if labels.is_floating_point() else labels).numpy().reshape(-1)
+    ignored = None
+    if values.dtype.kind == "f" or values.min() < 0 or values.max() >= max(outputs, 2):
+        ignored = values == IGNORED_LABEL
+        for label in values[~ignored & ~np.isin(values, np.arange(max(outputs, 2)))][:1]:
+            raise ValueError(
+                f"`labels` must be class numbers from 0 to {max(outputs, 2) - 1}, or {IGNORED_LABEL}, got {label}. Set labels= "
+                "to a function that returns them, head= to the layer that gives the logits, or task='regression'."
+            )
+    return labels.long().reshape(rows, 1), ignored if ignored is not None and ignored.any() else None
 
 
-def as_numbers(numbers: Tensor, rows: int) -> Tensor:
+def as_numbers(numbers: Tensor, rows: int) -> np.ndarray:
     """One row number per row of the head. A sequence's tokens share their sequence's."""
-    if numbers.is_floating_point() or numbers.numel() == 0 or rows % numbers.numel() or int(numbers.min()) < 0:
+    values = None if numbers.is_floating_point() else numbers.numpy().reshape(-1).astype(np.int64, copy=False)
+    if values is None or not len(values) or rows % len(values) or values.min() < 0:
         raise ValueError(
             f"`indices` must give an integer of at least 0 for each of the head's {rows} rows, got {numbers.dtype} "
             f"values of shape {tuple(numbers.shape)}."
         )
-    numbers = numbers.long().flatten()
-    return numbers if len(numbers) == rows else numbers.repeat_interleave(rows // len(numbers))
+    return values if len(values) == rows else values.repeat(rows // len(values))
 
 
 def sampler_numbers(loader: Any, resuming: bool) -> Iterator[list[int]] | None:

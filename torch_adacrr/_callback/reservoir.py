@@ -6,10 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._data.group import Group
-
-# The reservoir may overshoot its capacity by this factor between prunings.
-SLACK = 1.25
+from .._rows.group import Group
 
 
 class Seen(NamedTuple):
@@ -45,7 +42,7 @@ class Reservoir:
 
     def add(self, rows: Seen) -> None:
         self.parts.append(rows)
-        if len(self) > SLACK * self.capacity:
+        if len(self) > 1.25 * self.capacity:  # pruning at every batch would be slow
             self.rows()
 
     def rows(self) -> Seen:
@@ -57,6 +54,12 @@ class Reservoir:
         self.parts, self.keys = [joined.take(index[joined.numbers[index].argsort(stable=True)])], set(lowest)
         self.highest_key = lowest[-1] if len(first) >= self.capacity else math.inf
         return self.parts[0]
+
+    def remove(self, outdated: Tensor) -> None:
+        """`outdated` is a mask over `rows()`."""
+        self.parts = [self.rows().take(~outdated)]
+        self.shared = [self.rows()] if self.shared else []
+        self.keys, self.highest_key = set(self.parts[0].keys.tolist()), math.inf
 
     def merge(self, group: Group) -> None:
         """Give every process the same sample. Each sends only its new rows, and twice its fair share at most."""

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._data.rows import Rows
-from .._options import Options
-from .._power import curvature
-from . import start
+from .._core.options import Options
+from .._rows.curvature import curvature
+from .._rows.rows import Rows
 from .descent import Regression, Rule, State
 from .design import Design
 from .rules import Automatic, Scheduled
-from .solve import check_size, is_sparse, make_update
+from .solve import check_size
+from .starting_error import starting_error
 from .targets import Targets
 
 
@@ -35,22 +35,22 @@ def step_on_batch(
     d0: Tensor | None,
 ) -> BatchStep:
     """`steps` counts the earlier steps, and `d0` is the starting error that the first of them estimated."""
-    sparse = is_sparse(options, rows.features)
+    sparse = options.is_sparse(rows.features)
     descends = options.update == "gd" and not sparse
     if not descends or options.schedule is not None:
         check_size(options, rows.features)
     design = Design(rows, None, options.fit_intercept, condition=not descends)
-    problem = Regression(design, Targets(y, design, y_eps), make_update(design, options), options.seed + steps)
+    problem = Regression(design, Targets.of(y, design, y_eps), replace(options, seed=options.seed + steps))
     unit = problem.targets.unit
 
     solved = head is None and not sparse and not descends
     state = problem.start(None if head is None else design.from_raw(head[0].to(y), head[1].to(y)) / unit)
-    state = replace(start.least_squares(problem, state), parameters=state.parameters) if solved else state
+    state = replace(problem.least_squares(state), parameters=state.parameters) if solved else state
 
     recentre = options.fit_intercept and not descends
-    rule: Rule = Automatic(recentre)
+    rule: Rule = Automatic(recentre, fitted=False)
     if options.schedule is not None:
-        d0 = start.starting_error(problem, state, options.schedule, solved) if d0 is None else d0.to(unit)
+        d0 = starting_error(problem, state, options.schedule, solved) if d0 is None else d0.to(unit)
         rule = Scheduled(options.schedule, d0, rows.features if sparse else rows.total, recentre, steps)
     if not descends:
         # A cut must leave enough rows to solve for, though the head has not seen these ones.

@@ -5,60 +5,57 @@ import functools
 import torch
 from torch import Tensor
 
-# With pivots below this, times the number of features, a float32 Gram has too few digits left.
-FLOAT32_PIVOT = 2e-5
-# With pivots below this the system may be singular, and is solved through its eigenvalues.
-SINGULAR_PIVOT = 1e-9
-# Eigenvalues below this share of the largest are the rounding of a float64 Gram.
-RANK_TOLERANCE = 2e-14
-# Penalties to try, on a correlation matrix: 10^-8 to 10^4 in steps of a factor 1.3.
-PENALTY_GRID = (-8.0, 4.0, 105)
+from .design import Rotation
 
 
 class NormalEquations:
     """Only the upper triangle of `gram` is read, and only that of `correlation` is right.
 
-    `isotropic` gives all columns one scale, for coordinates whose geometry the penalty must respect.
+    With a `rotation`, the Gram is along its axes, but coefficients and gradients come and go on the columns.
     """
 
-    def __init__(self, gram: Tensor, intercept: bool, dtype: torch.dtype, isotropic: bool = False) -> None:
-        self.intercept = intercept
+    def __init__(self, gram: Tensor, intercept: bool, dtype: torch.dtype, rotation: Rotation | None = None) -> None:
+        self.intercept, self.rotation = intercept, rotation
         self.total = gram[:, -1, -1:].clamp(min=torch.finfo(torch.float32).tiny)
-        self.sums = gram[:, :-1, -1].clone()
-        sums = self.sums * intercept
+        sums = gram[:, :-1, -1] * intercept
         self.mean = sums / self.total
         scatter = torch.baddbmm(gram[:, :-1, :-1], sums[:, :, None], self.mean[:, None], alpha=-1)
-        variance = _diagonal(scatter)
-        self.rounding = 100 * torch.finfo(dtype).eps  # relative, of a sum over the rows
-        self.varies = variance > self.rounding * _diagonal(gram)[:, :-1]
-        if isotropic:
-            variance = variance.mean(1, keepdim=True)
-        self.inverse_scale = torch.where(self.varies, variance.rsqrt(), 0.0)
+        variance, eps = _diagonal(scatter), torch.finfo(dtype).eps
+        self.varies = variance > 1000 * eps * _diagonal(gram)[:, :-1]
+        if rotation is not None:
+            self.varies &= variance > rotation.rounding * self.total
+        self.inverse_scale = variance.rsqrt().where(self.varies, 0.0)
         self.correlation = scatter.mul_(self.inverse_scale[:, :, None]).mul_(self.inverse_scale[:, None])
-        self.penalty = torch.zeros_like(self.inverse_scale)
-        self.null_space: Tensor | None = None
+        # A ridge the size of the Gram's rounding. Each step is taken on the true residuals, so it leaves no bias.
+        self.damping = 32 * eps * (gram.shape[-1] - 1) ** 0.5
 
-    def factor(self, penalty: Tensor) -> bool:
-        """Factor the system plus a diagonal `penalty` on the scaled weights. Return whether float32 would do."""
+    def unit_penalty(self) -> Tensor | float:
+        """On the scaled weights, a penalty of one on the standardised columns' weights."""
+        return 1.0 if self.rotation is None else self.total * self.inverse_scale**2
+
+    def factor(self, penalty: Tensor) -> None:
+        """Factor the system plus a diagonal `penalty` on the scaled weights."""
         self.penalty = penalty.expand_as(self.inverse_scale)
         matrix = self.correlation.clone()
-        _diagonal(matrix).add_(self.penalty + ~self.varies)
-        self.root, failed = torch.linalg.cholesky_ex(matrix.mT)
-        pivots = _diagonal(self.root).square().nan_to_num(0.0) * (failed == 0)[:, None]
-        pivot = float(pivots.min()) if pivots.numel() else 1.0
-        self.null_space = None
-        if pivot < SINGULAR_PIVOT:
-            values, vectors = torch.linalg.eigh(matrix, UPLO="U")
-            real = (values > RANK_TOLERANCE * symmetric(self.correlation).norm(dim=(1, 2))[:, None]).unsqueeze(1)
-            self.root = vectors * torch.where(real, values.rsqrt()[:, None], 0.0)
-            self.null_space = vectors * ~real
-        return pivot > FLOAT32_PIVOT * max(matrix.shape[-1], 50)
+        _diagonal(matrix).add_(self.penalty + ~self.varies).add_(self.damping)
+        root, failed = torch.linalg.cholesky_ex(matrix.mT)
+        self.root, self.pivots = root, _diagonal(root).square().where(failed[:, None] == 0, 0.0)
+
+    def scaled_rows(self, X: Tensor) -> Tensor:
+        """Rows along the Gram's axes, as `(outputs, rows, axes)` in the coordinates of the system."""
+        return (X - self.mean[:, None].to(X)).mul_(self.inverse_scale[:, None].to(X))
 
     def scaled_weights(self, theta: Tensor) -> Tensor:
-        return torch.where(self.varies, theta[:, :-1] / self.inverse_scale, 0.0)
+        return torch.where(self.varies, self._along_axes(theta) / self.inverse_scale, 0.0)
 
     def scaled_gradient(self, gradient: Tensor) -> Tensor:
-        return (gradient[:, :-1] - self.mean * gradient[:, -1:]) * self.inverse_scale
+        slope = gradient[:, :-1] if self.rotation is None else gradient[:, :-1] @ self.rotation.basis
+        return (slope - self.mean * gradient[:, -1:]) * self.inverse_scale
+
+    def to_columns(self, scaled: Tensor) -> Tensor:
+        """`(outputs, k, axes)` scaled weights, as weights on the columns."""
+        weights = scaled * self.inverse_scale[:, None].to(scaled)
+        return weights if self.rotation is None else weights @ self.rotation.basis.T.to(scaled)
 
     def downhill(self, theta: Tensor, gradient: Tensor) -> Tensor:
         """The penalised loss's steepest descent, in scaled weights."""
@@ -69,73 +66,66 @@ class NormalEquations:
 
         They are reached by a step from `theta`, so each iteration also mends the last one's rounding.
         """
-        downhill = self.downhill(theta, gradient)[..., None]
-        if self.null_space is None:
-            half = torch.linalg.solve_triangular(self.root, downhill, upper=False)
-            step = torch.linalg.solve_triangular(self.root.mT, half, upper=True)
-        else:
-            half = self.root.mT @ downhill
-            step = self.root @ half - _project(self.scaled_weights(theta), self.null_space)[..., None]
+        half = torch.linalg.solve_triangular(self.root, self.downhill(theta, gradient)[..., None], upper=False)
+        step = torch.linalg.solve_triangular(self.root.mT, half, upper=True)[..., 0]
         distance = half.square().sum(1) + self.intercept * gradient[:, -1:] ** 2 / self.total
-        return self.advance(theta, gradient, step[..., 0]), distance
-
-    def apply_inverse(self, vector: Tensor, null_penalty: float) -> tuple[Tensor, Tensor]:
-        """Solve with `null_penalty` on the singular directions. Also return whether `vector` has a part in them."""
-        if self.null_space is None:
-            return torch.cholesky_solve(vector[..., None], self.root)[..., 0], torch.zeros_like(self.total).bool()
-        outside = _project(vector, self.null_space)
-        solved = (self.inverse @ vector[..., None])[..., 0] + outside / null_penalty
-        return solved, outside.square().sum(1, keepdim=True) > null_penalty
+        sound = self.pivots.all(1, keepdim=True)  # too few rows can leave nothing to factor
+        return self.advance(theta, gradient, step.where(sound, 0.0)), distance.where(sound, 0.0)
 
     def advance(self, theta: Tensor, gradient: Tensor, step: Tensor) -> Tensor:
         """Move the scaled weights by `step`, and the bias to where the kept residuals average zero."""
-        weight = theta[:, :-1] * self.varies + step * self.inverse_scale
-        moved = gradient[:, -1:] / self.total - ((weight - theta[:, :-1]) * self.mean).sum(1, keepdim=True)
-        return torch.cat([weight, theta[:, -1:] + self.intercept * moved], 1)
+        change = torch.where(self.varies, step * self.inverse_scale, -self._along_axes(theta))
+        moved = gradient[:, -1:] / self.total - (change * self.mean).sum(1, keepdim=True)
+        change = change if self.rotation is None else change @ self.rotation.basis.T
+        return theta + torch.cat([change, self.intercept * moved], 1)
 
     @functools.cached_property
-    def inverse(self) -> Tensor:
-        """The inverse of the factored system, in scaled weights."""
-        return torch.cholesky_inverse(self.root) if self.null_space is None else self.root @ self.root.mT
+    def inverse_root(self) -> Tensor:
+        """Its transpose times itself is the inverse of the factored system."""
+        identity = torch.eye(self.root.shape[-1], dtype=self.root.dtype, device=self.root.device)
+        return torch.linalg.solve_triangular(self.root, identity, upper=False).nan_to_num_(0.0, 0.0, 0.0)
 
-    def covariance(self) -> Tensor:
-        """The weights' covariance under unit noise."""
-        return self.inverse * self.inverse_scale[:, :, None] * self.inverse_scale[:, None]
+    def variances(self) -> Tensor:
+        """Of the columns' weights, under unit noise."""
+        return self.to_columns(self.inverse_root).square().sum(1)
+
+    def column_variances(self) -> Tensor:
+        """Over the kept rows. Along a rotation's axes, they are taken as uncorrelated."""
+        variances = (self.inverse_scale**-2 / self.total).where(self.varies, 0.0)
+        return variances if self.rotation is None else variances @ (self.rotation.axes.T * self.rotation.scale) ** 2
 
     def freedom(self, penalised: bool) -> Tensor:
         """The effective number of parameters."""
-        count = self.varies.sum(1, keepdim=True).double() + self.intercept
-        if self.null_space is not None:
-            count -= self.null_space.square().sum((1, 2))[:, None]
-        return count - (self.penalty * _diagonal(self.inverse)).sum(1, keepdim=True) if penalised else count
+        if penalised:
+            shares = 1 - (self.penalty + self.damping) * self.inverse_root.square().sum(1)
+        else:
+            shares = (self.pivots > 50 * self.damping).double()
+        return (shares * self.varies).sum(1, keepdim=True) + self.intercept
 
     def best_penalty(self, theta: Tensor, gradient: Tensor, squares: Tensor, kept: Tensor) -> Tensor:
-        """The penalty of least generalised cross-validation error. It is zero where the rows fit exactly."""
-        values, vectors = torch.linalg.eigh(self.correlation, UPLO="U")
-        real = values > RANK_TOLERANCE * values[:, -1:]
+        """The multiple of `unit_penalty` with least generalised cross-validation error. Zero if the rows fit exactly."""
+        metric = (self.varies / self.unit_penalty()).nan_to_num(0.0).double().sqrt()
+        values, vectors = torch.linalg.eigh(self.correlation * metric[:, None] * metric[..., None], UPLO="U")
+        real = values > self.damping * ((vectors * metric[..., None]).square().sum(1) + 1e-30)
         values = values.clamp(min=torch.finfo(torch.float32).tiny)
-        slope, weights = (
-            torch.stack([self.scaled_gradient(gradient), self.scaled_weights(theta)], 1) @ vectors
-        ).unbind(1)
+        both = [self.scaled_gradient(gradient) * metric, (self.scaled_weights(theta) / metric).nan_to_num(0.0)]
+        slope, weights = (torch.stack(both, 1) @ vectors).unbind(1)
         unexplained = squares - self.intercept * gradient[:, -1:] ** 2 / self.total
         unexplained = (unexplained - (real * slope**2 / values).sum(1, keepdim=True)).clamp(min=0)
         explained = real * (slope + values * weights) ** 2 / values
 
-        grid = torch.logspace(*PENALTY_GRID, dtype=values.dtype, device=values.device)
-        grid = torch.nn.functional.pad(grid, (1, 0))
+        grid = torch.nn.functional.pad(torch.logspace(-8, 4, 105, dtype=values.dtype, device=values.device), (1, 0))
         shrunk = grid[:, None] / (values[:, None] + grid[:, None])
         error = unexplained + (explained[:, None] * shrunk**2).sum(-1)
         spare = kept - int(self.intercept) - (real[:, None] * (1 - shrunk)).sum(-1)
-        score = torch.where(spare > 0.5, error / spare**2, torch.inf)
-        return grid[score.argmin(1, keepdim=True)]
+        return grid[torch.where(spare > 0.5, error / spare**2, torch.inf).argmin(1, keepdim=True)]
+
+    def _along_axes(self, theta: Tensor) -> Tensor:
+        return theta[:, :-1] if self.rotation is None else (theta[:, :-1] * self.rotation.scale) @ self.rotation.axes
 
 
 def symmetric(upper: Tensor) -> Tensor:
     return upper.triu() + upper.triu(1).mT
-
-
-def _project(vectors: Tensor, basis: Tensor) -> Tensor:
-    return (basis @ (basis.mT @ vectors[..., None]))[..., 0]
 
 
 def _diagonal(matrices: Tensor) -> Tensor:

@@ -1,144 +1,164 @@
-"""The descents that make up a fit with nothing to tune: settle, probe for a tighter group, take the largest."""
+"""The search of a fit with nothing to tune: a few starts, one descent and one criterion."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from .._loop import Monitor, iterate
-from . import start
-from .centre import Rival, gaussian_share, strongest_rival, strongest_spike
+from .._core.loop import Monitor, iterate
+from .centre import Rival, strongest_rival
 from .descent import Descent, Regression, Rule, State
-from .rules import PROBE_SHARES, SPIKE_SHARES, Automatic, Closing, Narrowest
-from .signs import find_starved, fits_exactly, may_hide_a_group
+from .local_scale import LocalScale, fit_local_scale
+from .rules import CONCENTRATION, Automatic, Fixed, Opening
+from .starts import Start, dropped_rows_start, other_starts, plainly_right
+from .targets import SUMMARY_ROWS
 
-# The probe's answer is taken only if it lowers the variance by this factor.
-PROBE_GAIN = 0.5
-# A spike must hold this many times the rows that Gaussian noise would put there.
-SPIKE_OVER_BELL = 1.2
-# Starved rows are taken back unless that raises log V by more than this, and are looked for this many times at most.
-RESCUE_PRICE = 0.02
-RESCUES = 3
+# Another start's fit must lower the criterion by this, and by `LUCK` over the number of rows.
+MARGIN = 0.05
+LUCK = 4.0
+# The first fit of the local scale takes in residuals of up to this many cuts.
+FIRST_REACH = 16
+
+
+def criterion(state: State) -> Tensor:
+    """The log variance of the weights, plus a price on dropping rows: a narrow group must be more than a little better."""
+    return (state.log_variance - state.kept.log()).nan_to_num(math.inf, math.inf)
 
 
 class Search:
     def __init__(self, problem: Regression, monitor: Monitor, state: State) -> None:
         self.problem, self.monitor, self.state = problem, monitor, state
         self.converged = True
-        self.unseen = torch.zeros_like(state.kept, dtype=torch.bool)
-        self._sorted: tuple[State, Tensor] | None = None
+        self.local_scale: LocalScale | None = None
+        self.judging: Tensor | None = None  # the coefficients behind the verdicts, if not the last
 
     def find_clean_rows(self) -> None:
-        self.settle(Automatic(recentre=self.problem.design.intercept), "descent")
-        self.probe()
-        self.probe_spike()
+        """The other starts are spared where the first descent is plainly right."""
+        problem = self.problem
+        self.settle(Automatic(recentre=problem.design.intercept), "descent")
+        if problem.design.features and self.converged:
+            first = self.state
+            inexact = first.noise.sqrt() >= problem.targets.rounding_floor(first.theta)
+            open_outputs = (inexact | (2 * first.kept < problem.design.rows.total)) & ~plainly_right(problem, first)
+            # Uneven noise makes some rows look like a tight group, so the other starts must beat a fit that allows for it.
+            self.allow_for_uneven_noise()
+            if open_outputs.any() and (moved := self._restart(first, other_starts(problem, first), open_outputs)).any():
+                self._restart(self.state, [dropped_rows_start(problem, self.state)], moved)
+                self.allow_for_uneven_noise()
         self.take_largest_group(Automatic())
 
     def settle(self, rule: Rule, stage: str, active: Tensor | None = None) -> None:
-        self.state, settled = self._descend(rule, self.state, stage, active)
-        self.converged &= settled
-
-    def probe(self) -> None:
-        """Corruption that follows the features, such as shuffled targets, leaves the descent at a wide cut."""
-        if self.problem.design.features == 0 or not self.converged:
-            return
-        problem = self.problem
-        moved = self._try(self.state, PROBE_SHARES, may_hide_a_group(problem, self.state))
-        # The narrowest rows may have led to the lesser of two lines.
-        minority = moved & (2 * self.state.kept < problem.design.rows.total)
-        if minority.any():
-            rest = problem.start().mask & (self.state.mask ^ minority)
-            found, settled = self._search_from(start.least_squares(problem, replace(self.state, mask=rest)), minority)
-            self._take(found, minority & settled & (found.log_variance < self.state.log_variance))
-
-    def probe_spike(self) -> None:
-        """A few clean rows among a flood of junk show only as a spike, as wide as the error of the fit itself."""
-        problem, state = self.problem, self.state
-        if not problem.design.intercept or problem.design.features == 0 or not self.converged:
-            return
-        blur = (state.noise * state.parameters / state.kept.clamp(min=1)).sqrt()
-        spike = strongest_spike(self._sorted_residuals(), blur)
-        hopeful = (spike.offset.abs() < state.cut) & (blur > problem.targets.floor(state.theta))
-        # With few rows per parameter the blur is wide, and the top of the kept rows' own bell can pass for a spike.
-        bell = gaussian_share(spike.offset, blur, state.noise.sqrt()) * state.kept / problem.design.rows.total
-        hopeful &= spike.share > SPIKE_OVER_BELL * bell
-        self._try(state.moved(spike.offset * hopeful), [spike.share * share for share in SPIKE_SHARES], hopeful)
-
-    def drop_fill_values(self) -> None:
-        """If most rows of a pile are wrong, it is a fill value, and the rest of them only fit by chance."""
-        targets = self.problem.targets
-        if targets.voters is None or not self.converged:
-            return
-        pile = ~targets.voters
-        kept, size = self.problem.count(pile & self.state.mask), self.problem.count(pile)
-        is_fill = (2 * kept < size) & (targets.tie_floor == 0)
-        targets.y = targets.y.masked_fill(pile & is_fill, math.nan)
-        if (kept * is_fill).any():
-            self.settle(Automatic(), "fill values", is_fill)
-
-    def rescue_starved(self) -> None:
-        """An early, rough fit can miss a whole category by more than the next cut. Give its rows another chance."""
-        problem = self.problem
-        for left in range(RESCUES, -1, -1):
-            state = self.state
-            starved = find_starved(problem, state) if self.converged else None
-            self.unseen = torch.zeros_like(self.unseen) if starved is None else starved.unseen
-            if starved is None or not left:
-                return
-            active = problem.count(starved.rows & ~state.mask) > 0
-            if not active.any():
-                return
-            closing = Descent(problem.with_exact_steps(), Closing(starved.rows, state), state, active)
-            iterate(closing, self.monitor, "rescue")
-            found, settled = self._descend(Automatic(), closing.state, "rescue", active)
-            harmless = (found.log_variance < state.log_variance + RESCUE_PRICE) | fits_exactly(problem, found)
-            if not self._take(found, (found.kept > state.kept) & harmless & settled).any():
-                return
+        if self.converged:
+            descent = Descent(self.problem, rule, self.state, active)
+            self.converged = iterate(descent, self.monitor, stage)
+            self.state = descent.state
 
     def rival(self) -> Rival:
-        state = self.state
-        scale = torch.maximum(state.noise.sqrt(), self.problem.targets.floor(state.theta))
-        return strongest_rival(self._sorted_residuals(), state.cut, scale)
+        problem, state = self.problem, self.state
+        scale = torch.maximum(state.noise.sqrt(), problem.targets.floor(state.theta))
+        return strongest_rival(problem.sorted_sample(problem.residuals(state)), state.cut, scale)
 
     def take_largest_group(self, rule: Rule) -> None:
         """Groups that differ only in their intercept cannot be told apart, except by size."""
-        if not self.problem.design.intercept or not self.converged:
+        if self.problem.design.intercept and self.converged:
+            offset, ratio = self.rival()
+            if (ratio > 1).any():
+                self.state = self.state.moved(offset * (ratio > 1))
+                self.settle(rule, "largest group", ratio > 1)
+
+    def allow_for_uneven_noise(self) -> None:
+        """Fit the local scale, and descend with it, until the kept rows stop growing.
+
+        Within a cut all rows look alike, so the first fit looks well beyond it. Corruption can mislead that one, so the
+        later ones are on the kept rows alone. It is undone if those turn out even, or are still a minority.
+        """
+        problem, design = self.problem, self.problem.design
+        if problem.options.is_sparse(design.features):
             return
-        rival = self.rival()
-        larger = rival.ratio > 1
-        if larger.any():
-            self.state = self.state.moved(rival.offset * larger)
-            self.settle(rule, "largest group", larger)
+        picked = design.rows.pick(min(SUMMARY_ROWS, max(512, 2**17 // design.features)))
+        X, reach = design.transform(design.rows.gather(picked)), FIRST_REACH
+        first = self.state
+        while self.converged:
+            before, inexact = self.state, self.state.noise.sqrt() > problem.targets.rounding_floor(self.state.theta)
+            residuals = problem.targets.voting(problem.residuals(before))[:, picked]
+            limits = reach * before.cut * (1 if problem.local_scale is None else problem.local_scale[:, picked])
+            residuals = problem.group.concat(residuals.where(residuals.abs() <= limits, math.nan), dim=1)
+            found = fit_local_scale(design, X, before.theta, residuals, ~residuals.isnan() & inexact)
+            if found is None and self.local_scale is None:
+                break
+            self.use_local_scale(found)
+            self.settle(Automatic(), "local scale")
+            if reach == 1 and not (self.state.kept > 1.01 * before.kept).any():
+                break
+            reach = 1
+        if self.state is not first:
+            even = self.local_scale is None or ~self.local_scale.slopes.any(1)
+            misled = (2 * self.state.kept < design.rows.total) | even
+            self.state = first.where(misled, self.state)
+            self.use_local_scale(None if misled.all() else self.local_scale and self.local_scale.without(misled))
+
+    def use_local_scale(self, model: LocalScale | None) -> None:
+        self.local_scale, self.problem.local_scale = model, model and model.on(self.problem.design)
+
+    def drop_fill_values(self) -> None:
+        """If most rows of a common value are wrong, it is a fill value, and the rest of them only fit by chance."""
+        problem, targets = self.problem, self.problem.targets
+        if targets.ties is not None:
+            tied = targets.tied()
+            kept, size = problem.group.sum(torch.stack([(tied & self.state.mask[:, None]).sum(2), tied.sum(2)]))
+            fills = (2 * kept < size) & (kept > 0)
+            if fills.any():
+                problem.targets = replace(targets, y=targets.y.masked_fill((tied & fills[..., None]).any(1), math.nan))
+                self.settle(Automatic(), "fill values", fills.any(1, keepdim=True))
 
     def tune(self, rule: Rule) -> None:
-        state = self.state
-        if self.converged and self.problem.update.tune(state.theta, state.mask, state.noise):
+        if self.converged and self.problem.update.tune(self.state.theta, self.state.mask, self.state.noise):
             self.settle(rule, "penalty")
 
-    def _try(self, state: State, shares: Sequence[Tensor | float], active: Tensor) -> Tensor:
-        """Keep the narrowest rows from `state` and descend again. Move where that is clearly better, and say where."""
-        if not active.any():
-            return active
-        narrow, _ = self._descend(Narrowest(shares), state, "probe", active)
-        found, settled = self._search_from(narrow, active)
-        return self._take(found, settled & (found.log_variance < self.state.log_variance + math.log(PROBE_GAIN)))
+    def include_censored(self) -> None:
+        """Rows at a cap are right, but on no line. So the others were judged without them, and they join only now."""
+        problem, ties = self.problem, self.problem.targets.ties
+        if ties is not None and ties.reach.any():
+            self.judging, targets = self.state.theta, problem.targets
+            problem.targets = replace(targets, y=targets.y.where(targets.censored.isnan(), targets.censored))
+            mask = self.state.mask | (
+                problem.residuals(self.state).abs() <= (problem.targets.tied() * ties.reach[..., None]).amax(1)
+            )
+            self.settle(Fixed(mask), "censored rows")
+            self.tune(Fixed(mask))
 
-    def _search_from(self, state: State, active: Tensor) -> tuple[State, bool]:
-        return self._descend(Automatic(self.problem.design.intercept), state, "probe", active)
+    def _restart(self, origin: State, starts: list[Start], open_outputs: Tensor) -> Tensor:
+        """Descend from all the starts side by side, as if each were an output. Return which outputs moved."""
+        base, best = self.problem, self.state
+        which, outputs = (torch.stack([start.useful for start in starts]) & open_outputs)[..., 0].nonzero(as_tuple=True)
+        if not len(outputs):
+            return torch.zeros_like(open_outputs)
+        problem = Regression(
+            base.design, base.targets.take(outputs), replace(base.options, update="fc"), base.settled_step
+        )
+        theta, allowed = (torch.stack(parts)[which, outputs] for parts in list(zip(*starts, strict=True))[:2])
+        shares = theta.new_tensor([start.share for start in starts])[which, None]
+        state = replace(origin.take(outputs), theta=theta)
+        state = state.where(
+            shares > 0, problem.least_squares(replace(state, mask=state.mask.where(shares > 0, allowed)))
+        )
 
-    def _take(self, found: State, better: Tensor) -> Tensor:
+        monitor = self.monitor.aside(len(CONCENTRATION) + 50)  # a start that has not settled by then is out
+        for rule in (Opening(base.design.intercept, shares, allowed), Automatic(base.design.intercept)):
+            descent = Descent(problem, rule, state)
+            iterate(descent, monitor, "other starts")
+            state = descent.state
+
+        table = theta.new_full((len(starts), len(best.kept)), math.inf)
+        table[which, outputs] = criterion(state).masked_fill(descent.active, math.inf)[:, 0]
+        place = torch.zeros_like(table, dtype=torch.int64).index_put_(
+            (which, outputs), torch.arange(len(which), device=which.device)
+        )
+        least, winner = table.min(0, keepdim=True)
+        better = criterion(best) - MARGIN - LUCK / base.design.rows.total > least.T
         if better.any():
-            self.state = found.where(better, self.state)
+            self.state = state.take(place.gather(0, winner)[0]).where(better, best)
+            self.use_local_scale(None if better.all() else self.local_scale and self.local_scale.without(better))
+            self.settle(Automatic(), "other starts", better)
         return better
-
-    def _sorted_residuals(self) -> Tensor:
-        if self._sorted is None or self._sorted[0] is not self.state:
-            self._sorted = (self.state, self.problem.sorted_sample(self.problem.residuals(self.state)))
-        return self._sorted[1]
-
-    def _descend(self, rule: Rule, state: State, stage: str, active: Tensor | None) -> tuple[State, bool]:
-        descent = Descent(self.problem, rule, state, active)
-        settled = iterate(descent, self.monitor, stage)
-        return descent.state, settled

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._options import Options
+from .._core.options import Options
 from .design import Design
 from .equations import NormalEquations
 from .updates import Move
@@ -15,7 +15,6 @@ class Sparse:
     """Subspace pursuit: solve on the support plus the `k` steepest columns, keep the `k` largest, and solve again."""
 
     exact = True
-    stretches = False
 
     def __init__(self, design: Design, options: Options) -> None:
         self.design, self.k, self.l2 = design, options.sparsity or design.features, options.fixed_l2
@@ -58,8 +57,7 @@ class Sparse:
 
     def variances(self, theta: Tensor, mask: Tensor) -> Tensor:
         system, support = self._on_support(theta, mask)
-        variances = torch.zeros_like(theta[:, :-1]).scatter_(1, system.places[:, :-1], self._variances(system, support))
-        return variances / self.design.scale**2
+        return torch.zeros_like(theta[:, :-1]).scatter_(1, system.places[:, :-1], self._variances(system, support))
 
     def _on_support(self, theta: Tensor, mask: Tensor) -> tuple["_Subsystem", Tensor]:
         columns = theta[:, :-1].abs().topk(self.k).indices
@@ -67,7 +65,7 @@ class Sparse:
 
     @staticmethod
     def _variances(system: "_Subsystem", support: Tensor) -> Tensor:
-        return system.solve(support)[2].covariance().diagonal(dim1=1, dim2=2)
+        return system.solve(support)[2].variances()
 
 
 class _Subsystem:
@@ -76,9 +74,9 @@ class _Subsystem:
     def __init__(self, update: Sparse, columns: Tensor, mask: Tensor, theta: Tensor, gradient: Tensor) -> None:
         self.design = update.design
         self.places = torch.nn.functional.pad(columns, (0, 1), value=theta.shape[1] - 1)
-        self.gram = self.design.column_gram(columns, mask)
+        self.gram = _column_gram(self.design, columns, mask)
         self.start, self.gradient = theta.gather(1, self.places), gradient.gather(1, self.places)
-        self.penalty = self.design.penalty(update.l2 or 0.0)[columns]
+        self.penalty = (update.l2 or 0.0) / self.design.scale[columns] ** 2
 
     def solve(self, support: Tensor) -> tuple[Tensor, Tensor, NormalEquations]:
         """The best coefficients on `support`, by how much they lower the loss, and their equations."""
@@ -93,3 +91,13 @@ class _Subsystem:
 
     def _times_gram(self, theta: Tensor) -> Tensor:
         return (self.gram @ theta[..., None])[..., 0]
+
+
+def _column_gram(design: Design, columns: Tensor, mask: Tensor) -> Tensor:
+    """The group's Gram of a few `columns` per output, over the kept rows."""
+    outputs, k = columns.shape
+    gram = torch.zeros(outputs, k + 1, k + 1, dtype=torch.float64, device=design.device)
+    for place, chunk in design.chunks(outputs * k):
+        X = torch.nn.functional.pad(chunk.T[columns].double(), (0, 0, 0, 1), value=1.0)
+        gram += (X * design.row_weights(mask[:, place], place)[:, None]) @ X.mT
+    return design.group.sum(gram)

@@ -1,7 +1,7 @@
-"""Tied targets: ratings, counts, caps and zeros.
+"""Tied targets: ratings, counts, caps, zeros and fill values.
 
-A flat line through rows that share one value fits them exactly, so it would win any contest of variance. Two things
-stop it: a floor under the cut, and keeping the commonest value's rows out of the choice of cut.
+A flat line through rows that share one value fits them exactly, so it would win any contest of variance. So the rows
+of a common value have no say in the cut, and targets on a grid put a floor under it.
 """
 
 import math
@@ -10,52 +10,47 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# A value is a pile if it holds this share of the rows, and this many.
-PILE_SHARE = 0.02
-PILE_ROWS = 5
+# A value is common if it holds this share of the rows, and this many.
+COMMON_SHARE = 0.02
+COMMON_ROWS = 5
 # On a grid, a residual of up to this many steps is ordinary.
 GRID_STEPS = 2.0
-# A grid is read from the values at least this common, relative to the second commonest.
-MAJOR_LEVEL = 0.25
-# A pile is a cap if the other rows thin out this much faster on one side of it.
+# A common value is a cap if the other rows thin out this much faster on one side of it.
 CAP_CONTRAST = 10.0
-# A line misses a cap or a majority of zeros by up to this many times the other rows' distance from them, taken
-# at a quantile that reflects a long tail but not a few wild rows.
-PILE_REACH = 4.0
-PILE_QUANTILE = 0.7
+# A line may miss a cap, or a majority of zeros, by this many times the other rows' distance from it.
+CENSORED_REACH = 4.0
 
 
 class Ties(NamedTuple):
     floor: Tensor  # the narrowest cut allowed
-    pile: Tensor  # the value whose rows have no say in the cut, or NaN
-    doubtful: Tensor  # the pile, where it is taken as real only because most rows hold it, or NaN
+    values: Tensor  # (outputs, 3): the commonest values, or NaN. Three allow for a floor, a cap and a fill value
+    reach: Tensor  # for each, the residual that its rows may have whatever the cut. Zero if it may be a fill value
+    doubtful: Tensor  # a value taken as real only because most rows hold it, or NaN
 
 
-def find_ties(ordered: Tensor, flat_is_wrong: bool) -> Ties:
-    """Read the ties from sorted targets, with infinity for the missing. A mean is flat by nature, and has no pile."""
-    none = ordered.new_full((len(ordered), 1), math.nan)
+def find_ties(ordered: Tensor, flat_is_wrong: bool) -> Ties | None:
+    """Read the ties from sorted targets, with infinity for the missing. A mean is flat by nature: it has only a floor."""
     finite = ordered.isfinite()
     if not (finite[:, 2:] & (ordered[:, 2:] == ordered[:, :-2])).any():
-        return Ties(none.nan_to_num(0.0), none, none)
-
+        return None
     first = torch.searchsorted(ordered, ordered)
-    repeats = (torch.searchsorted(ordered, ordered, right=True) - first) * finite
-    rows = finite.sum(1, keepdim=True)
     leads = first == torch.arange(ordered.shape[1], device=ordered.device)
-    floor = GRID_STEPS * _grid_step(ordered, repeats * leads, rows)
-    if not flat_is_wrong:
-        return Ties(floor, none, none)
+    sizes = (torch.searchsorted(ordered, ordered, right=True) - first) * (finite & leads)
+    rows = finite.sum(1, keepdim=True)
+    floor = GRID_STEPS * _grid_step(ordered, sizes, rows, fewest_levels=2 if flat_is_wrong else 3)
 
-    size, start = (repeats * leads).max(1, keepdim=True)
-    value = ordered.gather(1, start)
-    is_pile = (size >= (PILE_SHARE * rows).clamp(min=PILE_ROWS)) & (rows - size >= PILE_ROWS)
-    # A cap or a majority holds true values. Any other pile may be a fill value, and is judged like other rows.
-    is_majority, is_cap = is_pile & (2 * size > rows), is_pile & _is_cap(ordered, start, size, rows)
-    stands_alone = 2 * (leads & finite).sum(1, keepdim=True) > rows - size
-    doubtful = is_majority & ~is_cap & stands_alone & (value != 0)
-    reach = PILE_REACH * (2 * size / rows).clamp(max=1) * quantile_of_distance(ordered, value, PILE_QUANTILE)
-    floor = torch.where(is_majority | is_cap, torch.maximum(floor, reach), floor)
-    return Ties(floor, value.where(is_pile, none), value.where(doubtful, none))
+    size, start = sizes.topk(3)
+    values = ordered.gather(1, start)
+    common = (size >= (COMMON_SHARE * rows).clamp(min=COMMON_ROWS)) & (rows - size >= COMMON_ROWS) & flat_is_wrong
+    common &= floor == 0
+    # A cap or a majority holds true values, which no line will fit. Any other common value is judged like other rows.
+    majority, cap = common & (2 * size > rows), common & _is_cap(ordered, start, size, rows)
+    stands_alone = 2 * sizes.count_nonzero(1)[:, None] > rows - size
+    doubtful = values.where(majority & ~cap & stands_alone & (values != 0), math.nan)[:, :1]
+    # The quantile reflects a long tail, but not a few wild rows.
+    distances = torch.cat([quantile_of_distance(ordered, value, 0.7) for value in values.split(1, dim=1)], 1)
+    reach = (CENSORED_REACH * distances).where(majority | cap, 0.0)
+    return Ties(floor, values.where(common, math.nan), reach, doubtful)
 
 
 def quantile_of_distance(ordered: Tensor, centre: Tensor, share: float) -> Tensor:
@@ -71,25 +66,31 @@ def quantile_of_distance(ordered: Tensor, centre: Tensor, share: float) -> Tenso
     return farthest.amin(1, keepdim=True).where(finite > level, math.nan)
 
 
-def _grid_step(ordered: Tensor, sizes: Tensor, rows: Tensor) -> Tensor:
+def _grid_step(ordered: Tensor, sizes: Tensor, rows: Tensor, fewest_levels: int) -> Tensor:
     """The usual gap between common values, or zero where the targets are not on a grid."""
     sizes = sizes * (sizes >= 3)
     levels, share = sizes.count_nonzero(1)[:, None], sizes.sum(1, keepdim=True) / rows
     # A few fill values are no grid. Many levels are one, even under heavy corruption.
-    on_grid = ((levels >= 3) & (share >= 0.5)) | ((levels >= 5) & (share >= 0.1))
-    major = (sizes > 0) & (sizes >= MAJOR_LEVEL * sizes.topk(2).values[:, 1:])
+    on_grid = (
+        ((levels >= fewest_levels) & (share >= 0.75))
+        | ((levels >= 3) & (share >= 0.5))
+        | ((levels >= 5) & (share >= 0.1))
+    )
+    major = (sizes > 0) & (4 * sizes >= sizes.topk(5 if sizes.shape[1] > 4 else 2).values[:, -1:])
     gaps = ordered.where(major, math.nan).sort(1).values.diff().sort(1).values
-    return gaps.gather(1, (major.sum(1, keepdim=True) - 2).clamp(min=0) // 2).where(on_grid, 0.0)
+    steps = gaps.gather(1, (major.sum(1, keepdim=True) - 2).clamp(min=0) // 2)
+    # Prices rounded to a fine step are continuous for all purposes, and may still have a cap or a fill value.
+    return steps.where(on_grid & (major.sum(1, keepdim=True) <= 1 / COMMON_SHARE), 0.0)
 
 
 def _is_cap(ordered: Tensor, start: Tensor, size: Tensor, rows: Tensor) -> Tensor:
-    """Whether other rows run right up to the pile on one side only."""
+    """Whether other rows run right up to the value on one side only."""
     padded = torch.nn.functional.pad(ordered, (1, 1), value=math.inf)
     value = ordered.gather(1, start)
 
     def gaps(count: Tensor | int) -> Tensor:
-        places = torch.cat([start - count, start + size - 1 + count], 1) + 1
-        return (padded.gather(1, places.clamp(0, padded.shape[1] - 1)) - value).abs()
+        sides = (start - count + 1, start + size + count)
+        return torch.stack([(padded.gather(1, side.clamp(0, padded.shape[1] - 1)) - value).abs() for side in sides])
 
-    near, far = gaps((PILE_SHARE * rows).long().clamp(min=PILE_ROWS)).aminmax(dim=1, keepdim=True)
-    return (far > CAP_CONTRAST * near) & (gaps(1).amin(1, keepdim=True) < near / 2)
+    near, far = gaps((COMMON_SHARE * rows).long().clamp(min=COMMON_ROWS)).aminmax(dim=0)
+    return (far > CAP_CONTRAST * near) & (gaps(1).amin(0) < near / 2)

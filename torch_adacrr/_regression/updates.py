@@ -6,17 +6,14 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .._options import Options
-from .._power import largest_eigenvalue
-from .._torch import CPU
+from .._core.options import Options
+from .._rows.curvature import largest_eigenvalue
 from .design import Design
-from .equations import RANK_TOLERANCE, NormalEquations, symmetric
-from .gram import KeptGram, padded_nonzero
+from .equations import NormalEquations, symmetric
+from .gram import KeptGram, rotated
 
 # With fewer kept rows per feature than this, the penalty shapes the mask, and is tuned from the first step.
 SHORT_ROWS_PER_FEATURE = 5
-# The penalty is tuned again once the kept rows' sum of squares has moved by this factor.
-RETUNE_RATIO = 1.2
 # Where noise is less than this share of the squared weights, no penalty could gain more than that share of the error.
 NEGLIGIBLE_NOISE = 1e-3
 
@@ -38,7 +35,6 @@ class _Point(NamedTuple):
 
 class Update(Protocol):
     exact: bool  # whether a step lands on the kept rows' optimum
-    stretches: bool  # whether a step may be lengthened
 
     def step(self, theta: Tensor, residuals: Tensor, mask: Tensor, kept: Tensor) -> Move: ...
 
@@ -46,17 +42,16 @@ class Update(Protocol):
         """Act on l2="auto", once the mask has settled. Return whether the fit must settle again."""
 
     def variances(self, theta: Tensor, mask: Tensor) -> Tensor:
-        """The variance of each raw weight under unit noise."""
+        """The variance of each weight under unit noise."""
 
 
 class FullyCorrective:
     """Least squares on the kept rows, from a Gram that is only ever adjusted by the rows that changed sides."""
 
     exact = True
-    stretches = True
 
     def __init__(self, design: Design, options: Options) -> None:
-        self.design, self.l2, self.gram = design, options.fixed_l2, KeptGram(design)
+        self.design, self.options, self.l2, self.gram = design, options, options.fixed_l2, KeptGram(design)
         self._cached: tuple[Tensor, Tensor, NormalEquations] | None = None
         short = design.rows.total < SHORT_ROWS_PER_FEATURE * design.features
         self.tuning = self.l2 is None and design.features > 0 and (short or not self.exact)
@@ -65,8 +60,9 @@ class FullyCorrective:
 
     def step(self, theta: Tensor, residuals: Tensor, mask: Tensor, kept: Tensor) -> Move:
         gradient, squares = self.design.gradient(residuals, mask)
-        if self.tuning and not ((squares / self.tuned_at).log().abs() < math.log(RETUNE_RATIO)).all():
-            self.tuned, self.tuned_at = self._unfactored(mask).best_penalty(theta, gradient, squares, kept), squares
+        # The penalty is tuned again only once the kept rows' sum of squares has moved by a fifth.
+        if self.tuning and not ((squares / self.tuned_at).log().abs() < math.log(1.2)).all():
+            self.tuned, self.tuned_at = self.equations(mask).best_penalty(theta, gradient, squares, kept), squares
         equations = self.equations(mask)
         solution, distance = self._solve(equations, theta, gradient)
         theta = self._next(equations, _Point(theta, residuals, mask, gradient, solution))
@@ -75,14 +71,43 @@ class FullyCorrective:
     def tune(self, theta: Tensor, mask: Tensor, noise: Tensor) -> bool:
         if self.l2 is not None or self.tuning or self.design.features == 0:
             return False
-        equations = self.equations(mask)
-        spread = (equations.inverse.diagonal(dim1=1, dim2=2) * equations.varies).sum(1, keepdim=True)
-        signal = equations.scaled_weights(theta).square().sum(1, keepdim=True)
+        system = self.equations(mask)
+        metric = system.varies * system.unit_penalty()
+        spread = (system.inverse_root.square().sum(1) * metric).sum(1, keepdim=True)
+        signal = (system.scaled_weights(theta).square() * metric).sum(1, keepdim=True)
         self.tuning = bool((noise * spread > NEGLIGIBLE_NOISE * signal).any())
         return self.tuning
 
     def variances(self, theta: Tensor, mask: Tensor) -> Tensor:
-        return self.design.raw_variances(self.equations(mask).covariance())
+        return self.equations(mask).variances()
+
+    def equations(self, mask: Tensor) -> NormalEquations:
+        design, cached = self.design, self._cached
+        if cached is not None and cached[0] is mask and cached[1] is self.tuned:
+            return cached[2]
+        system = NormalEquations(self.gram.over(mask), design.intercept, design.dtype, design.rotation)
+        if self.l2:  # a rotation is then of the raw columns, and keeps their penalty as it is
+            system.factor(self.l2 * (system.inverse_scale / (design.scale if design.rotation is None else 1)) ** 2)
+        else:
+            system.factor(self.tuned * system.unit_penalty())
+        if not design.rank_checked and self._rotate_if_collinear(system):
+            return self.equations(mask)
+        self._cached = (mask, self.tuned, system)
+        return system
+
+    def _rotate_if_collinear(self, system: NormalEquations) -> bool:
+        """A Gram has half the digits of its rows, unless it is taken along their principal axes."""
+        design = self.design
+        design.rank_checked = True
+        if not (system.pivots < max(100 * system.damping, 1e-9)).any():
+            return False
+        spread = (1 / system.inverse_scale).where(system.varies, 0.0) / system.total.sqrt()
+        covariance = (system.correlation * spread[:, None] * spread[..., None]).mean(0)
+        scale = 1 / design.scale if self.l2 else covariance.diagonal().sqrt().where(system.varies.any(0), 1.0)
+        axes = design.group.once(lambda: torch.linalg.eigh(covariance / scale / scale[:, None], "U")[1], design.device)
+        design.rotate(scale, axes)
+        self.gram = KeptGram(design)
+        return True
 
     def _solve(self, system: NormalEquations, theta: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         return system.solve(theta, gradient)
@@ -90,57 +115,28 @@ class FullyCorrective:
     def _next(self, system: NormalEquations, at: _Point) -> Tensor:
         return at.solution
 
-    def _unfactored(self, mask: Tensor) -> NormalEquations:
-        design = self.design
-        return NormalEquations(self.gram.over(mask), design.intercept, design.dtype, design.basis is not None)
-
-    def equations(self, mask: Tensor) -> NormalEquations:
-        cached = self._cached
-        if cached is not None and cached[0] is mask and cached[1] is self.tuned:
-            return cached[2]
-        equations = self._unfactored(mask)
-        penalty = self.tuned if self.l2 is None else self.design.penalty(self.l2) * equations.inverse_scale**2
-        if not equations.factor(penalty) and self.design.dtype != torch.float64:
-            self.design.dtype = torch.float64
-            self.gram.forget()
-            return self.equations(mask)
-        self._cached = (mask, self.tuned, equations)
-        return equations
-
 
 class Lstsq(FullyCorrective):
     """The literal form: `torch.linalg.lstsq` on a float64 copy of the kept rows. Slow, and the most accurate."""
 
     def _next(self, system: NormalEquations, at: _Point) -> Tensor:
-        theta, gradient, mask = at.theta, at.gradient, at.mask
         design = self.design
-        index, used = padded_nonzero(mask)
-        X = design.transform(design.rows.gather(design.rows.pick(design.rows.total, seed=0))).double()
-        root = (design.row_weights(mask).gather(1, index) * used).sqrt()
-        kept = (X[index] - system.mean[:, None]) * system.inverse_scale[:, None] * root[..., None]
-        weights = system.scaled_weights(theta)
-        centred = at.residuals.gather(1, index).where(used, 0.0) - system.intercept * gradient[:, -1:] / system.total
-        A = torch.cat([kept, (system.penalty + ~system.varies).sqrt().diag_embed()], 1)
-        b = torch.cat(
-            [(centred * root)[..., None] + kept @ weights[..., None], torch.zeros_like(weights)[..., None]], 1
+        X = rotated(design, design.transform(design.rows.gather(design.rows.pick(design.rows.total))).double())
+        root, weights = design.row_weights(at.mask).sqrt(), system.scaled_weights(at.theta)
+        centred = at.residuals.where(at.mask, 0.0) - system.intercept * at.gradient[:, -1:] / system.total
+        # The damping keeps the matrix of full rank, which `gels` needs and does not check.
+        ridge = (system.penalty + ~system.varies + system.damping).sqrt()
+        A = torch.cat([system.scaled_rows(X) * root[..., None], ridge.diag_embed()], 1)
+        b = torch.cat([centred * root, -system.penalty / ridge * weights], 1)
+        return system.advance(
+            at.theta, at.gradient, torch.linalg.lstsq(A, b[..., None], driver="gels").solution[..., 0]
         )
-        if system.null_space is None:
-            solved = torch.linalg.lstsq(A, b, driver="gels").solution
-        else:  # only the CPU has a driver that copes with a singular matrix
-            rcond = max(RANK_TOLERANCE, torch.finfo(design.rows.dtype).eps) * 4
-            solved = torch.linalg.lstsq(A.to(CPU), b.to(CPU), rcond=rcond, driver="gelsd").solution.to(A.device)
-        return system.advance(theta, gradient, solved[..., 0] - weights)
 
 
 class GradientDescent(FullyCorrective):
     """One gradient step on the kept rows. The Gram only sizes the step and tells when to stop."""
 
     exact = False
-    stretches = False
-
-    def __init__(self, design: Design, options: Options) -> None:
-        super().__init__(design, options)
-        self.options, self.lr = options, options.lr
 
     def _solve(self, system: NormalEquations, theta: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         solution, distance = system.solve(theta, gradient)
@@ -150,21 +146,24 @@ class GradientDescent(FullyCorrective):
         pull = system.penalty * system.scaled_weights(solution - theta) ** 2
         return solution, (distance - pull.sum(1, keepdim=True)).clamp(min=0)
 
-    def _check_stable(self, mask: Tensor) -> None:
-        size = self.design.features + self.design.intercept
+    def _check_stable(self, lr: float, mask: Tensor) -> None:
+        design, size = self.design, self.design.features + self.design.intercept
         gram = symmetric(self.gram.over(mask)[:, :size, :size])
+        if design.rotation is not None:
+            back = torch.block_diag(design.rotation.axes * design.rotation.scale[:, None], gram.new_ones(1, 1))
+            gram = back[:size, :size] @ gram @ back[:size, :size].T
         largest = largest_eigenvalue(lambda vector: (gram @ vector[..., None])[..., 0], gram[:, 0])
-        limit = 2 * self.design.rows.total / (float(largest.max()) + (self.l2 or 0.0))
-        if (self.lr or 0.0) >= limit:
-            raise ValueError(f"`lr` must be below {limit:.3g} for these rows, or the steps diverge, got {self.lr}.")
+        limit = 2 * design.rows.total / (float(largest.max()) + (self.l2 or 0.0))
+        if lr >= limit:
+            raise ValueError(f"`lr` must be below {limit:.3g} for these rows, or the steps diverge, got {lr}.")
 
     def _next(self, system: NormalEquations, at: _Point) -> Tensor:
         theta, gradient, mask = at.theta, at.gradient, at.mask
-        if self.lr is not None:
-            self._check_stable(mask)
+        if (lr := self.options.lr) is not None:
+            self._check_stable(lr, mask)
             bias_step = gradient[:, -1:] * system.intercept
-            penalty = self.design.penalty(self.l2 or 0.0) * theta[:, :-1]
-            return theta + self.lr / self.design.rows.total * torch.cat([gradient[:, :-1] - penalty, bias_step], 1)
+            penalty = (self.l2 or 0.0) * theta[:, :-1]
+            return theta + lr / self.design.rows.total * torch.cat([gradient[:, :-1] - penalty, bias_step], 1)
         # Dividing by the diagonal keeps a heavy penalty on one column from slowing the others.
         damping = (1 + system.penalty).rsqrt()
         curvature = symmetric(system.correlation) + system.penalty.diag_embed()

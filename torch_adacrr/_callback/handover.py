@@ -1,0 +1,37 @@
+"""Under `ddp_spawn` the callback runs in child processes. A temporary file takes its state back to the main one."""
+
+import multiprocessing
+import os
+import tempfile
+import uuid
+import weakref
+from pathlib import Path
+from typing import Any
+
+from .._results import storage
+
+
+class Handover:
+    def __init__(self) -> None:
+        self.owner, self.path = os.getpid(), Path(tempfile.gettempdir()) / f"torch_adacrr-{uuid.uuid4().hex}.pt"
+        weakref.finalize(self, _remove, self.owner, self.path)
+
+    @property
+    def in_child(self) -> bool:
+        parent = multiprocessing.parent_process()
+        return parent is not None and parent.pid == self.owner
+
+    def send(self, state: dict[str, Any]) -> None:
+        storage.write(state, self.path)
+
+    def receive(self) -> dict[str, Any] | None:
+        if os.getpid() != self.owner or not self.path.exists():
+            return None
+        state = storage.read(self.path)
+        self.path.unlink()
+        return state
+
+
+def _remove(owner: int, path: Path) -> None:
+    if os.getpid() == owner:
+        path.unlink(missing_ok=True)

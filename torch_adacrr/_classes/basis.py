@@ -1,0 +1,72 @@
+"""Coordinates in which a head is quick to fit: standardised columns, turned to their principal axes."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._core.record import Record
+
+# A column's spread is at least its farthest value over this, so that a rare spike is not blown up.
+SPIKE_SPREADS = 8.0
+
+
+@dataclass(frozen=True, eq=False)
+class Basis(Record):
+    shift: Tensor
+    inverse_scale: Tensor
+    variances: Tensor  # along each axis
+    axes: Tensor | None = None  # (features, axes), widest first; None keeps the columns
+
+    @classmethod
+    def of_columns(cls, X: Tensor, centre: bool = True, one_scale: bool = False) -> "Basis":
+        """`one_scale` keeps the columns' relative sizes, as a penalty on the raw weights needs."""
+        low, high = X.amin(0), X.amax(0)
+        shift = X.mean(0).clamp(low, high) * centre
+        reach = torch.maximum(high - shift, shift - low)
+        spread = (reach * (X - shift).div_(reach.where(reach > 0, 1.0)).square_().mean(0).sqrt()).double()
+        scale = torch.maximum(spread, reach / SPIKE_SPREADS)
+        scale = scale.square().mean().sqrt().expand_as(scale) if one_scale else scale
+        inverse_scale = torch.where(scale > torch.finfo(X.dtype).tiny, 1 / scale, 0.0)
+        return cls(shift, inverse_scale.to(X.dtype), (spread * inverse_scale).square().float())
+
+    @classmethod
+    def unchanged(cls, variances: Tensor) -> "Basis":
+        return cls(torch.zeros_like(variances), torch.ones_like(variances), variances)
+
+    def turned(self, standardised: Tensor) -> "Basis":
+        """With the principal axes of the rows, found on whichever side of the matrix is smaller."""
+        rows, features = standardised.shape
+        tall = standardised if rows >= features else standardised.T
+        values, vectors = torch.linalg.eigh((tall.T @ tall).double())
+        rank = max(1, int((values > torch.finfo(torch.float32).eps * values[-1]).sum()))
+        values, axes = values.flip(0)[:rank].float(), vectors.flip(1)[:, :rank].float()
+        if rows < features:
+            axes = torch.nn.functional.normalize(tall @ axes, dim=0)
+        return replace(self, variances=values / rows, axes=axes)
+
+    def standardise(self, X: Tensor) -> Tensor:
+        return (X.to(self.shift) - self.shift).mul_(self.inverse_scale).float()
+
+    def to_columns(self, head: Tensor) -> Tensor:
+        """A head on the axes, as a head on the standardised columns."""
+        return head if self.axes is None else torch.cat([torch.tensordot(self.axes, head[:-1], 1), head[-1:]])
+
+    def to_axes(self, sums: Tensor) -> Tensor:
+        """The transpose of `to_columns`, which takes sums over standardised rows to the axes."""
+        return sums if self.axes is None else torch.cat([torch.tensordot(self.axes.T, sums[:-1], 1), sums[-1:]])
+
+    def to_raw(self, head: Tensor) -> tuple[Tensor, Tensor]:
+        """A `(axes + 1, logits)` head as float64 weight and bias in the units of `X`, shaped as in `nn.Linear`."""
+        weight = self.to_columns(head)[:-1].T.double() * self.inverse_scale
+        return weight, head[-1] - weight @ self.shift.double()
+
+
+def apply_head(X: Tensor, head: Tensor) -> Tensor:
+    return torch.addmm(head[-1].flatten(), X, head[:-1].flatten(1)).unflatten(1, head.shape[1:])
+
+
+def weighted_sums(X: Tensor, weights: Tensor) -> Tensor:
+    """The transpose of `apply_head`: the rows' sum under each column of `weights`, and last those weights' sum."""
+    flat = weights.flatten(1)
+    return torch.cat([(flat.T @ X).T, flat.sum(0, keepdim=True)]).unflatten(1, weights.shape[1:])

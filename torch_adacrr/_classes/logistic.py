@@ -1,0 +1,76 @@
+"""Logistic heads on soft labels, by passes over rows. Any number of them share each pass."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .._rows.group import Group
+from .basis import Basis, apply_head, weighted_sums
+from .minimise import minimise
+
+# The loss curves by about this times an axis's variance over the number of classes, once the head is fairly sure.
+TYPICAL_CURVATURE = 0.3
+# Exponentials below e^this count as zero. Left alone they turn subnormal, which is many times slower.
+LEAST_LOG = -40.0
+
+
+@dataclass(frozen=True)
+class Logistic:
+    """`passes` yields standardised rows and their soft labels, whose sums are the rows' weights in the fit."""
+
+    passes: Callable[[], Iterable[tuple[Tensor, Tensor]]]
+    basis: Basis
+    total_weight: Tensor | float  # of the rows, for one head
+    intercept: bool = True
+    group: Group = field(default_factory=Group)
+    offset: Tensor | None = None  # added to the logits, where all rows come in one chunk
+
+    def fit(
+        self,
+        l2: float,
+        start: Tensor,
+        tolerance: float,
+        *,
+        steps: int = 5000,
+        descend: bool = False,
+        support: Tensor | None = None,
+    ) -> tuple[Tensor, bool]:
+        """Minimise the summed cross-entropy plus `l2 ‖weights‖² / 2`. `descend` uses plain gradient steps."""
+        shape, total = (-1, *(1,) * (start.ndim - 1)), self.total_weight
+        penalty = torch.nn.functional.pad(torch.full_like(self.basis.variances, l2), (0, 1)).view(shape) / total
+        variances = torch.nn.functional.pad(self.basis.variances, (0, 1), value=float(self.intercept)).view(shape)
+        scale = (variances * TYPICAL_CURVATURE / start.shape[-1] + penalty).rsqrt().where(variances > 0, 0.0)
+        if support is not None:
+            scale, start = scale * support, start * support
+
+        def objective(move: Tensor) -> tuple[Tensor, Tensor]:
+            head = start.addcmul(move.view_as(start), scale)
+            loss, gradient = self.loss_and_gradient(head)
+            pull = penalty * head
+            return loss / total + (pull * head).sum() / 2, (gradient / total).add_(pull).mul_(scale).flatten()
+
+        move, converged = minimise(objective, start.new_zeros(start.numel()), tolerance, steps, descend)
+        return start.addcmul(move.view_as(start), scale), converged
+
+    def loss_and_gradient(self, head: Tensor) -> tuple[Tensor, Tensor]:
+        head = self.basis.to_columns(head)
+        loss, gradient = head.new_zeros(1), torch.zeros_like(head)
+        for X, targets in self.passes():
+            logits = apply_head(X, head)
+            log_probability = (logits if self.offset is None else logits.add_(self.offset)).log_softmax(-1)
+            loss -= log_probability.flatten() @ targets.flatten()
+            error = log_probability.clamp_(min=LEAST_LOG).exp_().mul_(targets.sum(-1, keepdim=True)).sub_(targets)
+            gradient += weighted_sums(X, error)
+        return self.group.sum(loss)[0], self.basis.to_axes(self.group.sum(gradient))
+
+
+def probabilities(logits: Tensor) -> Tensor:
+    """A softmax that is never quite zero."""
+    return logits.log_softmax(-1).clamp_(min=LEAST_LOG).exp_()
+
+
+def normalised(masses: Tensor) -> Tensor:
+    """Scaled, in place, to add up to one, unless all are zero."""
+    return masses.div_(masses.sum(-1, keepdim=True).clamp_(min=torch.finfo(masses.dtype).tiny))

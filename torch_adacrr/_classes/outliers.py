@@ -1,0 +1,73 @@
+"""Out-of-distribution rows. They belong to no class, so their labels are wrong, and as good as random."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from .._core.record import Record
+from .logistic import probabilities
+from .mixture import LEAST_LIKELIHOOD, ascend
+
+# The prior's log odds that a row is an outlier, however atypical it is.
+PRIOR_LOG_ODDS = -8.0
+# An outlier must explain its label better by this share. Rows between two classes have random labels too.
+PRICE = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Outliers(Record):
+    """The log odds of being one are linear in a row's `_measures`."""
+
+    means: Tensor  # (classes, features)
+    direction: Tensor  # in which the outliers lie, on the whole
+    frequencies: Tensor
+    weights: Tensor
+
+    def posterior(self, X: Tensor, prior: Tensor, evidence: Tensor) -> Tensor:
+        odds = (evidence @ self.frequencies) / (torch.linalg.vecdot(prior, evidence) + LEAST_LIKELIHOOD)
+        return (_measures(X, self.means, self.direction, prior) @ self.weights + odds.log()).sigmoid()
+
+
+def fit_outliers(X: Tensor, posterior: Tensor, prior: Tensor, evidence: Tensor) -> Outliers:
+    """The likeliest model. Outliers often come in a cluster, so it is fitted along the direction of the first guess."""
+    sizes = posterior.sum(0)
+    means, frequencies = posterior.T @ X / (sizes[:, None] + 1), sizes / sizes.sum()
+    measures = _measures(X, means, X[0], prior)
+    centre, spread = measures.mean(0), measures.std(0).clamp(min=1e-3)
+    guess = ((measures - centre) / spread)[:, :2].sum(1).mul_(2).add_(PRIOR_LOG_ODDS / 2).sigmoid_()
+    direction = normalize(guess @ X, dim=0)
+    measures[:, 2] = X @ direction / X.norm(dim=1).clamp(min=1e-12)
+    centre, spread = measures.mean(0), measures.std(0).clamp(min=1e-3)
+    centre[-1], spread[-1] = 0.0, 1.0
+    measures, log_prior, by_chance = (measures - centre) / spread, prior.log(), evidence @ frequencies * (1 - PRICE)
+
+    def gradients(weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The last weight sharpens the prior, which need no longer account for the outliers' labels."""
+        share, sharpened = (measures @ weights[:-1, 0]).sigmoid(), probabilities(weights[-1] * log_prior)
+        joint = sharpened * evidence
+        explained = joint.sum(1)
+        likelihood = explained.lerp(by_chance, share) + LEAST_LIKELIHOOD
+        sharper = torch.linalg.vecdot(joint.addcmul_(sharpened, explained[:, None], value=-1), log_prior)
+        slopes = torch.cat([measures.T * ((by_chance - explained) * share), sharper[None]])
+        return likelihood.log().sum()[None], (slopes * ((1 - share) / likelihood))[None]
+
+    expected = X.new_tensor([0, 0, 0, PRIOR_LOG_ODDS, 1])[:, None]
+    start = X.new_tensor([1, 1, 1, PRIOR_LOG_ODDS / 2, 1])[:, None]
+    weights = ascend(gradients, start, expected, pull=0.25, steps=10, least=-torch.inf).weights[:-1, 0] / spread
+    weights[-1] -= weights @ centre
+    return Outliers(means, direction, frequencies, weights)
+
+
+def _measures(X: Tensor, means: Tensor, direction: Tensor, prior: Tensor) -> Tensor:
+    """Per row: its log distance from its likeliest class's mean, minus its cosine with that mean, its cosine with
+    `direction`, and a one."""
+    predicted, length, mean_lengths = (
+        prior.argmax(1),
+        X.norm(dim=1).clamp(min=1e-12),
+        means.norm(dim=1).clamp(min=1e-12),
+    )
+    product, mean_length = (X @ means.T).gather(1, predicted[:, None])[:, 0], mean_lengths[predicted]
+    distance = (length**2 - 2 * product + mean_length**2).clamp(min=0).sqrt().log1p()
+    return torch.stack([distance, -product / length / mean_length, X @ direction / length, torch.ones_like(length)], 1)

@@ -1,0 +1,64 @@
+"""How labels go wrong: flips counted on the rows whose class is surest, and shrunk where counts are few."""
+
+import torch
+from torch import Tensor
+
+
+def anchors(prior: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's likeliest class, and whether it is in the surer half of the `counted` rows of that class."""
+    sureness, predicted = prior.max(-1)
+    classes = predicted.where(counted, -1)
+    order = (2 * classes - sureness.double()).argsort(dim=0, stable=True)
+    ordered = classes.gather(0, order).T.contiguous()
+    middle = torch.searchsorted(ordered, ordered) + torch.searchsorted(ordered, ordered, right=True)
+    surer = 2 * torch.arange(len(prior), device=prior.device) < middle
+    return predicted, torch.empty_like(counted).scatter_(0, order, surer.T) & counted
+
+
+def tabulate(classes: Tensor, values: Tensor) -> Tensor:
+    """`(outputs, classes, classes)`: the sum of `(rows, outputs, classes)` values over the rows of each class."""
+    _, outputs, count = values.shape
+    cells = classes + count * torch.arange(outputs, device=classes.device)
+    table = values.new_zeros(outputs * count, count).index_add_(0, cells.flatten(), values.flatten(0, 1))
+    return table.view(outputs, count, count)
+
+
+def shrunk_ratio(counts: Tensor, expected: Tensor) -> Tensor:
+    """`(counts + k) / (expected + k)`, with `k` from the gamma-Poisson marginal likelihood of all the counts."""
+    k = torch.logspace(-2, 5, 15, dtype=torch.float64, device=counts.device)[:, None]
+    # A large table is read at intervals: `k` is one number, and does not need a million cells.
+    every = counts.numel() // 2**15 | 1
+    seen, mean = counts.flatten()[::every], expected.flatten()[::every]
+    fit = ((seen + k).lgamma() - k.lgamma() + k * k.log() - (seen + k) * (mean + k).log()).sum(1)
+    strength = (fit.softmax(0) @ k.log()).exp().float()
+    return (counts + strength) / (expected + strength)
+
+
+def estimate_transition(counts: Tensor, frequencies: Tensor, judged: Tensor) -> Tensor:
+    """P(label j | class i), `(outputs, classes, classes)`, from the anchors' `counts` of each label by class.
+
+    A flip's rate is taken as the label's frequency times its pull, the class's rate and a factor of its own, each shrunk to 1.
+    Classes that are not `judged` neither give nor get flips.
+    """
+    sizes = counts.sum(-1, keepdim=True)
+    possible = judged[:, None] & judged[..., None]
+    possible.diagonal(dim1=1, dim2=2).fill_(False)
+    flips = counts * possible
+    rates = frequencies[:, None] * possible
+    rates *= (flips.sum() + 0.5) / ((rates * sizes).sum() + 5)  # with no counts at all, one label in ten flips
+    for pooled in ((0, 1), (0, 2)):
+        rates *= shrunk_ratio(flips.sum(pooled, keepdim=True), (rates * sizes).sum(pooled, keepdim=True))
+    rates *= shrunk_ratio(flips, rates * sizes)
+    # A class must be its own likeliest label, or nothing would tie classes to their names.
+    transition = rates + torch.maximum(1 - rates.sum(-1), rates.amax(-1)).diag_embed()
+    return transition / transition.sum(-1, keepdim=True)
+
+
+def expected_counts(classes: Tensor, masses: Tensor, given: Tensor, count: int) -> Tensor:
+    """`(outputs, true class, label)`, from each row's likeliest `classes` and their `masses`."""
+    outputs = torch.arange(given.shape[1], device=given.device)[:, None]
+    cells = (outputs * count + classes) * count + given.clamp(min=0)[..., None]
+    table = masses.new_zeros(len(outputs) * count**2).index_add_(
+        0, cells.flatten(), (masses * (given >= 0)[..., None]).flatten()
+    )
+    return table.view(-1, count, count)

@@ -1,0 +1,56 @@
+"""Shields the numerics from the caller's torch settings, and those settings from the numerics."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+from torch import Tensor
+
+CPU = torch.device("cpu")
+
+
+@contextmanager
+def plain_numerics() -> Iterator[None]:
+    """No autograd, inference mode or autocast. All three are local to the thread, and are restored on the way out."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.no_grad())
+        for device_type in ("cpu", "cuda", "xpu", "mps"):
+            if torch.is_autocast_enabled(device_type):
+                stack.enter_context(torch.autocast(device_type, enabled=False))
+        yield
+
+
+def seeded(seed: int, device: torch.device = CPU) -> torch.Generator:
+    return torch.Generator(device).manual_seed(int(seed) % 2**63)
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Float32 for the narrow floats and booleans. Float64 for the rest, as integers may be as large as timestamps."""
+    narrow = dtype.itemsize < 8 if dtype.is_floating_point else dtype.itemsize < 4
+    return torch.float32 if narrow else torch.float64
+
+
+def working_device(device: torch.device) -> torch.device:
+    """MPS has no float64, so its rows are worked on by the CPU, a chunk at a time."""
+    return CPU if device.type == "mps" else device
+
+
+def to_device(tensor: Tensor, device: torch.device | str) -> Tensor:
+    """MPS has no float64, so that is narrowed on the way there."""
+    narrow = tensor.dtype == torch.float64 and torch.device(device).type == "mps"
+    return (tensor.float() if narrow else tensor).to(device)
+
+
+def exact_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """Float64 where float32 products are rounded to TF32 or less. It tries one: the settings cannot be read safely."""
+    if dtype != torch.float32 or device.type == "mps":
+        return dtype
+    probe = torch.full((64, 64), 1 + 2**-16, dtype=dtype, device=device)
+    return dtype if (probe @ probe)[0, 0] > 64 else torch.float64
+
+
+def count_alike(keys: Tensor) -> Tensor:
+    """For each key, how many along the last dimension equal it. Unlike `unique`, it does not sync."""
+    ordered, keys = keys.sort().values, keys.contiguous()
+    return torch.searchsorted(ordered, keys, right=True) - torch.searchsorted(ordered, keys)

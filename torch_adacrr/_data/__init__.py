@@ -1,1 +1,0 @@
-"""What users bring, turned into checked tensors and passes over rows."""

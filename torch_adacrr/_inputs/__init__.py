@@ -1,0 +1,1 @@
+"""What users bring, converted and checked once."""

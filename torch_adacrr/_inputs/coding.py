@@ -1,0 +1,60 @@
+"""Names of any kind, such as labels or annotators, as numbers into a list of the distinct ones."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .arrays import Array, is_text, to_tensor
+
+
+class Coded(NamedTuple):
+    codes: Tensor  # shaped like the array, with -1 for a gap
+    names: list[Any]
+    dtype: torch.dtype | None  # of the names, or None for text
+
+    def recoded(self, names: Sequence[Any], unknown: int = -1) -> Tensor:
+        """The codes as positions in other `names`."""
+        position = {name: number for number, name in enumerate(names)}
+        return self.codes.new_tensor([*(position.get(name, unknown) for name in self.names), -1])[self.codes]
+
+    def without(self, *names: Any) -> "Coded":
+        """With gaps in place of these names."""
+        kept = [name for name in self.names if name not in names]
+        return self if len(kept) == len(self.names) else Coded(self.recoded(kept), kept, self.dtype)
+
+    def within(self, present: Tensor | None) -> "Coded":
+        """Without the names that only absent rows have."""
+        used = None if present is None else self.codes[present].unique().tolist()
+        kept = self.names if used is None else [self.names[code] for code in used if code >= 0]
+        return Coded(self.recoded(kept), kept, self.dtype)
+
+
+def encode(array: Array, name: str, device: torch.device) -> Coded:
+    """The names are sorted. `None` and NaN are gaps."""
+    if isinstance(array, np.ndarray) and is_text(array):
+        items = array.ravel().tolist()
+        distinct = set(items) - {None}
+        kinds = {"number" if isinstance(item, Real | np.bool_) else type(item).__name__.strip("_") for item in distinct}
+        if len(kinds) > 1 or not kinds <= {"number", "str", "bytes"}:
+            raise TypeError(
+                f"`{name}` must hold numbers, booleans or strings, all of one kind, got a mix of {sorted(kinds)}."
+            )
+        names = np.array(sorted(distinct))
+        position = {item: number for number, item in enumerate(sorted(distinct))} | {None: -1}
+        codes = torch.tensor([position[item] for item in items], dtype=torch.int64, device=device).view(array.shape)
+        return Coded(codes, names.tolist(), None if is_text(names) else to_tensor(names).dtype)
+    values = to_tensor(array).to(device)
+    gaps = values.isnan()
+    distinct_values, codes = (
+        values.masked_fill(gaps, torch.inf).unique(return_inverse=True)
+        if values.is_floating_point()
+        else values.unique(return_inverse=True)
+    )
+    listed = distinct_values.tolist()
+    if values.is_floating_point() and values.isinf().any():
+        raise ValueError(f"`{name}` must hold finite numbers, or NaN for a gap, got infinity.")
+    return Coded(codes.masked_fill_(gaps, -1), listed[:-1] if listed[-1:] == [torch.inf] else listed, values.dtype)

@@ -1,0 +1,173 @@
+"""Class labels, votes, shares and tags, as the evidence that a fit works on."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._classes.evidence import Labels, Shares
+from .._classes.votes import VoteLists
+from .._core.checks import check_side
+from .._core.warnings import FitWarning
+from .._rows.fingerprint import uniform_hash
+from .._rows.group import Group
+from .arrays import Array
+from .coding import Coded, encode
+from .dataset import Dataset
+from .task import SHARE_SLACK, read_values, row_shape
+from .votes import Votes
+
+
+class ReadLabels(NamedTuple):
+    labels: Labels  # of every row, absent or not
+    classes: Array
+    shape: tuple[int, ...]  # of one row's verdict
+    annotators: list[Any] | None = None
+
+
+def read_labels(data: Dataset, ignore_index: Any, verified: Coded, doubts: list[FitWarning]) -> ReadLabels:
+    """For a fit: the classes are those of the present rows and of the verified labels, on all ranks."""
+    y, rows = data.y, data.every_row
+    shape = () if isinstance(y, Votes) else row_shape(y, rows.group)
+    if isinstance(y, Votes):
+        given = y.labels._replace(codes=y.labels.codes.to(rows.device)).without(ignore_index)
+        given = given.within(None if data.rows.present is None else data.present[y.rows.to(rows.device)])
+    elif shape in ((), (1,)):
+        given = encode(y.reshape(-1), "y", rows.device).without(ignore_index).within(data.rows.present)
+    else:
+        given = _columns_as_classes(data, shape[0])
+
+    shards = rows.group.gather((given.names, given.dtype, verified.names, getattr(y, "names", [])))
+    names, dtype = _merge_classes(shards)
+    if dtype is not None and ignore_index is None and (-100 in names or (names[0] == -1 and 0 in names)):
+        marker = -100 if -100 in names else -1
+        doubts.append(
+            FitWarning(f"The label {marker} was taken as a class. If it means no label, pass ignore_index={marker}.")
+        )
+    doubts.extend(_lookalikes(names))
+    classes = np.array(names) if dtype is None else torch.tensor(names, dtype=dtype, device=rows.device)
+    annotators = list(dict.fromkeys(name for *_, own in shards for name in own)) if isinstance(y, Votes) else None
+    labels = as_evidence(data, given, names, annotators)
+    labels = replace(labels, verified=verified.recoded(names)[:, None])
+    return ReadLabels(labels, classes, shape if shape == (1,) else (), annotators)
+
+
+def read_new_labels(
+    data: Dataset, ignore_index: Any, names: list[Any], annotators: list[Any] | None
+) -> tuple[Labels, Tensor]:
+    """For `judge`: the evidence in terms of the fit's classes, and which rows have only a label that it never saw."""
+    y, device = data.y, data.rows.device
+    if isinstance(y, Votes):
+        given = y.labels._replace(codes=y.labels.codes.to(device)).without(ignore_index)
+        rows = y.rows.to(device)
+    elif y.shape[1:] in ((), (1,)):
+        given, rows = encode(y.reshape(-1), "y", device).without(ignore_index), torch.arange(len(y), device=device)
+    else:
+        given = _columns_as_classes(data, y.shape[1])
+        if given.dtype is not None and len(given.names) == len(names):
+            given = given._replace(names=names)
+        if sorted(map(str, given.names)) != sorted(map(str, names)):
+            raise ValueError(
+                f"`y` must have a column of shares for each of the fit's {len(names)} classes, got {given.names}."
+            )
+        return as_evidence(data, given, names, None), ~data.present
+    if given.names and isinstance(given.names[0], str | bytes) != isinstance(names[0], str | bytes):
+        raise TypeError(f"`y` must hold labels like the fit's, such as {names[0]!r}, got {given.names[0]!r}.")
+    labels = as_evidence(data, given, names, annotators or [])
+    recorded = torch.zeros_like(data.present).index_fill_(0, rows[given.codes >= 0], True)
+    return labels, recorded & (labels.given[:, 0] < 0)
+
+
+def as_evidence(data: Dataset, given: Coded, names: list[Any], annotators: list[Any] | None) -> Labels:
+    y, rows, codes = data.y, data.every_row, given.recoded(names)
+    none = torch.full((rows.count, 1), -1, device=rows.device)
+    if isinstance(y, Votes):
+        assert annotators is not None
+        voters = Coded(y.voters.to(rows.device), y.names, None).recoded(annotators, unknown=len(annotators))
+        positions, voters, codes = (part[codes >= 0] for part in (y.rows.to(rows.device), voters, codes))
+        commonest = _commonest(positions, codes, len(names), rows.count, rows.offset)
+        return VoteLists(
+            len(names), commonest, none, positions.bincount(minlength=rows.count), voters, codes, len(annotators)
+        )
+    if len(y.shape) < 2 or y.shape[1] == 1 or not rows.count:
+        return Labels(len(names), codes[: rows.count, None], none)
+    shares = none.new_zeros(rows.count, len(names), dtype=torch.float32).index_copy_(1, codes, _read_shares(data))
+    largest, given_codes = shares.max(1, keepdim=True)
+    return Shares(len(names), given_codes.masked_fill_(largest == 0, -1), none, shares[:, None])
+
+
+def read_tags(data: Dataset, ignore_index: Any) -> ReadLabels:
+    values, shape = read_values(data.y, data.rows.device, data.rows.group)
+    gaps = values.isnan() if ignore_index is None else values.isnan() | (values == ignore_index)
+    for row, column in (~gaps & (values != 0) & (values != 1)).nonzero()[:1].tolist():
+        raise ValueError(
+            f"`y` must hold 0 or 1 for each row and tag, or NaN for no label, got {values[row, column].item()} at row {row}."
+        )
+    given = values.long().masked_fill(gaps, -1)
+    return ReadLabels(Labels(2, given, torch.full_like(given, -1)), torch.arange(2, device=given.device), shape)
+
+
+def _columns_as_classes(data: Dataset, count: int) -> Coded:
+    """The classes of a matrix of shares are its columns' names, or else their numbers."""
+    names, codes = data.target_names, torch.arange(count, device=data.rows.device)
+    numbered = names is None or names == [str(number) for number in range(count)]
+    return Coded(codes, list(range(count)), torch.int64) if numbered else Coded(codes, names or [], None)
+
+
+def _read_shares(data: Dataset) -> Tensor:
+    shares = read_values(data.y, data.rows.device, Group())[0].float()
+    sums = shares.sum(1, keepdim=True)
+    fine = shares.isnan().all(1) | ((shares >= 0).all(1) & ((sums[:, 0] - 1).abs() <= SHARE_SLACK)) | ~data.present
+    for row in (~fine).nonzero()[:1, 0].tolist():
+        raise ValueError(
+            f"`y` must hold shares that are not negative and sum to 1 in each row, got a least of {shares[row].min():.3g} "
+            f"and a sum of {sums[row, 0]:.3g} at row {row}. For annotators' labels pass Votes(y), and for tags task='multilabel'."
+        )
+    return (shares / sums).nan_to_num(0.0)
+
+
+def _commonest(rows: Tensor, labels: Tensor, classes: int, count: int, offset: int) -> Tensor:
+    """Each row's commonest label, or -1. Ties are broken by a hash, so that no class is favoured."""
+    cells, tallies = (rows * classes + labels).unique(return_counts=True)
+    ranks = tallies * 1024 + (1024 * uniform_hash(cells + offset * classes)).long()
+    best = rows.new_full((count,), -1).scatter_reduce_(0, cells // classes, ranks * classes + cells % classes, "amax")
+    return (best % classes).where(best >= 0, -1)[:, None]
+
+
+def _merge_classes(shards: list[tuple[list[Any], Any, list[Any], Any]]) -> tuple[list[Any], torch.dtype | None]:
+    given = {name for names, *_ in shards for name in names}
+    checked = {name for _, _, names, _ in shards for name in names}
+    dtypes = [dtype for names, dtype, *_ in shards if names]
+    if len({dtype is None for dtype in dtypes}) > 1:
+        raise TypeError("`y` must hold labels of one kind on every rank, got text on some and numbers on others.")
+    example = next(iter(given or checked), 0)
+    dtype = dtypes[0] if dtypes else None if isinstance(example, str | bytes) else torch.int64
+    if dtype is not None and any(name % 1 for name in given):
+        raise ValueError("`y` must hold class labels when task='classification', got continuous values.")
+    for name in checked - given:
+        if type(name) is not type(example) if dtype is None else isinstance(name, str | bytes) or name % 1:
+            raise TypeError(f"`verified` must hold labels like those of `y`, such as {example!r}, got {name!r}.")
+    if dtype is not None and not dtype.is_floating_point and checked - given:
+        dtype = torch.int64 if dtype != torch.bool or not checked <= {0, 1} else dtype
+        checked = set(map(int, checked))
+    names = sorted(given | checked)
+    check_side(len(names), "classes or more in `y`", "Merge rare classes, or pass task='regression'.")
+    if len(names) < 2:
+        raise ValueError(
+            f"`y` must hold at least two classes, got {f'one class: {names[0]!r}' if names else 'no label'}."
+        )
+    return names, dtype
+
+
+def _lookalikes(names: list[Any]) -> Iterator[FitWarning]:
+    spellings = defaultdict(list)
+    for name in names:
+        spellings[name.strip().casefold() if isinstance(name, str) else name].append(name)
+    if alike := [variants for variants in spellings.values() if len(variants) > 1]:
+        yield FitWarning(
+            f"These labels differ only by case or surrounding spaces, and were taken as separate classes: {alike}."
+        )

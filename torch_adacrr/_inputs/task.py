@@ -1,0 +1,113 @@
+"""What `y` is: real targets, class labels or tags."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.checks import MAX_SIDE
+from .._core.options import Task
+from .._core.warnings import FitWarning
+from .._rows.group import Group
+from .arrays import Array, as_numbers, is_text, to_tensor
+from .votes import Votes
+
+# Floats that take no more than this many whole values look like labels or ratings.
+FEW_VALUES = 20
+# Shares of a whole add up to within this of 1.
+SHARE_SLACK = 0.05
+
+
+class _Shard(NamedTuple):
+    rows: int
+    kind: str  # text, boolean, integer, whole (floats) or real
+    tally: dict[float, int]
+    shares: bool  # whether its rows add up to one
+
+
+def read_task(y: Array | Votes, task: Task, for_classes: bool, group: Group, doubts: list[FitWarning]) -> Task:
+    """Settle `task="auto"`, refusing to guess where a guess is likely wrong. Some arguments are `for_classes` only."""
+    if isinstance(y, Votes):
+        if task not in ("auto", "classification"):
+            raise ValueError(f"`task` must be 'classification' or 'auto' when `y` holds votes, got {task!r}.")
+        return "classification"
+    if task != "auto":
+        return task
+    columns = max(row_shape(y, group), default=1)
+    shards = [shard for shard in group.gather(_summarise(y)) if shard.rows]
+    kinds, rows = {shard.kind for shard in shards}, sum(shard.rows for shard in shards)
+    tally = sum((Counter(shard.tally) for shard in shards), Counter())
+    distinct, floats = len(tally), bool(kinds & {"whole", "real"})
+    # More whole values look like labels too, if they run from 0 or 1 without a gap and each has a few rows.
+    coded = distinct and min(tally) in (0, 1) and max(tally) - min(tally) == distinct - 1 and min(tally.values()) >= 5
+    like_labels = "real" not in kinds and 2 <= distinct <= rows * columns / 2 and (distinct <= FEW_VALUES or coded)
+
+    if columns > 1 and "text" not in kinds:
+        shares = all(shard.shares for shard in shards)
+        if kinds == {"boolean"}:
+            return "multilabel"
+        if not floats or (shares and "real" not in kinds):
+            raise _unclear(f"has {columns} columns of whole numbers, as one-hot or multi-hot targets do")
+        if shares or like_labels:
+            way = "task='classification' for shares, task='multilabel' for 0/1 tags, or Votes(y) for annotators' labels"
+            doubts.append(
+                FitWarning(
+                    f"`y` looks like labels, but was fitted as a regression. Pass {way}. If it is one, pass task='regression'."
+                )
+            )
+        return "regression"
+    if "real" in kinds:
+        return "regression"
+    if for_classes or kinds <= {"text", "boolean"}:
+        return "classification"
+    if floats:
+        if like_labels:
+            gaps = "" if tally.total() == rows else " and missing values (NaN)"
+            raise _unclear(f"holds floats with only {distinct} distinct whole values{gaps}")
+        return "regression"
+    if distinct > MAX_SIDE or (distinct > rows / 2 and (distinct > 5 or distinct == rows > 2)):
+        raise _unclear(
+            f"holds integers that are mostly distinct, or too many for classes ({distinct:,} in {rows:,} rows)"
+        )
+    return "classification"
+
+
+def read_values(y: Array | Votes, device: torch.device, group: Group) -> tuple[Tensor, tuple[int, ...]]:
+    """Numeric `y` as `(rows, outputs)` in its own dtype, and the shape of one of its rows."""
+    if isinstance(y, Votes) or (isinstance(y, np.ndarray) and y.dtype.kind in "US"):
+        raise TypeError(
+            f"`y` must hold numbers when the task is not classification, got {'votes' if isinstance(y, Votes) else 'text'}."
+        )
+    shape = row_shape(y, group)
+    return to_tensor(as_numbers(y, "y")).to(device).reshape(len(y), max(shape, default=1)), shape
+
+
+def row_shape(y: Array, group: Group) -> tuple[int, ...]:
+    shapes = {shape for rows, shape in group.gather((len(y), tuple(y.shape[1:]))) if rows}
+    if len(shapes) > 1:
+        raise ValueError(f"`y` must have rows of one shape on every rank, got {sorted(shapes)}.")
+    return shapes.pop()
+
+
+def _summarise(y: Array) -> _Shard:
+    if isinstance(y, np.ndarray) and is_text(y):
+        present = np.array([item for item in y.flat if item is not None])
+        return _Shard(len(y), "text", {}, False) if is_text(present) else _summarise(present)._replace(rows=len(y))
+    values = to_tensor(y)
+    kind, shares = "boolean" if values.dtype == torch.bool else "integer", False
+    if values.is_floating_point():
+        if values.ndim == 2:
+            shares = not ((values < 0).any(1) | ((values.sum(1) - 1).abs() > SHARE_SLACK)).any()
+        if (values.frac().abs() > 0).any():
+            return _Shard(len(y), "real", {}, shares)
+        kind, values = "whole", values[values.isfinite()]
+    distinct, counts = (part[: MAX_SIDE + 1].tolist() for part in values.unique(return_counts=True))
+    return _Shard(len(y), kind, dict(zip(distinct, counts, strict=True)), shares)
+
+
+def _unclear(reason: str) -> ValueError:
+    return ValueError(
+        f"`y` {reason}, so the task is unclear. Pass task='regression', task='classification' or task='multilabel'."
+    )

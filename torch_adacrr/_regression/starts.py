@@ -1,0 +1,103 @@
+"""Other places to descend from, in case least squares led to the wrong group of rows."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.numerics import CPU, seeded
+from .centre import densest_windows
+from .descent import Regression, State
+from .updates import FullyCorrective
+
+# Concentration steps start from the densest windows of the residuals that hold these shares of the rows.
+WINDOWS = (0.3, 0.1, 0.03)
+# The rows of low leverage are this share of all.
+CENTRAL_SHARE = 0.6
+# Exact fits through random rows are tried this many times, with up to this many features. With more, none is clean.
+SUBSETS = 256
+SUBSET_FEATURES = 12
+# A fit is plainly right if, over at least this many kept rows, no test of it fails by this many deviations.
+TESTABLE_ROWS = 1000
+TEST_DEVIATIONS = 4.5
+
+
+class Start(NamedTuple):
+    """Either concentration steps from `theta`, keeping `share` of the rows, or a descent on the `allowed` rows alone."""
+
+    theta: Tensor
+    allowed: Tensor
+    share: float
+    useful: Tensor  # per output
+
+
+def dropped_rows_start(problem: Regression, best: State) -> Start:
+    """They may follow another line, and be the larger group."""
+    dropped = problem.start().mask & ~best.mask
+    return Start(best.theta, dropped, 0.0, problem.count(dropped) > torch.maximum(best.kept / 2, 2 * best.parameters))
+
+
+def other_starts(problem: Regression, best: State) -> list[Start]:
+    design, usable, starts = problem.design, problem.start().mask, [dropped_rows_start(problem, best)]
+    rows, always = design.rows.total, torch.ones_like(best.kept, dtype=torch.bool)
+    centres = densest_windows(problem.sorted_sample(problem.residuals(best)), WINDOWS) * design.intercept
+    for share, centre in zip(WINDOWS, centres.split(1, dim=1), strict=True):
+        distinct = (share == WINDOWS[0]) | (share * rows > 2 * best.parameters + 10) & design.intercept
+        starts.append(Start(best.moved(centre).theta, usable, share, distinct))
+    if isinstance(problem.update, FullyCorrective) and rows > 2 * design.features:
+        central = torch.empty_like(usable[0])
+        for place, X in design.chunks():
+            central[place] = (
+                design.distances(X) <= design.usual_distances[int(CENTRAL_SHARE * len(design.usual_distances))]
+            )
+        starts.append(Start(best.theta, usable & central, 0.0, always))
+        if design.features <= SUBSET_FEATURES:
+            starts.append(Start(_best_exact_fit(problem, best), usable, WINDOWS[0], always))
+    return starts
+
+
+def plainly_right(problem: Regression, state: State) -> Tensor:
+    """Whether the kept residuals are one Gaussian, whatever the fitted value, and no kept row is far out."""
+    design, picked = problem.design, problem.design.rows.pick(2**14)
+    residuals, fitted = problem.targets.voting(problem.residuals(state))[:, picked], problem.fitted(state)[:, picked]
+    used = state.mask[:, picked] & ~residuals.isnan()
+    rows = problem.count(used).clamp(min=1)
+
+    def means(*values: Tensor) -> tuple[Tensor, ...]:
+        return (problem.group.sum(torch.stack(values).where(used, 0.0).sum(2, keepdim=True)) / rows).unbind()
+
+    size, variance, level = means(residuals.abs(), residuals**2, fitted)
+    # Geary's ratio feels a narrow peak, and unlike kurtosis is not set off by a little junk inside the cut.
+    peakedness = (math.sqrt(2 / math.pi) - size / variance.sqrt()) / math.sqrt(1 - 3 / math.pi)
+    error, signal = residuals**2 - variance, (fitted - level) ** 2
+    product, error_spread, signal_mean, signal_square = means(error * signal, error**2, signal, signal**2)
+    dependence = product / (error_spread * (signal_square - signal_mean**2)).sqrt()
+    right = (rows >= TESTABLE_ROWS) & ~(
+        torch.maximum(peakedness.abs(), dependence.abs()) * rows.sqrt() > TEST_DEVIATIONS
+    )
+    if isinstance(problem.update, FullyCorrective):
+        system = problem.update.equations(state.mask)
+        mean_distance = (system.column_variances() * design.inverse_spread**2).sum(1, keepdim=True)
+        near, usual, far = (design.usual_distances[len(design.usual_distances) * tenths // 10] for tenths in (1, 5, 9))
+        # A few rows very far out raise the mean distance, and many a little way out skew the distances.
+        right &= (mean_distance <= 1.25 * usual + 1) & (far.sqrt() - usual.sqrt() <= 2 * (usual.sqrt() - near.sqrt()))
+    return right
+
+
+def _best_exact_fit(problem: Regression, best: State) -> Tensor:
+    """Of the lines through a few random rows, the one with the least median residual."""
+    design, picked = problem.design, problem.design.rows.pick(4 * SUBSETS)
+    X = torch.nn.functional.pad(design.transform(design.rows.gather(picked)).double(), (0, 1), value=design.intercept)
+    y = problem.group.concat(problem.targets.y[:, picked], dim=1)
+    draws = torch.rand(SUBSETS, len(X), generator=seeded(0), device=CPU, dtype=torch.float32)
+    # Rows are drawn by the rank of their residual, so their order and the user's seed play no part.
+    ranked = (y - best.theta @ X.T).float().argsort(dim=1, stable=True)
+    subsets = ranked[:, draws.topk(design.features + design.intercept).indices.to(X.device)]
+    size = X.abs().mean(0).clamp(min=1e-30)
+    A, b = X[subsets] / size, y.gather(1, subsets.flatten(1)).view_as(subsets)[..., None]
+    ridge = 1e-12 * torch.eye(X.shape[1], dtype=X.dtype, device=X.device)
+    thetas = torch.linalg.solve_ex(A.mT @ A + ridge, A.mT @ b).result[..., 0] / size
+    errors = (y[:, None] - thetas @ X.T).abs_().float().nan_to_num_(math.inf)
+    medians = errors.topk((len(X) + subsets.shape[2] + 1) // 2, largest=False, sorted=False).values.amax(2)
+    return thetas[torch.arange(len(y), device=X.device), medians.argmin(1)].nan_to_num(0.0, 0.0, 0.0)

@@ -1,0 +1,140 @@
+"""What every fit returns."""
+
+import os
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from torch import Tensor, nn
+
+from .._core.checks import missing_extra
+from .._core.loop import Entry
+from .._core.numerics import CPU, plain_numerics
+from .._core.record import Record
+from .._inputs.arrays import Array, in_column_order
+from .._inputs.dataset import Dataset, read_dataset
+from .._inputs.sources import check_finite, feature_source
+from .._rows.rows import Rows
+from . import storage
+from .verdict import Verdict, as_columns
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(Record, ABC):
+    """A fitted linear head and its verdict on each row. In a distributed fit, per-row fields cover this rank's rows.
+
+    Attributes:
+        weight: `(outputs, features)`, as in `nn.Linear`, in the units of the `X` that was given.
+        bias: `(outputs,)`.
+        mask: Shaped like `y`, and `True` for the rows that were kept.
+        present: One per row, and `False` where there was no class label, or `sample_weight` was zero. Such rows are
+            neither kept nor suspected.
+        noise_fraction: The estimated share of wrong labels.
+        converged: Whether the loop came to rest. If not, the fit also warned.
+        history: One dict per iteration, with its `stage`, `kept_fraction` and `loss`.
+        feature_names: The columns of `X`, if it was a table.
+        index: The index of `X` or `y`, if either was a pandas object with one other than 0, 1, 2, ….
+    """
+
+    task: ClassVar[str]
+    weight: Tensor
+    bias: Tensor
+    mask: Tensor
+    present: Tensor
+    noise_fraction: float
+    converged: bool
+    history: list[Entry]
+    feature_names: list[str] | None = None
+    index: list[Any] | None = None
+
+    @property
+    def n_iter(self) -> int:
+        """The number of iterations of the loop."""
+        return len(self.history)
+
+    @abstractmethod
+    def predict(self, X: Any) -> Any:
+        """Predictions shaped like `y`, on the result's device. A table's columns are matched by name."""
+
+    @abstractmethod
+    def judge(self, X: Any, y: Any) -> Verdict:
+        """Verdicts on rows that the fit did not see, with no refit. `y` may take any form that it could in the fit."""
+
+    def suspects(self, k: int | None = None) -> Tensor:
+        """The positions of the rows judged wrong, worst first, and at most `k` of them."""
+        return self._verdict().suspects(k)
+
+    def to_linear(self) -> nn.Linear:
+        """A new, trainable `nn.Linear` that holds a copy of the head."""
+        with plain_numerics():
+            head = nn.Linear(self.weight.shape[1], len(self.weight), device="meta")  # draws no random numbers
+            head.weight, head.bias = nn.Parameter(self.weight.clone()), nn.Parameter(self.bias.clone())
+        return head
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result for `torch_adacrr.load`. An existing file is replaced whole, or not at all."""
+        storage.write(storage.encode(self.task, vars(self)), path)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """One row per sample: `given`, `predicted`, `score` and `kept`. With several outputs or tags, one set each.
+
+        The score is the residual in noise levels for regression, and `confidence` for classes and tags.
+        """
+        table: dict[str, Any] = {}
+        for name, values in {**self._table(), "kept": self.mask}.items():
+            columns = as_columns(values.to(CPU).numpy() if isinstance(values, Tensor) else values).T
+            table |= {name if len(columns) == 1 else f"{name}_{i}": column for i, column in enumerate(columns)}
+        return data_frame(table, self.index)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    __hash__ = object.__hash__
+
+    def __repr__(self) -> str:
+        kept = self.mask[self._verdict().labelled]
+        return "\n".join(
+            [
+                f"torch_adacrr {self.task}: {int(self.present.sum()):,} rows, {self.weight.shape[1]:,} features, {self._outputs()}",
+                f"  kept       {int(kept.sum()):,} of {kept.numel():,} labels ({kept.sum() / max(kept.numel(), 1):.1%})",
+                f"  noise      about {self.noise_fraction:.1%} of labels are wrong",
+                f"  converged  {'yes' if self.converged else 'NO'}, after {self.n_iter} iterations",
+            ]
+        )
+
+    @abstractmethod
+    def _verdict(self) -> Verdict:
+        """On the fit's own rows."""
+
+    @abstractmethod
+    def _table(self) -> dict[str, Array]: ...
+
+    @abstractmethod
+    def _outputs(self) -> str: ...
+
+    def _read(self, X: Any, y: Any) -> Dataset:
+        data = read_dataset(in_column_order(X, self.feature_names), y, device=self.weight.device)
+        self._check_features(data.rows)
+        return data
+
+    @plain_numerics()
+    def _linear(self, X: Any) -> Tensor:
+        rows = Rows(feature_source(in_column_order(X, self.feature_names)), device=self.weight.device)
+        self._check_features(rows)
+        check_finite(rows)
+        return rows.linear(self.weight, self.bias)
+
+    def _check_features(self, rows: Rows) -> None:
+        if rows.features != self.weight.shape[1]:
+            raise ValueError(f"`X` must have {self.weight.shape[1]} features, as in the fit, got {rows.features}.")
+
+
+def data_frame(columns: dict[str, Any], index: list[Any] | None) -> "pandas.DataFrame":
+    try:
+        import pandas
+    except ImportError as error:
+        raise missing_extra("to_frame()", "pandas", "pandas") from error
+    return pandas.DataFrame(columns, index=None if index is None else pandas.Index(index))

@@ -1,0 +1,153 @@
+"""The result for class labels, votes and shares."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._classes.evidence import Labels
+from .._classes.fit import ClassFit
+from .._classes.model import LabelModel
+from .._classes.review import choose_to_verify
+from .._classes.votes import VoteLists, confusion_counts
+from .._core.checks import check_integer
+from .._core.numerics import CPU, plain_numerics
+from .._inputs.arrays import Array
+from .._inputs.dataset import Dataset
+from .._inputs.labels import ReadLabels, read_new_labels
+from .annotators import Annotators
+from .labels import LabelResult, judge_rows, shared_fields
+from .verdict import Verdict
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ClassificationResult(LabelResult):
+    """A `Result` for class labels. Labels are tensors if they are numbers or booleans, and arrays if strings.
+
+    With votes or shares, a row's given label is its commonest, and `suggested` is the consensus.
+
+    Attributes:
+        classes: The sorted labels. Row `i` of `weight` belongs to `classes[i]`.
+        given_index: Per row, the position in `classes` of its given label, or -1 where the row is not present.
+        suggested_index: Per row, the position in `classes` of its most probable label.
+        confidence: Per row, the probability that its given label is right. Zero where the row is not present.
+        relabelled: Per row, whether it was masked and then trained on under its suggested label. A masked row that
+            resembles no class is not.
+        verified: Per row, whether it was verified. Its `confidence` is then 1 or 0, and `suggested` is the answer.
+        transition: `(classes, classes)`: the probability that true class `i` was labelled `j`.
+        overlap: The share of rows that the features alone are expected to put in the wrong class.
+        annotators: With `Votes`, each annotator's record. Otherwise `None`.
+    """
+
+    task: ClassVar[str] = "classification"
+    classes: Any
+    given_index: Tensor
+    suggested_index: Tensor
+    relabelled: Tensor
+    verified: Tensor = field(default=None)  # type: ignore[assignment]
+    annotators: Annotators = field(default=None)  # type: ignore[assignment]
+    _review_order: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        if self.verified is None:
+            object.__setattr__(self, "verified", torch.zeros_like(self.present))
+
+    @property
+    def suggested(self) -> Any:
+        """Per row, the most probable label."""
+        return self._labels(self.suggested_index)
+
+    def predict(self, X: Any) -> Any:
+        best = self._linear(X).argmax(1)
+        return self._labels(best.view(len(best), *self.mask.shape[1:]))
+
+    @plain_numerics()
+    def predict_proba(self, X: Any) -> Tensor:
+        """`(rows, classes)` probabilities of the true label, in the order of `classes`."""
+        return self._linear(X).softmax(1)
+
+    def to_verify(self, k: int) -> Tensor:
+        """The positions of the `k` unverified rows whose checking would help the head most. The same at every call.
+
+        With no row verified yet they are a fair sample, and later lean to the rows in most doubt. So check them in a
+        few batches, and refit in between.
+        """
+        check_integer("k", k, 0)
+        order = self._review_order
+        if order is None:
+            order = choose_to_verify(torch.zeros_like(self.confidence), self.present, 0, 0, 0)
+        return order[:k].long()
+
+    @plain_numerics()
+    def judge(self, X: Any, y: Any) -> Verdict:
+        data = self._read(X, y)
+        labels, unknown = read_new_labels(
+            data, self.ignore_index, self.classes.tolist(), self.annotators and self.annotators.names
+        )
+        found = judge_rows(self._label_model(), data.rows, labels)
+        shape = (-1, 1) if getattr(data.y, "shape", ())[1:] == (1,) else (-1,)
+        mask, labelled, confidence, suggested = (
+            part.to(data.device)
+            for part in (found.mask, (labels.given[:, 0] >= 0) | unknown, found.confidence[:, 0], found.suggested[:, 0])
+        )
+        return Verdict(
+            mask=mask.view(shape),
+            labelled=labelled.view(shape),
+            suspicion=-confidence.view(shape),
+            confidence=confidence.to(self.confidence.dtype),
+            suggested=self._labels(suggested),
+        )
+
+    def __repr__(self) -> str:
+        checked = int(self.verified.sum())
+        advice = (
+            f"Check {'more' if checked else 'some'} rows from to_verify(k),\n             and refit with verified=."
+        )
+        return super().__repr__() + bool(checked) * f"\n  verified   {checked:,} rows" + self._overlap_note(advice)
+
+    def _label_model(self) -> LabelModel:
+        return self._model or LabelModel.of_head(self.weight, self.bias, self.transition, self.given_index)
+
+    def _labels(self, index: Tensor) -> Any:
+        return self.classes[index if isinstance(self.classes, Tensor) else index.to(CPU).numpy()]
+
+    def _verdict(self) -> Verdict:
+        labelled, suspicion = self.present.view_as(self.mask), -self.confidence.view_as(self.mask)
+        return Verdict(mask=self.mask, labelled=labelled, suspicion=suspicion)
+
+    def _table(self) -> dict[str, Array]:
+        given = self._labels(self.given_index)
+        if not self.present.all():
+            given = np.where(self.present.to(CPU).numpy(), np.array(given.tolist(), dtype=object), np.array(None))
+        checked = {"verified": self.verified} if self.verified.any() else {}
+        return {"given": given, "predicted": self.suggested, "score": self.confidence, **checked}
+
+    def _outputs(self) -> str:
+        return f"{len(self.classes):,} classes"
+
+
+def classification_result(
+    data: Dataset, read: ReadLabels, labels: Labels, found: ClassFit, ignore_index: Any, seed: int
+) -> ClassificationResult:
+    """`labels` are those of the rows that were fitted, and `read.labels` those of every row."""
+    rows, verdicts, answers = data.rows, found.verdicts, read.labels.verified[:, 0]
+    fields, given, suggested = shared_fields(data, labels, found)
+    fields |= {"mask": fields["mask"].view(len(given), *read.shape), "confidence": fields["confidence"][:, 0]}
+    if isinstance(labels, VoteLists):
+        counts = confusion_counts(labels, verdicts.soft_classes[:, 0].long(), verdicts.soft_masses[:, 0])
+        fields["annotators"] = Annotators._from_counts(read.annotators or [], rows.group.sum(counts))
+    margins, checked = data.expand(verdicts.margin[:, 0], 1.0), int(rows.group.sum((answers >= 0).sum()))
+    return ClassificationResult(
+        **fields | {"transition": fields["transition"][0]},
+        weight=found.weight.to(rows.dtype).contiguous(),
+        bias=found.bias.to(rows.dtype),
+        classes=read.classes,
+        given_index=given[:, 0],
+        suggested_index=suggested[:, 0].where(answers < 0, answers),
+        relabelled=data.expand(verdicts.relabelled[:, 0], False),
+        verified=answers >= 0,
+        ignore_index=ignore_index,
+        _review_order=choose_to_verify(margins, data.present & (answers < 0), checked, data.every_row.offset, seed),
+    )

@@ -1,0 +1,81 @@
+"""The result for several tags a row."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from .._classes.evidence import Labels
+from .._classes.fit import ClassFit
+from .._core.numerics import plain_numerics
+from .._inputs.arrays import Array, in_column_order
+from .._inputs.dataset import Dataset
+from .._inputs.labels import read_tags
+from .labels import LabelResult, judge_rows, shared_fields
+from .verdict import Verdict, as_columns
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MultilabelResult(LabelResult):
+    """A `Result` for tags, with a verdict per row and tag. Row `i` of `weight` gives the logit of tag `i`.
+
+    Attributes:
+        given: `(rows, tags)`: 1, 0, or -1 where the tag was not labelled. There `mask` is `False`, but suspects nothing.
+        suggested: `(rows, tags)`: whether the row more likely has the tag than not.
+        confidence: `(rows, tags)`: the probability that the given label is right.
+        transition: `(tags, 2, 2)`: the probability that a true `i` was labelled `j`.
+        tag_names: The columns of `y`, if it was a table.
+    """
+
+    task: ClassVar[str] = "multilabel"
+    given: Tensor
+    suggested: Tensor
+    tag_names: list[str] | None = None
+
+    def predict(self, X: Any) -> Tensor:
+        return self.predict_proba(X) > 0.5
+
+    @plain_numerics()
+    def predict_proba(self, X: Any) -> Tensor:
+        """`(rows, tags)`: the probability of each tag."""
+        logits = self._linear(X)
+        return logits.sigmoid().view(len(logits), *self.mask.shape[1:])
+
+    @plain_numerics()
+    def judge(self, X: Any, y: Any) -> Verdict:
+        data = self._read(X, in_column_order(y, self.tag_names, "y"))
+        labels, _, shape, _ = read_tags(data, self.ignore_index)
+        if labels.given.shape[1] != len(self.weight):
+            raise ValueError(f"`y` must have {len(self.weight)} tags, as in the fit, got {labels.given.shape[1]}.")
+        assert self._model is not None
+        found = judge_rows(self._model, data.rows, labels)
+        mask, labelled, confidence, suggested = (
+            part.view(-1, *shape).to(data.device)
+            for part in (found.mask, labels.given >= 0, found.confidence, found.suggested > 0)
+        )
+        confidence = confidence.to(self.confidence.dtype)
+        return Verdict(mask=mask, labelled=labelled, suspicion=-confidence, confidence=confidence, suggested=suggested)
+
+    def __repr__(self) -> str:
+        return super().__repr__() + self._overlap_note("Review from the top of suspects().")
+
+    def _verdict(self) -> Verdict:
+        return Verdict(mask=self.mask, labelled=self.given >= 0, suspicion=-self.confidence)
+
+    def _table(self) -> dict[str, Array]:
+        given = self.given if (self.given >= 0).all() else self.given.float().where(self.given >= 0, torch.nan)
+        return {"given": given, "predicted": self.suggested, "score": self.confidence}
+
+    def _outputs(self) -> str:
+        return f"{as_columns(self.mask).shape[1]:,} tags"
+
+
+def multilabel_result(
+    data: Dataset, labels: Labels, shape: tuple[int, ...], found: ClassFit, ignore_index: Any
+) -> MultilabelResult:
+    fields, given, suggested = shared_fields(data, labels, found)
+    fields |= {"given": given.to(torch.int8), "suggested": suggested > 0}
+    fields |= {name: fields[name].view(len(given), *shape) for name in ("mask", "confidence", "given", "suggested")}
+    weight, bias = ((part[1::2] - part[::2]).to(data.rows.dtype).contiguous() for part in (found.weight, found.bias))
+    return MultilabelResult(**fields, weight=weight, bias=bias, tag_names=data.target_names, ignore_index=ignore_index)

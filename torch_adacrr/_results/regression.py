@@ -1,0 +1,119 @@
+"""The result for real targets."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from .._core.numerics import plain_numerics
+from .._inputs.arrays import Array
+from .._inputs.dataset import Dataset
+from .._inputs.task import read_values
+from .._regression.solution import Cuts, Solution
+from .base import Result
+from .verdict import Verdict, as_columns
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RegressionResult(Result):
+    """A `Result` for real-valued targets.
+
+    Attributes:
+        targets: `y` as it was given.
+        fitted: The prediction for each training row, shaped like `y`.
+        scale: The noise level of the kept rows, per output.
+        standard_errors: Shaped like `weight`. They allow for a penalty, and for noise whose level varies. In a sparse
+            fit they take the support as known, and are zero off it.
+    """
+
+    task: ClassVar[str] = "regression"
+    targets: Tensor
+    fitted: Tensor
+    scale: Tensor
+    standard_errors: Tensor
+    _cuts: Cuts | None = None
+    _local_scale: Tensor | None = None
+
+    @property
+    def residuals(self) -> Tensor:
+        """`y` minus the prediction, shaped like `y`. NaN where `y` is."""
+        return (self.targets - self.fitted).to(self.fitted.dtype)
+
+    def predict(self, X: Any) -> Tensor:
+        outputs = self._linear(X)
+        return outputs.view(len(outputs), *self.mask.shape[1:])
+
+    @plain_numerics()
+    def judge(self, X: Any, y: Any) -> Verdict:
+        data = self._read(X, y)
+        targets, shape = read_values(data.y, data.rows.device, data.rows.group)
+        if targets.shape[1] != len(self.weight):
+            raise ValueError(f"`y` must have {len(self.weight)} outputs, as in the fit, got {targets.shape[1]}.")
+        residuals = targets.double() - data.rows.linear(self.weight, self.bias).to(targets.device)
+        cuts = (self._cuts or self._cuts_from_kept_rows()).to(targets.device)
+        mask, scaled = (
+            part.T.reshape(-1, *shape).to(data.device) for part in cuts.judge(data.rows, targets.double().T)
+        )
+        residuals = residuals.to(self.fitted.dtype).view_as(mask).to(data.device)
+        return Verdict(
+            mask=mask, labelled=torch.ones_like(mask), suspicion=self._suspicion(scaled), residuals=residuals
+        )
+
+    def _cuts_from_kept_rows(self) -> Cuts:
+        """For a result of format 1. New rows were not fitted, so they are allowed a little more than the widest kept."""
+        widest = as_columns(self.residuals.abs().where(self.mask, 0.0)).amax(0).double()[:, None]
+        floor = 32 * torch.finfo(self.fitted.dtype).eps * as_columns(self.fitted).abs().amax(0).double()[:, None]
+        return Cuts(self.weight, self.bias, 1.25 * widest + floor, floor, widest * torch.nan, torch.zeros_like(widest))
+
+    def _suspicion(self, residuals: Tensor) -> Tensor:
+        # In logs, since an exact fit has a scale of zero. A missing target ranks worst.
+        logs = as_columns(residuals).abs().log() - self.scale.clamp(min=torch.finfo(self.scale.dtype).tiny).log()
+        return logs.nan_to_num(torch.inf).view_as(residuals)
+
+    def _verdict(self) -> Verdict:
+        labelled = self.present.view(-1, *(1,) * (self.mask.ndim - 1)).expand_as(self.mask)
+        scaled = self.residuals if self._local_scale is None else self.residuals / self._local_scale
+        return Verdict(mask=self.mask, labelled=labelled, suspicion=self._suspicion(scaled))
+
+    def _table(self) -> dict[str, Array]:
+        scores = self._verdict().suspicion.exp().where(~self.residuals.isnan(), torch.nan)
+        return {"given": self.targets, "predicted": self.fitted, "score": scores}
+
+    def _outputs(self) -> str:
+        levels = ", ".join(f"{level:.3g}" for level in self.scale[:3].tolist()) + ", …" * (len(self.scale) > 3)
+        return f"{len(self.scale)} output{'s' * (len(self.scale) > 1)}, noise level {levels}"
+
+
+def regression_result(
+    data: Dataset, given: Tensor, shape: tuple[int, ...], solution: Solution, converged: bool, history: list[Any]
+) -> RegressionResult:
+    rows = data.rows
+    weight, bias = solution.weight.to(rows.dtype), solution.bias.to(rows.dtype)
+    kept, finite = torch.stack([solution.kept.mean(), weight.isfinite().all() & bias.isfinite().all()]).tolist()
+    if not finite:
+        raise OverflowError(
+            f"The weights must fit in {rows.dtype}, got larger ones. Rescale `X` or `y`, or use float64."
+        )
+
+    def like_y(values: Tensor) -> Tensor:
+        return values.reshape(len(values), *shape).contiguous()
+
+    return RegressionResult(
+        weight=weight,
+        bias=bias,
+        mask=like_y(data.expand(solution.mask.T, False)),
+        present=data.present,
+        noise_fraction=1 - kept / rows.total,
+        converged=converged,
+        history=history,
+        targets=like_y(given.to(torch.promote_types(given.dtype, rows.dtype), copy=True)),
+        fitted=like_y(
+            solution.fitted.T.to(rows.dtype) if rows.present is None else data.every_row.linear(weight, bias)
+        ),
+        scale=solution.scale.to(rows.dtype),
+        standard_errors=solution.standard_errors.to(rows.dtype),
+        _cuts=solution.cuts,
+        _local_scale=None if solution.local_scale is None else like_y(data.expand(solution.local_scale.T, 1.0)),
+        **data.described(),
+    )

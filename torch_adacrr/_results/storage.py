@@ -1,0 +1,93 @@
+"""The saved form of a result: tensors and plain Python values, under a format number."""
+
+import os
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.numerics import CPU
+from .._core.record import Record
+
+KIND = "torch_adacrr.result"
+FORMAT_VERSION = 2
+
+
+def encode(task: str, fields: dict[str, Any]) -> dict[str, Any]:
+    return {"kind": KIND, "format_version": FORMAT_VERSION, "task": task, "fields": plain(fields)}
+
+
+def decode(state: Any, source: str) -> Record:
+    """The result that `encode` saved. The fields that version 1 lacks have defaults, which stand for what it knew."""
+    if not isinstance(state, dict) or state.get("kind") != KIND or not isinstance(state.get("fields"), dict):
+        raise ValueError(f"{source} must hold a torch_adacrr result, got something else ({type(state).__name__}).")
+    check_version(state, source)
+    try:
+        return _restored({"record": f"{state['task'].title()}Result", **state["fields"]})
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"{source} must hold a whole torch_adacrr result, got a damaged one: {error}") from error
+
+
+def _restored(fields: dict[str, Any]) -> Record:
+    fields = {name: _restored(value) if isinstance(value, dict) else value for name, value in fields.items()}
+    if isinstance(fields.get("classes"), list):
+        fields["classes"] = np.array(fields["classes"])
+    return Record.kinds[fields.pop("record")](**fields)
+
+
+def check_version(state: dict[str, Any], source: str) -> None:
+    version = state.get("format_version")
+    if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
+        raise ValueError(
+            f"{source} must have format version {FORMAT_VERSION} or older, got {version!r}. "
+            "If a newer torch_adacrr wrote it, upgrade to read it."
+        )
+
+
+def write(state: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"`path` must be in a folder that exists, got {os.fspath(path)}.")
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as file:
+            torch.save(state, file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> Any:
+    with Path(path).open("rb") as file:
+        try:
+            # torch.load does not look at the checksums, and would hand back damaged weights.
+            if damaged := zipfile.ZipFile(file).testzip():
+                raise zipfile.BadZipFile(damaged)
+            file.seek(0)
+            return torch.load(file, map_location=CPU, weights_only=True)
+        except Exception as error:
+            raise ValueError(
+                f"`path` ({os.fspath(path)}) must hold a torch_adacrr result, got a file that is cut off, "
+                "damaged or of another kind."
+            ) from error
+
+
+def plain(value: Any, keep_device: bool = False) -> Any:
+    """A copy that `weights_only=True` will load. Anything else, such as a timestamp in an index, becomes its text."""
+    if isinstance(value, Tensor):
+        return value.detach().to(value.device if keep_device else CPU, copy=True)
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, Record):
+        return {"record": type(value).__name__, **plain(vars(value), keep_device)}
+    if isinstance(value, dict):
+        return {key: plain(item, keep_device) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(plain(item, keep_device) for item in value)
+    return value if value is None or type(value) in (bool, int, float, str, bytes) else str(value)
