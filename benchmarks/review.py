@@ -5,6 +5,7 @@ python -m benchmarks.review [--data FOLDER] [--sets noisyag ...] [--seeds 3] [--
 
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import torch
@@ -34,7 +35,7 @@ def review(data, y, first, count, seed):
     result, answers = first, {}
     for batch in range(1, 5):
         answers |= answers_for(data, result.to_verify(count * batch // 4 - len(answers)))
-        result, seconds = timed(lambda: fit(data, y, seed, answers), time.process_time)
+        result, seconds = timed(partial(fit, data, y, seed, answers), time.process_time)
     return result, seconds
 
 

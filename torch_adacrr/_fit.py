@@ -60,7 +60,7 @@ def fit(
 def fit(X: Any, y: Any = None, *, task: Literal["multilabel"], **options: Unpack[_Keywords]) -> MultilabelResult: ...
 @overload
 def fit(X: Any, y: Any = None, *, task: Task = "auto", **options: Unpack[_Keywords]) -> AnyResult: ...
-def fit(  # type: ignore[misc]
+def fit(
     X: Any,
     y: Any = None,
     *,
@@ -90,7 +90,7 @@ def fit(  # type: ignore[misc]
         y: Class labels `(rows,)`, `Votes`, shares of votes `(rows, classes)`, 0/1 tags `(rows, tags)`, or real targets
             `(rows,)` or `(rows, outputs)`. `None` or NaN is no label, and a NaN target is a dropped row.
         task: `"regression"`, `"classification"` or `"multilabel"`. `"auto"` takes floats as regression, a boolean
-            matrix as tags, and integers, booleans and strings as classes. It raises or warns where that is likely wrong.
+            matrix as tags, and integers, booleans and strings as classes. Where in doubt it raises or warns.
         update: `"fc"` solves for the kept rows at each iteration. `"gd"` takes one gradient step, and is slower.
         sparsity: At most this many non-zero weights per output.
         l2: The penalty on the weights, never the bias: scikit-learn's `alpha` for regression and `1 / C` for classes.

@@ -25,9 +25,9 @@ from .metrics import KeptFraction
 __all__ = ["NoisyLabelFilter"]
 
 _STALE = (
-    "The head's inputs changed during training, as when the backbone trains, so stored features went stale. With indices= "
-    "each row kept its early verdict, and without, the features were stored afresh. A backbone that trains learns wrong "
-    "labels too, and hides them: freeze it for the verdicts to hold."
+    "The head's inputs changed during training, as when the backbone trains, so stored features went stale. With "
+    "indices= each row kept its early verdict, and without, the features were stored afresh. A backbone that trains "
+    "learns wrong labels too, and hides them: freeze it for the verdicts to hold."
 )
 
 
@@ -90,8 +90,9 @@ class NoisyLabelFilter(pl.Callback):
         rows = self._memory.suspects()
         if rows is None:
             raise ValueError(
-                "`indices` is needed to name rows, as the loader shuffles or its rows changed between epochs, got None. "
-                "Have the dataset return each row's number, and set indices= to its key or position in the batch."
+                "`indices` is needed to name rows, as the loader shuffles or its rows changed between epochs, got "
+                "None. Have the dataset return each row's number, and set indices= to its key or position in the "
+                "batch."
             )
         return rows[:k]
 
@@ -163,8 +164,8 @@ class NoisyLabelFilter(pl.Callback):
         self._release()
         if type(exception).__module__.startswith("torch._dynamo") and "_on_forward" in str(exception):
             raise ValueError(
-                "`head` must be outside any code compiled with fullgraph=True, as the filter's hook on it breaks the graph. "
-                "Compile with fullgraph=False, or compile only the backbone."
+                "`head` must be outside any code compiled with fullgraph=True, as the filter's hook on it breaks the "
+                "graph. Compile with fullgraph=False, or compile only the backbone."
             ) from exception
 
     def _release(self) -> None:

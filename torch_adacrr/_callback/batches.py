@@ -48,8 +48,9 @@ def read_task(labels: Tensor, rows: int, outputs: int, task: Task) -> Task:
     if binary or labels.is_floating_point():
         return "multilabel" if binary else "regression"
     raise ValueError(
-        f"`labels` must be class numbers, shares of classes, 0/1 tags or real targets, got {labels.dtype} values of shape "
-        f"{tuple(labels.shape)}. Set labels= to a function that returns those, or task='regression' if these are real targets."
+        f"`labels` must be class numbers, shares of classes, 0/1 tags or real targets, got {labels.dtype} values of "
+        f"shape {tuple(labels.shape)}. Set labels= to a function that returns those, or task='regression' if these are "
+        "real targets."
     )
 
 
@@ -68,8 +69,9 @@ def as_targets(labels: Tensor, rows: int, outputs: int, task: str) -> tuple[Tens
         ignored = values == IGNORED_LABEL
         for label in values[~ignored & ~np.isin(values, np.arange(max(outputs, 2)))][:1]:
             raise ValueError(
-                f"`labels` must be class numbers from 0 to {max(outputs, 2) - 1}, or {IGNORED_LABEL}, got {label}. Set labels= "
-                "to a function that returns them, head= to the layer that gives the logits, or task='regression'."
+                f"`labels` must be class numbers from 0 to {max(outputs, 2) - 1}, or {IGNORED_LABEL}, got {label}. Set "
+                "labels= to a function that returns them, head= to the layer that gives the logits, or "
+                "task='regression'."
             )
     return labels.long().reshape(rows, 1), ignored if ignored is not None and ignored.any() else None
 

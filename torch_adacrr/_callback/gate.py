@@ -58,9 +58,9 @@ class Gate:
         self.detach()
         if not called and not self.steps:
             raise ValueError(
-                f"`head` must be called, with gradients on, in training_step, but {list(self.candidates)} was not. Set head= to "
-                "the layer that makes the predictions. If the module was compiled and run before this fit, the compiled "
-                "code skips new hooks: call torch.compiler.reset() first, or compile only the backbone."
+                f"`head` must be called, with gradients on, in training_step, but {list(self.candidates)} was not. Set "
+                "head= to the layer that makes the predictions. If the module was compiled and run before this fit, "
+                "the compiled code skips new hooks: call torch.compiler.reset() first, or compile only the backbone."
             )
         self.steps += len(self.candidates) == 1
 

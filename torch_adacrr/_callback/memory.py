@@ -45,7 +45,7 @@ class Memory:
         self.begin({}, None)
 
     def begin(self, verified: dict[int, Any], device: Device) -> None:
-        """At the start of a fit. What an earlier one stored stays only if this one's first whole epoch brings it again."""
+        """What an earlier fit stored stays only if this one's first whole epoch brings it again."""
         self.verified, self.device = verified, device
         self.unconfirmed: set[int] = set(self.reservoir.keys)
         self.begin_epoch(0, 1, new_rows=False)

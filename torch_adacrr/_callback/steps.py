@@ -39,8 +39,8 @@ def check_unmixed(logits: Tensor, gradient: Tensor, y: Tensor) -> None:
         mixed = bool((two_hot & (same | (logits.shape[1] > 3))).sum() > len(y) / 3 + 2)
     if mixed:
         raise ValueError(
-            "`labels` must be what the loss gets, but the step blends each row's label with another's, as mixup and CutMix "
-            f"do. Mix in the loader's collate function, so that the batch holds the soft labels. {OWN_LOOP}"
+            "`labels` must be what the loss gets, but the step blends each row's label with another's, as mixup and "
+            f"CutMix do. Mix in the loader's collate function, so that the batch holds the soft labels. {OWN_LOOP}"
         )
 
 
@@ -61,7 +61,8 @@ def check_last_layer(loss: Tensor, output: Any) -> None:
         weighted = any(found[parent] == (False, True) for parent in parents) or getattr(node, "variable", loss).ndim > 1
         if after_head and weighted and any(word in node.name() for word in ("Mm", "mm", "Convolution")):
             raise ValueError(
-                "`head` must be the layer that gives the logits, but its output goes through more weights, as in a cosine "
-                f"head or a 1 × 1 convolution. Make the classifier an nn.Linear, and set head= to it. {OWN_LOOP}"
+                "`head` must be the layer that gives the logits, but its output goes through more weights, as in a "
+                "cosine head or a 1 × 1 convolution. Make the classifier an nn.Linear, and set head= to it. "
+                f"{OWN_LOOP}"
             )
         found[node] = (after_head, weighted and not after_head)

@@ -50,7 +50,7 @@ def ascend(
 ) -> Mixture:
     """Maximise each output's log-likelihood, given with its `(outputs, weights, rows)` gradients by row.
 
-    The steps are Newton's, with the gradients' outer product for the Hessian. Each is accepted or cut back on the device.
+    The steps are Newton's, with the gradients' outer product for the Hessian, and are cut back on the device.
     """
     weights = trial = start
     best, step = torch.full_like(start[0], -torch.inf), torch.zeros_like(start)

@@ -94,7 +94,7 @@ class LabelModel(Record):
         posterior, outlier = labels.or_verified(posterior), outlier * (labels.verified < 0)
 
         right = confidence(posterior, labels.given) * (1 - outlier)
-        # The paper's jitter lets the loop escape a fixed point. A last verdict needs none, and the seed must not decide it.
+        # The paper's jitter lets the loop escape a fixed point. A last verdict needs none.
         mask = mask_at(1 - right.T, EVEN_ODDS).T
         likeliest, ranked = posterior.topk(2)
         relabelled = ~mask & (labels.given >= 0) & (outlier < EVEN_ODDS) & (ranked[..., 0] != labels.given)

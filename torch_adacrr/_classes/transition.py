@@ -37,7 +37,7 @@ def shrunk_ratio(counts: Tensor, expected: Tensor) -> Tensor:
 def estimate_transition(counts: Tensor, frequencies: Tensor, judged: Tensor) -> Tensor:
     """P(label j | class i), `(outputs, classes, classes)`, from the anchors' `counts` of each label by class.
 
-    A flip's rate is taken as the label's frequency times its pull, the class's rate and a factor of its own, each shrunk to 1.
+    A flip's rate is the label's frequency times three factors, each shrunk to 1: the label's, the class's and its own.
     Classes that are not `judged` neither give nor get flips.
     """
     sizes = counts.sum(-1, keepdim=True)

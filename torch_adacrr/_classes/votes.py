@@ -30,7 +30,7 @@ class VoteLists(Labels):
 
     @property
     def rows(self) -> Tensor:
-        return self.counts.repeat_interleave(output_size=len(self.voters))
+        return torch.repeat_interleave(self.counts, output_size=len(self.voters))
 
     @property
     def starts(self) -> Tensor:
@@ -96,7 +96,7 @@ class VoteLists(Labels):
         earlier = torch.arange(len(rows), device=rows.device) - self.starts[rows]
         # Evenly spaced rows, so that the pairs stay within bounds however many annotators share a row.
         earlier *= rows % (earlier.sum() // MOST_PAIRS + 1) == 0
-        first, second = _ranges(self.starts[rows], earlier), earlier.repeat_interleave()
+        first, second = _ranges(self.starts[rows], earlier), torch.repeat_interleave(earlier)
         pairs, pair = (self.voters[first] * len(sources) + self.voters[second]).unique(return_inverse=True)
         agree = self.choices[first] == self.choices[second]
         usual = ((agree.sum() + 1) / (len(agree) + 2)).clamp(max=1 - COPY_DISAGREEMENT)

@@ -58,7 +58,7 @@ class Options:
         return self.sparsity is not None and self.sparsity < features
 
     def iteration_limit(self) -> int:
-        """The automatic rule takes tens of exact steps. Schedules and gradient descent shrink by a few percent a step."""
+        """The automatic rule takes tens of exact steps. Schedules and gradient steps gain a few percent each."""
         return self.max_iter or (300 if self.update == "fc" and self.schedule is None else 10_000)
 
     def refuse_schedule(self) -> None:

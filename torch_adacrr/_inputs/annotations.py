@@ -72,7 +72,7 @@ def read_groups(groups: Any, data: Dataset) -> Tensor | None:
         raise ValueError(f"`groups` must be shaped ({rows.count},), one id per row, got {tuple(ids.codes.shape)}.")
     for row in (ids.codes < 0).nonzero()[:1, 0].tolist():
         raise ValueError(f"`groups` must have an id for every row, got a missing one at row {row}.")
-    keys = [hash(name) if isinstance(name, Real) and name >= 0 else _digest(name) for name in ids.names]
+    keys = [hash(name) if isinstance(name, Real) and not name < 0 else _digest(name) for name in ids.names]
     return data.select(ids.codes.new_tensor(keys)[ids.codes])
 
 

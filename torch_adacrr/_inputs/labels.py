@@ -56,9 +56,7 @@ def read_labels(data: Dataset, ignore_index: Any, verified: Coded, doubts: list[
     return ReadLabels(labels, classes, shape if shape == (1,) else (), annotators)
 
 
-def read_new_labels(
-    data: Dataset, ignore_index: Any, names: list[Any], annotators: list[Any] | None
-) -> tuple[Labels, Tensor]:
+def read_new_labels(data: Dataset, ignore_index: Any, names: list[Any], annotators: list[Any]) -> tuple[Labels, Tensor]:
     """For `judge`: the evidence in terms of the fit's classes, and which rows have only a label that it never saw."""
     y, device = data.y, data.rows.device
     if isinstance(y, Votes):
@@ -77,7 +75,7 @@ def read_new_labels(
         return as_evidence(data, given, names, None), ~data.present
     if given.names and isinstance(given.names[0], str | bytes) != isinstance(names[0], str | bytes):
         raise TypeError(f"`y` must hold labels like the fit's, such as {names[0]!r}, got {given.names[0]!r}.")
-    labels = as_evidence(data, given, names, annotators or [])
+    labels = as_evidence(data, given, names, annotators)
     recorded = torch.zeros_like(data.present).index_fill_(0, rows[given.codes >= 0], True)
     return labels, recorded & (labels.given[:, 0] < 0)
 
@@ -105,7 +103,8 @@ def read_tags(data: Dataset, ignore_index: Any) -> ReadLabels:
     gaps = values.isnan() if ignore_index is None else values.isnan() | (values == ignore_index)
     for row, column in (~gaps & (values != 0) & (values != 1)).nonzero()[:1].tolist():
         raise ValueError(
-            f"`y` must hold 0 or 1 for each row and tag, or NaN for no label, got {values[row, column].item()} at row {row}."
+            f"`y` must hold 0 or 1 for each row and tag, or NaN for no label, got {values[row, column].item()} at row "
+            f"{row}."
         )
     given = values.long().masked_fill(gaps, -1)
     return ReadLabels(Labels(2, given, torch.full_like(given, -1)), torch.arange(2, device=given.device), shape)
@@ -124,8 +123,9 @@ def _read_shares(data: Dataset) -> Tensor:
     fine = shares.isnan().all(1) | ((shares >= 0).all(1) & ((sums[:, 0] - 1).abs() <= SHARE_SLACK)) | ~data.present
     for row in (~fine).nonzero()[:1, 0].tolist():
         raise ValueError(
-            f"`y` must hold shares that are not negative and sum to 1 in each row, got a least of {shares[row].min():.3g} "
-            f"and a sum of {sums[row, 0]:.3g} at row {row}. For annotators' labels pass Votes(y), and for tags task='multilabel'."
+            "`y` must hold shares that are not negative and sum to 1 in each row, got a least of "
+            f"{shares[row].min():.3g} and a sum of {sums[row, 0]:.3g} at row {row}. For annotators' labels pass "
+            "Votes(y), and for tags task='multilabel'."
         )
     return (shares / sums).nan_to_num(0.0)
 

@@ -54,7 +54,8 @@ def read_task(y: Array | Votes, task: Task, for_classes: bool, group: Group, dou
             way = "task='classification' for shares, task='multilabel' for 0/1 tags, or Votes(y) for annotators' labels"
             doubts.append(
                 FitWarning(
-                    f"`y` looks like labels, but was fitted as a regression. Pass {way}. If it is one, pass task='regression'."
+                    f"`y` looks like labels, but was fitted as a regression. Pass {way}. If it is one, pass "
+                    "task='regression'."
                 )
             )
         return "regression"
@@ -77,9 +78,8 @@ def read_task(y: Array | Votes, task: Task, for_classes: bool, group: Group, dou
 def read_values(y: Array | Votes, device: torch.device, group: Group) -> tuple[Tensor, tuple[int, ...]]:
     """Numeric `y` as `(rows, outputs)` in its own dtype, and the shape of one of its rows."""
     if isinstance(y, Votes) or (isinstance(y, np.ndarray) and y.dtype.kind in "US"):
-        raise TypeError(
-            f"`y` must hold numbers when the task is not classification, got {'votes' if isinstance(y, Votes) else 'text'}."
-        )
+        found = "votes" if isinstance(y, Votes) else "text"
+        raise TypeError(f"`y` must hold numbers when the task is not classification, got {found}.")
     shape = row_shape(y, group)
     return to_tensor(as_numbers(y, "y")).to(device).reshape(len(y), max(shape, default=1)), shape
 

@@ -29,13 +29,13 @@ def doubts(search: Search) -> Iterator[FitWarning]:
     shift, size, *_ = max(table, key=lambda row: row[1])
     if size >= RIVAL_RATIO:
         yield RivalGroupWarning(
-            f"A rival group of rows, {size:.0%} the size of the kept one, fits the same slopes with the intercept moved "
-            f"by {shift:.4g}. The intercept is the largest group's: check that it is the one you mean."
+            f"A rival group of rows, {size:.0%} the size of the kept one, fits the same slopes with the intercept "
+            f"moved by {shift:.4g}. The intercept is the largest group's: check that it is the one you mean."
         )
     if any(row[3] for row in table):
         yield FitWarning(
-            "Every row of some kind was dropped, or all but one, such as one category of a one-hot column. No other row "
-            "speaks for its weight, so do not trust the predictions for such rows: `suspects()` lists them."
+            "Every row of some kind was dropped, or all but one, such as one category of a one-hot column. No other "
+            "row speaks for its weight, so do not trust the predictions for such rows: `suspects()` lists them."
         )
     for value in [row[2] for row in table if row[2] == row[2]][:1]:
         yield FitWarning(
@@ -44,6 +44,6 @@ def doubts(search: Search) -> Iterator[FitWarning]:
         )
     for kept_rows in [row[4] for row in table if row[4] - row[5] < 0.25][:1]:
         yield FitWarning(
-            f"The fit kept {kept_rows:.0f} of {design.rows.total} rows, no more than it has parameters, so it cannot tell "
-            "wrong targets from right ones. Use l2='auto', `sparsity`, more rows or a wider `schedule`."
+            f"The fit kept {kept_rows:.0f} of {design.rows.total} rows, no more than it has parameters, so it cannot "
+            "tell wrong targets from right ones. Use l2='auto', `sparsity`, more rows or a wider `schedule`."
         )

@@ -103,7 +103,7 @@ class NormalEquations:
         return (shares * self.varies).sum(1, keepdim=True) + self.intercept
 
     def best_penalty(self, theta: Tensor, gradient: Tensor, squares: Tensor, kept: Tensor) -> Tensor:
-        """The multiple of `unit_penalty` with least generalised cross-validation error. Zero if the rows fit exactly."""
+        """The multiple of `unit_penalty` with least generalised cross-validation error, or zero for an exact fit."""
         metric = (self.varies / self.unit_penalty()).nan_to_num(0.0).double().sqrt()
         values, vectors = torch.linalg.eigh(self.correlation * metric[:, None] * metric[..., None], UPLO="U")
         real = values > self.damping * ((vectors * metric[..., None]).square().sum(1) + 1e-30)

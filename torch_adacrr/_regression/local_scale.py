@@ -16,7 +16,7 @@ TERM_MARGIN = 1.3
 
 @dataclass(frozen=True, eq=False)
 class LocalScale(Record):
-    """Each term is the `asinh` of a standardised column or prediction, or its magnitude. All are `(outputs, TERMS, ...)`."""
+    """Each term is the `asinh` of a standardised column or prediction, or its size. All are `(outputs, TERMS, ...)`."""
 
     weight: Tensor
     bias: Tensor
@@ -27,7 +27,7 @@ class LocalScale(Record):
     centres: Tensor
 
     def of(self, projections: Tensor) -> Tensor:
-        """`(outputs, rows)`, with a geometric mean near 1, from `(outputs × TERMS, rows)` products of `weight` and `bias`."""
+        """`(outputs, rows)`, with a geometric mean near 1, from the rows' `(outputs × TERMS, rows)` projections."""
         terms = projections.unflatten(0, (-1, TERMS)).float().asinh()
         terms = terms.abs().where(self.folded, terms).clamp_(self.low, self.high)
         return terms.sub_(self.centres).mul_(self.slopes).sum(1).exp_()
@@ -58,7 +58,9 @@ def fit_local_scale(design: Design, X: Tensor, theta: Tensor, residuals: Tensor,
     # A floor under the sizes, or the few that are nearly zero would be most of the logarithms' variance.
     logs = (sizes + 0.05 * (share * sizes).sum(1, keepdim=True) + 1e-30).log()
     logs -= (share * logs).sum(1, keepdim=True)
-    chance, picks, slopes = (math.sqrt(2 * math.log(len(terms))) + TERM_MARGIN) ** 2, [], []
+    chance = (math.sqrt(2 * math.log(len(terms))) + TERM_MARGIN) ** 2
+    picks: list[Tensor] = []
+    slopes: list[Tensor] = []
     for _ in range(TERMS):
         covariances = (share * logs) @ terms.T
         explained, pick = (covariances**2 / variances).max(1, keepdim=True)

@@ -189,7 +189,7 @@ def _too_far(problem: Regression, state: State, judged: Tensor) -> Tensor:
 
 
 def _studentised(problem: Regression, state: State, residuals: Tensor, fitted: bool) -> Tensor:
-    """As a typical row's would be if it were left out of the fit: a kept row's residual is too small by its leverage."""
+    """As a typical row's would be if left out of the fit: a kept row's residual is too small by its leverage."""
     design, update = problem.design, problem.update
     judged = residuals.float() if problem.local_scale is None else residuals.float() / problem.local_scale
     spare = 1 - (state.parameters / state.kept.clamp(min=1)).clamp(max=0.99).float()

@@ -22,7 +22,7 @@ FIRST_REACH = 16
 
 
 def criterion(state: State) -> Tensor:
-    """The log variance of the weights, plus a price on dropping rows: a narrow group must be more than a little better."""
+    """The log variance of the weights, plus a price on dropping rows: a narrow group must be clearly better."""
     return (state.log_variance - state.kept.log()).nan_to_num(math.inf, math.inf)
 
 
@@ -41,7 +41,7 @@ class Search:
             first = self.state
             inexact = first.noise.sqrt() >= problem.targets.rounding_floor(first.theta)
             open_outputs = (inexact | (2 * first.kept < problem.design.rows.total)) & ~plainly_right(problem, first)
-            # Uneven noise makes some rows look like a tight group, so the other starts must beat a fit that allows for it.
+            # Uneven noise makes some rows look like a tight group, so other starts must beat a fit that allows it.
             self.allow_for_uneven_noise()
             if open_outputs.any() and (moved := self._restart(first, other_starts(problem, first), open_outputs)).any():
                 self._restart(self.state, [dropped_rows_start(problem, self.state)], moved)
@@ -99,7 +99,7 @@ class Search:
             self.use_local_scale(None if misled.all() else self.local_scale and self.local_scale.without(misled))
 
     def use_local_scale(self, model: LocalScale | None) -> None:
-        self.local_scale, self.problem.local_scale = model, model and model.on(self.problem.design)
+        self.local_scale, self.problem.local_scale = model, None if model is None else model.on(self.problem.design)
 
     def drop_fill_values(self) -> None:
         """If most rows of a common value are wrong, it is a fill value, and the rest of them only fit by chance."""

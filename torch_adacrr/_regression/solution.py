@@ -29,7 +29,7 @@ class Cuts(Record):
     local_scale: LocalScale | None = None
 
     def judge(self, rows: Rows, y: Tensor) -> tuple[Tensor, Tensor]:
-        """For `(outputs, rows)` targets that the fit did not see: the mask, and the residuals over their local scale."""
+        """For new `(outputs, rows)` targets: the mask, and the residuals over their local scale."""
         model, residuals = self.local_scale, y - rows.linear(self.weight, self.bias).T
         scaled = (
             residuals
@@ -107,7 +107,7 @@ def _variances(search: Search, residuals: Tensor, noise: Tensor) -> Tensor:
         if search.local_scale is not None:
             uneven = search.local_scale.slopes.any(1)
             variances = _sandwich(search, update, residuals).where(uneven, variances)
-        # What the penalty took off each weight is an error too. Read off the shrunk weights it is too small, so it is doubled.
+        # What the penalty took off each weight is an error too. The shrunk weights understate it, so it is doubled.
         if update.tuning or update.l2:
             pull = (system.penalty * system.scaled_weights(state.theta))[:, None]
             variances += (2 * system.to_columns(pull @ system.inverse_root.mT @ system.inverse_root)[:, 0]) ** 2

@@ -24,7 +24,7 @@ TEST_DEVIATIONS = 4.5
 
 
 class Start(NamedTuple):
-    """Either concentration steps from `theta`, keeping `share` of the rows, or a descent on the `allowed` rows alone."""
+    """Concentration steps from `theta`, keeping `share` of the rows, or a descent on the `allowed` rows alone."""
 
     theta: Tensor
     allowed: Tensor

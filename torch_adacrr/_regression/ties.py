@@ -29,7 +29,7 @@ class Ties(NamedTuple):
 
 
 def find_ties(ordered: Tensor, flat_is_wrong: bool) -> Ties | None:
-    """Read the ties from sorted targets, with infinity for the missing. A mean is flat by nature: it has only a floor."""
+    """From sorted targets, with infinity for the missing. A mean is flat by nature: it has only a floor."""
     finite = ordered.isfinite()
     if not (finite[:, 2:] & (ordered[:, 2:] == ordered[:, :-2])).any():
         return None

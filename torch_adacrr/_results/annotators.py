@@ -42,4 +42,5 @@ class Annotators(Record):
         return data_frame({"votes": self.votes.tolist(), "accuracy": self.accuracy.tolist()}, self.names)
 
     def __repr__(self) -> str:
-        return f"Annotators({len(self.names):,}, with accuracies from {self.accuracy.min():.0%} to {self.accuracy.max():.0%})"
+        least, most = self.accuracy.aminmax()
+        return f"Annotators({len(self.names):,}, with accuracies from {least:.0%} to {most:.0%})"

@@ -96,10 +96,11 @@ class Result(Record, ABC):
 
     def __repr__(self) -> str:
         kept = self.mask[self._verdict().labelled]
+        rows, share = int(self.present.sum()), kept.sum() / max(kept.numel(), 1)
         return "\n".join(
             [
-                f"torch_adacrr {self.task}: {int(self.present.sum()):,} rows, {self.weight.shape[1]:,} features, {self._outputs()}",
-                f"  kept       {int(kept.sum()):,} of {kept.numel():,} labels ({kept.sum() / max(kept.numel(), 1):.1%})",
+                f"torch_adacrr {self.task}: {rows:,} rows, {self.weight.shape[1]:,} features, {self._outputs()}",
+                f"  kept       {int(kept.sum()):,} of {kept.numel():,} labels ({share:.1%})",
                 f"  noise      about {self.noise_fraction:.1%} of labels are wrong",
                 f"  converged  {'yes' if self.converged else 'NO'}, after {self.n_iter} iterations",
             ]

@@ -83,9 +83,8 @@ class ClassificationResult(LabelResult):
     @plain_numerics()
     def judge(self, X: Any, y: Any) -> Verdict:
         data = self._read(X, y)
-        labels, unknown = read_new_labels(
-            data, self.ignore_index, self.classes.tolist(), self.annotators and self.annotators.names
-        )
+        annotators = [] if self.annotators is None else self.annotators.names
+        labels, unknown = read_new_labels(data, self.ignore_index, self.classes.tolist(), annotators)
         found = judge_rows(self._label_model(), data.rows, labels)
         shape = (-1, 1) if getattr(data.y, "shape", ())[1:] == (1,) else (-1,)
         mask, labelled, confidence, suggested = (

@@ -28,7 +28,7 @@ class LabelResult(Result):
 
     def _overlap_note(self, advice: str) -> str:
         return (self.overlap >= MUCH_OVERLAP) * (
-            f"\n  overlap    the features alone misplace about {self.overlap:.0%} of rows, and that overlap cannot be told from"
+            f"\n  overlap    the features alone misplace about {self.overlap:.0%} of rows. That cannot be told from"
             f"\n             noise: some suspects are right, and some errors were missed. {advice}"
         )
 

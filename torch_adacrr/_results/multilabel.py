@@ -21,7 +21,7 @@ class MultilabelResult(LabelResult):
     """A `Result` for tags, with a verdict per row and tag. Row `i` of `weight` gives the logit of tag `i`.
 
     Attributes:
-        given: `(rows, tags)`: 1, 0, or -1 where the tag was not labelled. There `mask` is `False`, but suspects nothing.
+        given: `(rows, tags)`: 1, 0, or -1 where the tag was not labelled. There `mask` is `False`, and no suspect.
         suggested: `(rows, tags)`: whether the row more likely has the tag than not.
         confidence: `(rows, tags)`: the probability that the given label is right.
         transition: `(tags, 2, 2)`: the probability that a true `i` was labelled `j`.

@@ -61,7 +61,7 @@ class RegressionResult(Result):
         )
 
     def _cuts_from_kept_rows(self) -> Cuts:
-        """For a result of format 1. New rows were not fitted, so they are allowed a little more than the widest kept."""
+        """For a result of format 1. New rows were not fitted, so may stray a little past the widest kept."""
         widest = as_columns(self.residuals.abs().where(self.mask, 0.0)).amax(0).double()[:, None]
         floor = 32 * torch.finfo(self.fitted.dtype).eps * as_columns(self.fitted).abs().amax(0).double()[:, None]
         return Cuts(self.weight, self.bias, 1.25 * widest + floor, floor, widest * torch.nan, torch.zeros_like(widest))

@@ -15,7 +15,7 @@ class Verdict:
 
     Attributes:
         mask: Shaped like `y`, and `True` for the labels to keep. A label that the fit never saw is masked.
-        labelled: Shaped like `mask`, and `False` where there was no label to judge. Those are neither kept nor suspected.
+        labelled: Shaped like `mask`, and `False` where there was no label. Those are neither kept nor suspected.
         suspicion: Shaped like `mask`, and higher for a label that is more likely wrong.
         confidence: For classes and tags, the probability that each given label is right.
         suggested: For classes and tags, the most probable label.
