@@ -48,9 +48,8 @@ def voted_figures(data, seed):
     voted, classes = (data["votes"] >= 0).any(1), int(data["y"].max()) + 1
     X, votes, truth = data["X"][voted], data["votes"][voted], data["y"][voted]
     ballots = (votes[..., None] == torch.arange(classes)).float()
-    majority = (ballots.sum(1) + torch.rand(len(X), classes, generator=torch.Generator().manual_seed(seed)) / 2).argmax(
-        1
-    )
+    tie_breaks = torch.rand(len(X), classes, generator=torch.Generator().manual_seed(seed)) / 2
+    majority = (ballots.sum(1) + tie_breaks).argmax(1)
     plain = PlainHead(classes, seed=seed).fit(X, majority)
     frame = pd.DataFrame(votes.numpy()).where(votes.numpy() >= 0).dropna(axis=1, how="all")
     found = get_label_quality_multiannotator(frame, peers.held_out_probabilities(X, majority, plain), verbose=False)

@@ -1,7 +1,8 @@
 """The evidence of several annotators: the product of their votes' likelihoods. Memory follows the number of votes."""
 
+import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -11,12 +12,14 @@ from torch.nn.functional import embedding_bag, pad
 from .._core.numerics import count_alike
 from .evidence import Labels, Noise, count_transition, one_hot
 from .logistic import LEAST_LOG, normalised, probabilities
-from .transition import anchors, shrunk_ratio
 
-# Annotators who copy each other still differ on about this share of the rows.
-COPY_DISAGREEMENT = 0.02
+# Annotators copy each other if they have this share of their votes in common.
+COPY_LIKENESS = 0.95
 # Copies are looked for among at most this many pairs of votes.
 MOST_PAIRS = 2**21
+# Annotators err on the same rows, so a plain product of their votes is too sure. Its logarithm loses this share.
+DEPENDENCE = 0.2
+EM_STEPS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,69 +55,79 @@ class VoteLists(Labels):
 
     def noisy_likelihood(self, noise: Noise) -> Tensor:
         """Up to a factor per row, which keeps it at the size of one vote's."""
-        logs = self._log_likelihood(noise)
+        assert noise.log_likelihoods is not None and noise.sources is not None
+        logs = self._summed(noise.log_likelihoods, self._weights(noise.sources))
         largest = logs.amax(1, keepdim=True)
         return (logs - largest + largest / self.counts[:, None].clamp(min=1)).clamp_(min=LEAST_LOG).exp_()[:, None]
 
     def noiseless_likelihood(self, noisy: Tensor) -> Tensor:
-        """Only a lone vote can be taken at its word."""
-        return self.shares().where(self.counts[:, None, None] == 1, noisy)
+        """Votes that disagree cannot all be right."""
+        rows = self.rows
+        dissent = torch.zeros_like(self.counts).index_add_(0, rows, (self.choices != self.given[rows, 0]).long())
+        return super().noiseless_likelihood(noisy) * (dissent == 0)[:, None, None]
 
     def estimate_noise(self, prior: Tensor, judged: Tensor, previous: Noise | None) -> Noise:
-        """A vote is counted against its row's likeliest class, going by the prior and the other sources' votes."""
-        rows, choices = self.rows, one_hot(self.choices, self.classes)[:, None]
-        if previous is None or previous.log_likelihoods is None:
-            majority = count_transition(prior, self.shares(), judged)[0].T.log().clamp(min=LEAST_LOG)
-            previous = Noise(prior, prior, majority.expand(self.annotators + 1, -1, -1), self._find_sources())
-        assert previous.log_likelihoods is not None and previous.sources is not None
-        others = (self._log_likelihood(previous)[rows] - previous.log_likelihoods[self.voters, self.choices])[:, None]
-        without_vote = probabilities(prior.log()[rows] + others)
-        pooled = count_transition(without_vote, choices, judged)
+        """By EM, as far as votes meet other votes. A lone vote can only be counted as a single label is."""
+        rows, classes = self.rows, self.classes
+        counted = count_transition(prior[rows], one_hot(self.choices, classes)[:, None], judged)[0].T
+        noise = super().estimate_noise(prior, judged, None)
+        if previous is None:
+            logs, sources = _logs(counted).expand(self.annotators + 1, -1, -1), self._find_sources()
+        else:
+            assert previous.log_likelihoods is not None and previous.sources is not None
+            logs, sources = previous.log_likelihoods, previous.sources
+        cells, weights, log_prior = self.voters * classes + self.choices, self._weights(sources), prior[:, 0].log()
+        met = weights @ (torch.zeros_like(log_prior[:, 0]).index_add_(0, rows, weights)[rows] > 1.5).float()
+        met /= weights.sum().clamp(min=1)
+        for _ in range(EM_STEPS):
+            posterior = probabilities(log_prior + self._summed(logs, weights))
+            counts = (
+                prior.new_zeros(len(logs) * classes, classes).index_add_(0, cells, posterior[rows]).view(logs.shape)
+            )
+            pooled = _logs(counted).lerp(_logs(normalised(counts.sum(0).T + 1 / classes).T), met)
+            logs = (pooled + _logs(_departures(counts))) * (1 - DEPENDENCE * met)
+        return replace(noise, log_likelihoods=logs, sources=sources)
 
-        predicted, sure = anchors(without_vote, torch.ones_like(rows, dtype=torch.bool)[:, None])
-        cells = (self.voters * self.classes + self.choices) * self.classes + predicted[:, 0]
-        counts = prior.new_zeros((self.annotators + 1) * self.classes**2).index_add_(0, cells, sure[:, 0].float())
-        ratios = _departures(counts.view(-1, self.classes, self.classes))
-        log_likelihoods = (pooled[0].T * ratios).log_().clamp_(min=LEAST_LOG)
-        return Noise(
-            count_transition(prior, self.shares(), judged),
-            torch.zeros_like(prior[0, :, 0]),
-            log_likelihoods,
-            previous.sources,
-        )
+    def _summed(self, log_likelihoods: Tensor, weights: Tensor) -> Tensor:
+        cells = self.voters * self.classes + self.choices
+        return embedding_bag(cells, log_likelihoods.flatten(0, 1), self.starts, mode="sum", per_sample_weights=weights)
 
-    def _log_likelihood(self, noise: Noise) -> Tensor:
+    def _weights(self, sources: Tensor) -> Tensor:
         """Like votes from one source count as one."""
-        assert noise.log_likelihoods is not None and noise.sources is not None
-        keys = (self.rows * len(noise.sources) + noise.sources[self.voters]) * self.classes + self.choices
-        table, cells = noise.log_likelihoods.flatten(0, 1), self.voters * self.classes + self.choices
-        return embedding_bag(cells, table, self.starts, mode="sum", per_sample_weights=1 / count_alike(keys).float())
+        return 1 / count_alike((self.rows * len(sources) + sources[self.voters]) * self.classes + self.choices).float()
 
     def _find_sources(self) -> Tensor:
-        """For each annotator, the first of those that it more likely copies than not."""
+        """For each annotator, the first of those that it copies."""
         sources, rows = torch.arange(self.annotators + 1, device=self.voters.device), self.rows
         earlier = torch.arange(len(rows), device=rows.device) - self.starts[rows]
         # Evenly spaced rows, so that the pairs stay within bounds however many annotators share a row.
-        earlier *= rows % (earlier.sum() // MOST_PAIRS + 1) == 0
+        looked_at = rows % (earlier.sum() // MOST_PAIRS + 1) == 0
+        earlier *= looked_at
         first, second = _ranges(self.starts[rows], earlier), torch.repeat_interleave(earlier)
         pairs, pair = (self.voters[first] * len(sources) + self.voters[second]).unique(return_inverse=True)
-        agree = self.choices[first] == self.choices[second]
-        usual = ((agree.sum() + 1) / (len(agree) + 2)).clamp(max=1 - COPY_DISAGREEMENT)
-        evidence = torch.where(agree, (1 - COPY_DISAGREEMENT) / usual, COPY_DISAGREEMENT / (1 - usual)).log()
-        # The prior odds are one in the number of pairs.
-        copies = pairs[evidence.new_zeros(len(pairs)).index_add_(0, pair, evidence).exp() > len(pairs) + 100]
+        agree = torch.zeros_like(pairs).index_add_(0, pair, (self.choices[first] == self.choices[second]).long())
+        cast = self.voters[looked_at].bincount(minlength=len(sources))
+        either = cast[pairs % len(sources)] + cast[pairs // len(sources)] - agree
+        copies = pairs[agree > COPY_LIKENESS * (either + 1)]
         return sources.scatter_reduce_(0, copies % len(sources), copies // len(sources), "amin")
 
 
+def _logs(likelihoods: Tensor) -> Tensor:
+    return likelihoods.log().clamp_(min=LEAST_LOG)
+
+
 def _departures(counts: Tensor) -> Tensor:
-    """How much likelier each annotator's vote makes each class than anyone's same vote would, shrunk towards 1."""
-    expected = counts.sum(-1, keepdim=True) * normalised(counts.sum(0))
-    right = torch.eye(counts.shape[-1], dtype=torch.bool, device=counts.device)
-    ratios = torch.ones_like(counts)
-    for kind in (right, ~right):
-        seen, usual = ((table * kind).sum((1, 2), keepdim=True) for table in (counts, expected))
-        ratios = torch.where(kind, shrunk_ratio(seen, usual), ratios)
-    return ratios * shrunk_ratio(counts, expected * ratios)
+    """How much likelier each annotator's vote makes each class than anyone's same vote would.
+
+    It is a product of factors, each shrunk to 1 by one added count: for the annotator's right and wrong votes, for the
+    same under each label, and for each cell.
+    """
+    usual = counts.sum(-1, keepdim=True) * normalised(counts.sum(0))
+    right, ratios = torch.eye(counts.shape[-1], dtype=torch.bool, device=counts.device), torch.ones_like(counts)
+    for pooled, kind in itertools.product([(1, 2), (2,)], [right, ~right]):
+        seen, expected = ((table * kind).sum(pooled, keepdim=True) for table in (counts, usual * ratios))
+        ratios *= torch.where(kind, (seen + 1) / (expected + 1), 1.0)
+    return ratios * (counts + 1) / (usual * ratios + 1)
 
 
 def confusion_counts(votes: VoteLists, classes: Tensor, masses: Tensor) -> Tensor:
