@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .transition import shrunk_ratio
-
 # The pooled covariance is shrunk this far towards a sphere, as its small axes are poorly known.
 SHRINKAGE = 0.2
 # The covariance is kept along this many principal axes. Along the rest, only its diagonal counts.
 COVARIANCE_AXES = 512
+# Wrong labels alone move the classes' log sizes about this much, squared. Differences of that order are shrunk away.
+SIZE_VARIANCE = 0.1
 DISCRIMINANT, MEANS, SIZES = range(3)
 
 
@@ -37,7 +37,9 @@ def fit_discriminants(
     dimensions = diagonal.sum() / sphere
     lengths = recorded.square().sum(0) / sphere - dimensions / sizes[MEANS].clamp(min=sizes[MEANS].mean() / 2)
     means = torch.cat([recorded / sphere, lengths[None] / -2])
-    log_sizes = shrunk_ratio(sums[-1], sums[-1].mean(-1, keepdim=True).expand_as(sums[-1])).log()
+    usual = sizes[0].mean(-1, keepdim=True)
+    log_sizes = ((sums[-1] + 0.1) / usual).log()
+    log_sizes *= log_sizes**2 / (log_sizes**2 + SIZE_VARIANCE + 3 / usual)
     heads = torch.stack([discriminant, means, torch.cat([torch.zeros_like(weights), log_sizes[None]])])
 
     precisions = 1 / torch.stack([diagonal.lerp(sphere, SHRINKAGE), sphere.expand_as(diagonal)])

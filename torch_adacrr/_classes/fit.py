@@ -13,7 +13,7 @@ from .._rows.rows import Rows, row_slices
 from .discriminant import SIZES
 from .evidence import Labels
 from .head import Training, fit_blend, fit_constrained
-from .logistic import normalised, probabilities
+from .logistic import probabilities
 from .mixture import fit_mixture
 from .model import LabelModel, Verdicts
 from .outliers import fit_outliers
@@ -96,12 +96,7 @@ def fit_label_model(sample: Sample, outside_sums: Tensor | float, options: Optio
     model = LabelModel(replace(basis, axes=None), basis.to_columns(prior.heads.mean(1)), noise)
     X = sample.Z @ basis.axes.T
     if informed and labels.given.shape[1] == 1:
-        model = replace(
-            model,
-            outliers=fit_outliers(
-                X, normalised(chances * evidence)[:, 0], probabilities(prior.calibrated)[:, 0], evidence[:, 0]
-            ),
-        )
+        model = replace(model, outliers=fit_outliers(X, probabilities(prior.calibrated)[:, 0], evidence[:, 0]))
     checked = (labels.verified[:, 0] >= 0).nonzero()[:, 0]
     if len(checked):
         checked = checked[:: -(-len(checked) // MOST_VERIFIED)]

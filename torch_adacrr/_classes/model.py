@@ -78,8 +78,9 @@ class LabelModel(Record):
         evidence = labels.likelihood(self.noise)
         outlier = torch.zeros_like(prior[..., 0])
         if self.outliers is not None:
-            checkable = self.noise.transition[0].diagonal()[labels.given] < 1
-            outlier = self.outliers.posterior(standardised, prior[:, 0], evidence[:, 0])[:, None] * checkable
+            # As far as labels are trusted, no row is an outlier either.
+            doubted = (self.noise.transition[0].diagonal()[labels.given] < 1) * (1 - self.noise.trust)
+            outlier = self.outliers.posterior(standardised, prior[:, 0], evidence[:, 0])[:, None] * doubted
         posterior = normalised(evidence.mul_(prior))
         return posterior.lerp_(prior, outlier[..., None]), outlier
 

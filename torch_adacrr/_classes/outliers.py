@@ -30,10 +30,11 @@ class Outliers(Record):
         return (_measures(X, self.means, self.direction, prior) @ self.weights + odds.log()).sigmoid()
 
 
-def fit_outliers(X: Tensor, posterior: Tensor, prior: Tensor, evidence: Tensor) -> Outliers:
+def fit_outliers(X: Tensor, prior: Tensor, evidence: Tensor) -> Outliers:
     """The likeliest model. Outliers often come in a cluster, so it is fitted along the direction of the first guess."""
-    sizes = posterior.sum(0)
-    means, frequencies = posterior.T @ X / (sizes[:, None] + 1), sizes / sizes.sum()
+    # The means go by the prior. By the posterior, a row would look typical whenever its label was the predicted one.
+    sizes = prior.sum(0)
+    means, frequencies = prior.T @ X / (sizes[:, None] + 1), sizes / sizes.sum()
     measures = _measures(X, means, X[0], prior)
     centre, spread = measures.mean(0), measures.std(0).clamp(min=1e-3)
     guess = ((measures - centre) / spread)[:, :2].sum(1).mul_(2).add_(PRIOR_LOG_ODDS / 2).sigmoid_()

@@ -13,7 +13,7 @@ from .evidence import Noise
 from .logistic import normalised, probabilities
 from .mixture import combine, fit_mixture
 from .sample import FOLDS, Sample
-from .trust import likeliest_trust, price_of_trust
+from .trust import likeliest_trust
 
 # A label is masked when it is more likely wrong than right.
 EVEN_ODDS = 0.5
@@ -39,7 +39,7 @@ class Rounds:
         # The discriminants are sure of themselves, so they start with less weight than the neighbours' votes.
         self.weights = sample.Z.new_tensor([0.05, 0.0, 0.0, 0.5, 0.5])[:, None].repeat(1, labels.given.shape[1])
         self.noise: Noise | None = None
-        self.loss = torch.inf
+        self.loss, self.overlap = torch.inf, torch.full_like(self.weights[0], torch.nan)
 
     def residuals(self) -> Tensor:
         """`(rows, folds, outputs)`: by each fold's scorers, mixed to predict the labels that they did not see."""
@@ -54,6 +54,8 @@ class Rounds:
             self.scores, self.weights, self.evidence, steps=8 if self.loss == torch.inf else 4
         )
 
+        # Counted more than once, the sizes would let large classes grow from round to round.
+        self.weights[SIZES].clamp_(max=1)
         head, updated = combine(self.weights[: SIZES + 1], self.discriminants.heads), torch.empty_like(self.posteriors)
         for place in row_slices(len(updated), updated[0].numel(), updated.device):
             visible = self.evidence[place, None].where(sample.own_fold[place] == 0, 1.0)
@@ -82,10 +84,13 @@ class Rounds:
         noisy = labels.noisy_likelihood(counted)
         noiseless = labels.noiseless_likelihood(noisy)
         labelled = (labels.given >= 0).sum(0).float()
-        # Labels that were never cleaned blur the classes, and would pass all their noise off as overlap.
-        overlap = 0.0 if self.noise is None else self._gaussian_overlap()
-        price = price_of_trust(labelled, labelled / labels.classes / self.sample.Z.shape[1], overlap)
-        self.noise = replace(counted, trust=likeliest_trust(self.scores, weights, noisy, noiseless, price))
+        # The anchors are impure where a class has few rows for each axis of the features.
+        price = labelled * (labelled / labels.classes / self.sample.Z.shape[1]) ** 2
+        # Labels that were never cleaned, or are trusted, blur the classes. So the least overlap after cleaning counts.
+        if self.noise is not None:
+            self.overlap = self.overlap.fmin(self._gaussian_overlap())
+        trust = likeliest_trust(self.scores, weights, noisy, noiseless, price, self.overlap.nan_to_num(0.0))
+        self.noise = replace(counted, trust=trust)
         self.evidence = labels.or_verified(noisy.lerp_(noiseless, self.noise.trust[:, None]))
 
     def _gaussian_overlap(self) -> Tensor:
