@@ -37,7 +37,7 @@ def fit_discriminants(
     dimensions = diagonal.sum() / sphere
     lengths = recorded.square().sum(0) / sphere - dimensions / sizes[MEANS].clamp(min=sizes[MEANS].mean() / 2)
     means = torch.cat([recorded / sphere, lengths[None] / -2])
-    usual = sizes[0].mean(-1, keepdim=True)
+    usual = sizes[0].square().sum(-1, keepdim=True) / sizes[0].sum(-1, keepdim=True)  # for a row, not for a class
     log_sizes = ((sums[-1] + 0.1) / usual).log()
     log_sizes *= log_sizes**2 / (log_sizes**2 + SIZE_VARIANCE + 3 / usual)
     heads = torch.stack([discriminant, means, torch.cat([torch.zeros_like(weights), log_sizes[None]])])
