@@ -26,6 +26,15 @@ def criterion(state: State) -> Tensor:
     return (state.log_variance - state.kept.log()).nan_to_num(math.inf, math.inf)
 
 
+def _price_of_quiet_rows(problem: Regression, state: State, log_scales: Tensor) -> Tensor:
+    """A group is no better for lying where the noise is low. A minority that shuns the noisy rows is no group."""
+    rows, noisy = problem.design.rows.total, log_scales > 0
+    sums = torch.stack([log_scales * state.mask, log_scales, noisy & state.mask, noisy]).sum(2, keepdim=True)
+    own, overall, own_noisy, all_noisy = problem.group.sum(sums)
+    regional = (2 * state.kept < rows) & (2 * own_noisy * rows < all_noisy * state.kept)
+    return (2 * (overall / rows - own / state.kept)).clamp(min=0).masked_fill(regional, math.inf).nan_to_num(math.inf)
+
+
 class Search:
     def __init__(self, problem: Regression, monitor: Monitor, state: State) -> None:
         self.problem, self.monitor, self.state = problem, monitor, state
@@ -40,9 +49,12 @@ class Search:
         if problem.design.features and self.converged:
             first = self.state
             inexact = first.noise.sqrt() >= problem.targets.rounding_floor(first.theta)
-            open_outputs = (inexact | (2 * first.kept < problem.design.rows.total)) & ~plainly_right(problem, first)
+            doubtful = ~plainly_right(problem, first)
             # Uneven noise makes some rows look like a tight group, so other starts must beat a fit that allows it.
             self.allow_for_uneven_noise()
+            if self.local_scale is not None:
+                doubtful |= self.local_scale.slopes.any(1)
+            open_outputs = doubtful & (inexact | (2 * first.kept < problem.design.rows.total))
             if open_outputs.any() and (moved := self._restart(first, other_starts(problem, first), open_outputs)).any():
                 self._restart(self.state, [dropped_rows_start(problem, self.state)], moved)
                 self.allow_for_uneven_noise()
@@ -94,7 +106,7 @@ class Search:
             reach = 1
         if self.state is not first:
             even = self.local_scale is None or ~self.local_scale.slopes.any(1)
-            misled = (2 * self.state.kept < design.rows.total) | even
+            misled = (2 * self.state.kept < problem.count(problem.targets.y.isfinite())) | even
             self.state = first.where(misled, self.state)
             self.use_local_scale(None if misled.all() else self.local_scale and self.local_scale.without(misled))
 
@@ -150,8 +162,11 @@ class Search:
             iterate(descent, monitor, "other starts")
             state = descent.state
 
+        scores = criterion(state).masked_fill(descent.active, math.inf)
+        if base.local_scale is not None:
+            scores += _price_of_quiet_rows(problem, state, base.local_scale[outputs].log())
         table = theta.new_full((len(starts), len(best.kept)), math.inf)
-        table[which, outputs] = criterion(state).masked_fill(descent.active, math.inf)[:, 0]
+        table[which, outputs] = scores[:, 0]
         place = torch.zeros_like(table, dtype=torch.int64).index_put_(
             (which, outputs), torch.arange(len(which), device=which.device)
         )

@@ -21,6 +21,8 @@ SUBSET_FEATURES = 12
 # A fit is plainly right if, over at least this many kept rows, no test of it fails by this many deviations.
 TESTABLE_ROWS = 1000
 TEST_DEVIATIONS = 4.5
+# And if its noise has under this share of its predictions' variance. A fit between two lines looks Gaussian too.
+PLAIN_NOISE = 0.04
 
 
 class Start(NamedTuple):
@@ -76,6 +78,7 @@ def plainly_right(problem: Regression, state: State) -> Tensor:
     right = (rows >= TESTABLE_ROWS) & ~(
         torch.maximum(peakedness.abs(), dependence.abs()) * rows.sqrt() > TEST_DEVIATIONS
     )
+    right &= variance < PLAIN_NOISE * signal_mean
     if isinstance(problem.update, FullyCorrective):
         system = problem.update.equations(state.mask)
         mean_distance = (system.column_variances() * design.inverse_spread**2).sum(1, keepdim=True)
