@@ -12,6 +12,8 @@ from .design import Design
 TERMS = 4
 # A term must stand this many deviations above the largest that chance would give.
 TERM_MARGIN = 1.3
+# `asinh` is a logarithm for sizes over a spread divided by this, and flat below.
+LOG_GAIN = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +47,17 @@ class LocalScale(Record):
 
 def fit_local_scale(design: Design, X: Tensor, theta: Tensor, residuals: Tensor, used: Tensor) -> LocalScale | None:
     """By greedy selection on the `used` of some transformed rows `X`. `None` if the noise is even for every output."""
-    fitted, counts = theta[:, :-1].to(X) @ X.T, used.sum(1, keepdim=True).clamp(min=1)
-    middle = fitted.sort().values[:, len(X) // 2, None]
-    inverse = (1 / (fitted - middle).abs().mean(1, keepdim=True)).nan_to_num(0.0, 0.0)
-    columns = (X - design.median.to(X)) * design.inverse_spread.to(X)
-    terms = torch.cat([columns.T, (fitted - middle) * inverse]).float().asinh_()
-    terms, share = torch.cat([terms, terms.abs()]), (used / counts).float()
+    features, counts = design.features, used.sum(1, keepdim=True).clamp(min=1)
+    fitted = torch.addmm(theta[:, -1:].to(X), theta[:, :-1].to(X), X.T)
+    middle = fitted.sort().values[:, len(X) // 2]
+    medians = torch.cat([design.median, middle])
+    inverse = torch.cat([design.inverse_spread, (1 / (fitted.T - middle).abs().mean(0)).nan_to_num(0.0, 0.0)])
+    zeros = torch.cat([-design.shift / design.scale, torch.zeros_like(middle)])
+    # Three terms from each source: its distance from its median, signed and not, and about the logarithm of its size.
+    origins, gains = torch.stack([medians, medians, zeros]), torch.stack([inverse, inverse, LOG_GAIN * inverse])
+    sources = torch.cat([X.T, fitted])
+    signed, from_zero = ((sources - origins[1:, :, None].to(X)).float() * gains[1:, :, None].float()).asinh_()
+    terms, share = torch.cat([signed, signed.abs(), from_zero.abs()]), (used / counts).float()
     means = share @ terms.T
     variances = (share @ terms.square().T - means**2).clamp(min=1e-4)
 
@@ -71,19 +78,18 @@ def fit_local_scale(design: Design, X: Tensor, theta: Tensor, residuals: Tensor,
         slopes.append((covariances / variances).gather(1, pick) * (1 - chance / evidence).clamp(min=0))
         logs -= slopes[-1] * (terms[pick[:, 0]] - means.gather(1, pick))
 
-    chosen, sources = torch.cat(picks, 1), len(terms) // 2
-    source, features = chosen % sources, design.features
-    own = torch.nn.functional.one_hot(source.clamp(max=features), features + 1)[..., :-1] * design.inverse_spread
-    other = (source - features).clamp(min=0)
-    by_column = torch.cat([own, -(own @ design.median)[..., None]], -1)
-    by_prediction = (torch.cat([theta[:, :-1], -middle], 1) * inverse)[other]
-    weight, bias = design.to_raw(by_column.where(source[..., None] < features, by_prediction))
+    chosen = torch.cat(picks, 1)
+    source, origin, gain = chosen % len(sources), origins.flatten()[chosen], gains.flatten()[chosen]
+    column = torch.nn.functional.one_hot(source.clamp(max=features), features + 1)
+    lines = column.where(source[..., None] < features, theta[(source - features).clamp(min=0)])
+    lines[..., -1] -= origin
+    weight, bias = design.to_raw(lines * gain[..., None])
     seen = terms[chosen].where(used[:, None], means.gather(1, chosen)[..., None])
     bounds = seen.amin(2, keepdim=True) - 1, seen.amax(2, keepdim=True) + 1
     return LocalScale(
         weight,
         bias,
-        (chosen >= sources)[..., None],
+        (chosen >= len(sources))[..., None],
         *bounds,
         torch.stack(slopes, 1),
         means.gather(1, chosen)[..., None],

@@ -90,13 +90,16 @@ class Search:
             return
         picked = design.rows.pick(min(SUMMARY_ROWS, max(512, 2**17 // design.features)))
         X, reach = design.transform(design.rows.gather(picked)), FIRST_REACH
-        first = self.state
+        first, distances = self.state, design.distances(X)
         while self.converged:
             before, inexact = self.state, self.state.noise.sqrt() > problem.targets.rounding_floor(self.state.theta)
             residuals = problem.targets.voting(problem.residuals(before))[:, picked]
             limits = reach * before.cut * (1 if problem.local_scale is None else problem.local_scale[:, picked])
             residuals = problem.group.concat(residuals.where(residuals.abs() <= limits, math.nan), dim=1)
-            found = fit_local_scale(design, X, before.theta, residuals, ~residuals.isnan() & inexact)
+            # Rows farther out than any kept one may be off the line, and must not vouch for their own noise.
+            farthest = (distances * problem.group.concat(before.mask[:, picked], dim=1)).amax(1, keepdim=True)
+            used = ~residuals.isnan() & inexact & (distances <= farthest)
+            found = fit_local_scale(design, X, before.theta, residuals, used)
             if found is None and self.local_scale is None:
                 break
             self.use_local_scale(found)
