@@ -23,6 +23,26 @@ def category_spreads(design: Design, residuals: Tensor, mask: Tensor) -> Tensor:
     return spreads
 
 
+def largest_groups(design: Design, residuals: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """The mask, with each category that kept under three rows moved to its largest group; and the rows that have none.
+
+    A group is two or more rows that one weight would bring within the cut. `residuals` are measured in cuts.
+    """
+    kept, usable = category_sums(design, torch.cat([mask, residuals.isfinite()]).double()).chunk(2)
+    outputs, categories = ((kept < 3) & (usable > kept)).nonzero().T
+    mask, lost, members = mask.clone(), torch.zeros_like(mask), mask.new_empty(len(outputs), mask.shape[1])
+    for place, part in _members(design) if len(outputs) else ():
+        members[:, place] = part.T[categories] > 0
+    for output, rows in zip(outputs.tolist(), members, strict=True):
+        own = residuals[output]
+        ordered = design.group.concat(own[rows & own.isfinite()]).sort().values
+        sizes = torch.searchsorted(ordered, ordered + 2, right=True) - torch.arange(len(ordered), device=own.device)
+        size, first = sizes.max(0)
+        lost[output] |= rows & (size < 2)
+        mask[output] = ((own >= ordered[first]) & (own <= ordered[first] + 2)).where(rows, mask[output])
+    return mask & ~lost, lost
+
+
 def category_sums(design: Design, values: Tensor) -> Tensor:
     assert design.indicators is not None
     sums = values.new_zeros(len(values), len(design.indicators) + 1)

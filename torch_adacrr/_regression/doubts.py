@@ -5,9 +5,7 @@ from collections.abc import Iterator
 import torch
 
 from .._core.warnings import FitWarning, RivalGroupWarning
-from .categories import category_sums
 from .search import Search
-from .updates import FullyCorrective
 
 # A dropped group at least this share of the kept one's size is worth a warning.
 RIVAL_RATIO = 0.5
@@ -18,31 +16,24 @@ def doubts(search: Search) -> Iterator[FitWarning]:
     design, targets = problem.design, problem.targets
     offset, ratio = search.rival() if design.intercept else (torch.zeros_like(state.kept),) * 2
     doubtful = ratio * torch.nan if targets.ties is None else targets.ties.doubtful
-    lost = torch.zeros_like(ratio)
-    if design.indicators is not None and isinstance(problem.update, FullyCorrective):
-        kept, usable = category_sums(design, torch.cat([state.mask, targets.y.isfinite()]).double()).chunk(2)
-        lost = ((kept <= 1) & (usable > kept)).any(1, keepdim=True).double()
-
-    table = torch.cat(
-        [offset * targets.unit, ratio, doubtful * targets.unit, lost, state.kept, state.parameters], 1
-    ).tolist()
+    table = torch.cat([offset * targets.unit, ratio, doubtful * targets.unit, state.kept, state.parameters], 1).tolist()
     shift, size, *_ = max(table, key=lambda row: row[1])
     if size >= RIVAL_RATIO:
         yield RivalGroupWarning(
             f"A rival group of rows, {size:.0%} the size of the kept one, fits the same slopes with the intercept "
             f"moved by {shift:.4g}. The intercept is the largest group's: check that it is the one you mean."
         )
-    if any(row[3] for row in table):
+    if search.lost_category:
         yield FitWarning(
-            "Every row of some kind was dropped, or all but one, such as one category of a one-hot column. No other "
-            "row speaks for its weight, so do not trust the predictions for such rows: `suspects()` lists them."
+            "Every row of some kind was dropped, such as one category of a one-hot column. No two of them agree on "
+            "its weight, so do not trust the predictions for such rows: `suspects()` lists them."
         )
     for value in [row[2] for row in table if row[2] == row[2]][:1]:
         yield FitWarning(
             f"Most targets are exactly {value:.6g}, and the rest are continuous. That value was taken as real. If it "
             "stands for a missing target, set those targets to NaN."
         )
-    for kept_rows in [row[4] for row in table if row[4] - row[5] < 0.25][:1]:
+    for kept_rows in [kept for *_, kept, parameters in table if kept - parameters < 0.25][:1]:
         yield FitWarning(
             f"The fit kept {kept_rows:.0f} of {design.rows.total} rows, no more than it has parameters, so it cannot "
             "tell wrong targets from right ones. Use l2='auto', `sparsity`, more rows or a wider `schedule`."

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from .._core.loop import Monitor, iterate
+from .categories import largest_groups
 from .centre import Rival, strongest_rival
 from .descent import Descent, Regression, Rule, State
 from .local_scale import LocalScale, fit_local_scale
-from .rules import CONCENTRATION, Automatic, Fixed, Opening
+from .rules import CONCENTRATION, Automatic, Fixed, Opening, has_few_rows
 from .starts import Start, dropped_rows_start, other_starts, plainly_right
 from .targets import SUMMARY_ROWS
+from .updates import FullyCorrective
 
 # Another start's fit must lower the criterion by this, and by `LUCK` over the number of rows.
 MARGIN = 0.05
@@ -38,7 +40,7 @@ def _price_of_quiet_rows(problem: Regression, state: State, log_scales: Tensor) 
 class Search:
     def __init__(self, problem: Regression, monitor: Monitor, state: State) -> None:
         self.problem, self.monitor, self.state = problem, monitor, state
-        self.converged = True
+        self.converged, self.lost_category = True, False
         self.local_scale: LocalScale | None = None
         self.judging: Tensor | None = None  # the coefficients behind the verdicts, if not the last
 
@@ -78,6 +80,19 @@ class Search:
             if (ratio > 1).any():
                 self.state = self.state.moved(offset * (ratio > 1))
                 self.settle(rule, "largest group", ratio > 1)
+
+    def take_largest_group_in_categories(self) -> None:
+        """The same for a category left with a row or two. Where no two rows agree, none can be trusted."""
+        problem, state = self.problem, self.state
+        if problem.design.indicators is None or not isinstance(problem.update, FullyCorrective) or not self.converged:
+            return
+        widths = state.cut * (1 if problem.local_scale is None else problem.local_scale)
+        mask, lost = largest_groups(problem.design, problem.residuals(state) / widths, state.mask)
+        self.lost_category = bool(problem.count(lost).any())
+        if problem.count(mask != state.mask).any():
+            problem.targets = replace(problem.targets, y=problem.targets.y.masked_fill(lost, math.nan))
+            self.state = problem.least_squares(replace(state, mask=mask))
+            self.settle(Automatic(), "largest group")
 
     def allow_for_uneven_noise(self) -> None:
         """Fit the local scale, and descend with it, until the kept rows stop growing.
@@ -160,7 +175,8 @@ class Search:
         )
 
         monitor = self.monitor.aside(len(CONCENTRATION) + 50)  # a start that has not settled by then is out
-        for rule in (Opening(base.design.intercept, shares, allowed), Automatic(base.design.intercept)):
+        intercept, few_rows = base.design.intercept, has_few_rows(base)
+        for rule in (Opening(intercept, shares, allowed), Automatic(intercept, test_each=few_rows)):
             descent = Descent(problem, rule, state)
             iterate(descent, monitor, "other starts")
             state = descent.state
@@ -178,5 +194,5 @@ class Search:
         if better.any():
             self.state = state.take(place.gather(0, winner)[0]).where(better, best)
             self.use_local_scale(None if better.all() else self.local_scale and self.local_scale.without(better))
-            self.settle(Automatic(), "other starts", better)
+            self.settle(Automatic(test_each=few_rows), "other starts", better)
         return better

@@ -83,6 +83,7 @@ def _fit_automatically(problem: Regression, monitor: Monitor) -> Search:
         search.settle(Automatic(), "descent")
     else:
         search.find_clean_rows()
+    search.take_largest_group_in_categories()
     search.drop_fill_values()
     if has_few_rows(problem):
         search.settle(Automatic(test_each=True), "single outliers")
