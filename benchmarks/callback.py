@@ -1,121 +1,156 @@
 """The same Lightning probe with and without `NoisyLabelFilter`, and on the clean rows only.
 
-python -m benchmarks.callback [--data FOLDER] [--only accuracy cost]
+python -m benchmarks.callback [--data FOLDER] [--only accuracy regression cost backbone] [--seeds 3] [--keep FOLDER]
+
+`backbone` downloads `facebook/dinov2-small`, and reads the images of Debian's `dataset-fashion-mnist`.
 """
 
-import argparse
+import gzip
 import logging
 import statistics
 import time
 import warnings
-from unittest import mock
+from pathlib import Path
 
-import lightning as L
+import numpy as np
 import torch
+from transformers import AutoModel
 
 import torch_adacrr
-from torch_adacrr._callback import memory
 from torch_adacrr.lightning import NoisyLabelFilter
 
 from . import labels
 from .lightning_probe import Probe, loader, trainer
-from .report import table, timed
+from .report import means, parser_for, remembered, table, timed
 from .synthetic import regression
 
 CASES = {
-    "banking77": ["clean", "symmetric 40", "pair 40"],
-    "clinc150": ["clean", "symmetric 40", "pair 40"],
-    "cifar10n": ["crowd worst"],
-    "noisyag": ["crowd noisy"],
+    "banking77": ["symmetric 40", "pair 40"],
+    "clinc150": ["symmetric 40", "pair 40"],
+    "cifar10n": ["real worst"],
+    "noisyag": ["real noisy"],
+    **{name: [] for name in ("trec_rules", "semeval_llm", "sms_rules", "music_crowd", "yoruba")},
 }
+FASHION = Path("/usr/share/datasets/fashion-mnist")
 
 
-def train(X, y, *callbacks, epochs=20):
-    probe = Probe(X.shape[1], 1 if y.is_floating_point() else int(y.max()) + 1)
-    trainer(*callbacks, max_epochs=epochs).fit(probe, loader(X, y))
+def train(X, y, *callbacks, epochs=20, seed=0):
+    probe = Probe(X.shape[1], 1 if y.is_floating_point() else int(y.max()) + 1, seed=seed)
+    trainer(*callbacks, max_epochs=epochs).fit(probe, loader(X, y, seed=seed))
     return probe.requires_grad_(False)
 
 
-def accuracy_rows(folder):
-    for name, noises in CASES.items():
-        data = labels.load(folder, name)
-        for noise in noises:
-            X, y, callback = data["X"], labels.given_labels(data, noise, seed=0), NoisyLabelFilter(indices=2)
-            clean = y == data["y"]
-            probes = [train(X, y), train(X, y, callback)]
-            probes.append(probes[0] if clean.all() else train(X[clean], y[clean]))
-            plain, ours, best = (
-                100 * float((p(data["X_test"]).argmax(1) == data["y_test"]).float().mean()) for p in probes
-            )
-            found = labels.f1(torch.ones_like(clean).index_fill_(0, callback.suspects(), False), clean)
-            gains = ["", ""] if clean.all() else [f"{(ours - plain) / (best - plain):.0%}", f"{found:.3f}"]
-            yield [name, noise, f"{plain:.1f}", f"{ours:.1f}", f"{best:.1f}", *gains]
+def found(callback, clean):
+    return labels.f1(torch.ones_like(clean).index_fill_(0, callback.suspects(), False), clean)
 
 
-def accuracy(folder):
-    table(["data", "labels", "unfiltered", "filtered", "clean rows", "won back", "F1"], accuracy_rows(folder))
+def accuracies(data, noise, verified_share, seed):
+    X, y = data["X"], labels.given_labels(data, noise, seed)
+    checked = torch.randperm(len(y), generator=torch.Generator().manual_seed(seed))[: round(verified_share * len(y))]
+    callback = NoisyLabelFilter(indices=2, verified=dict(zip(checked, data["y"][checked], strict=True)), seed=seed)
+    clean = y == data["y"]
+    probes = {"plain": train(X, y, seed=seed), "filtered": train(X, y, callback, seed=seed)}
+    probes["oracle"] = probes["plain"] if clean.all() else train(X[clean], y[clean], seed=seed)
+    right = {name: probe(data["X_test"]).argmax(1) == data["y_test"] for name, probe in probes.items()}
+    return {name: 100 * float(hits.float().mean()) for name, hits in right.items()} | {"f1": found(callback, clean)}
+
+
+def accuracy_table(args):
+    def cells(name, noise, share=0.0):
+        data, key = labels.load(args.data, name), f"callback-{name}-{noise}-{share}"
+        runs = [remembered(args.keep, f"{key}-{s}", accuracies, data, noise, share, s) for s in range(args.seeds)]
+        plain, ours, oracle, f1 = means(runs).values()
+        gains = (
+            [""] * 3 if noise == "clean" else [f"{oracle:.1f}", f"{(ours - plain) / (oracle - plain):.0%}", f"{f1:.2f}"]
+        )
+        return [name, noise + bool(share) * f", {share:.0%} verified", f"{plain:.1f}", f"{ours:.1f}", *gains]
+
+    rows = [(name, noise) for name, noises in CASES.items() for noise in noises] + [("noisyag", "real noisy", 0.05)]
+    rows = [row for row in rows + [(name, "clean") for name in CASES] if row[0] in args.sets]
+    table(["data", "labels", "unfiltered", "filtered", "clean rows", "won back", "F1"], (cells(*row) for row in rows))
+
+
+def regression_table(_):
     p = regression(10_000, rate=0.4)
     X, y = p.X.float(), p.y.float()
-    probes = (
-        train(X, y, epochs=40),
-        train(X, y, NoisyLabelFilter(), epochs=40),
-        train(X[p.clean], y[p.clean], epochs=40),
-    )
+    probes = [train(*run, epochs=40) for run in ((X, y), (X, y, NoisyLabelFilter()), (X[p.clean], y[p.clean]))]
     table(["weight error: unfiltered", "filtered", "clean rows"], [[f"{p.error(q.head.weight):.4f}" for q in probes]])
 
 
 class Alternating(NoisyLabelFilter):
-    """After the first epoch, filters every other batch, and times each step with its loading."""
+    """From the third epoch, filters every other batch, and times each step with its loading."""
 
     def __init__(self, indices):
         super().__init__(indices=indices)
         self.seconds, self.last = {True: [], False: []}, 0.0
 
-    def on_train_batch_start(self, trainer: L.Trainer, *args):
-        self.filtering = trainer.current_epoch == 0 or trainer.global_step % 2 == 0
+    def on_train_batch_start(self, trainer, *args):
+        self.filtering = trainer.current_epoch < 2 or trainer.global_step % 2 == 0
         if self.filtering:
             super().on_train_batch_start(trainer, *args)
 
     def on_train_batch_end(self, trainer, *args):
-        super().on_train_batch_end(trainer, *args)
+        if self.filtering:
+            super().on_train_batch_end(trainer, *args)
         now = time.perf_counter()
-        if trainer.current_epoch > 0:
+        if trainer.current_epoch >= 2:
             self.seconds[self.filtering].append(now - self.last)
         self.last = now
 
 
-def cost_row(folder, indices):
-    data, refits, callback = labels.load(folder, "banking77"), [], Alternating(indices)
+def cost_table(args):
+    data = labels.load(args.data, "banking77")
     X, y = data["X"], labels.given_labels(data, "symmetric 40", seed=0)
-    _, one_fit = timed(lambda: torch_adacrr.fit(X, y, progress=False))
 
-    def timed_run(*args, run=memory.run, **options):
-        value, seconds = timed(lambda: run(*args, **options))
-        refits.append(seconds)
-        return value
+    def cells(indices):
+        callback, one_fit = Alternating(indices), timed(lambda: torch_adacrr.fit(X, y, progress=False))[1]
+        extra = timed(lambda: train(X, y, callback, epochs=40))[1] - timed(lambda: train(X, y, epochs=40))[1]
+        plain, filtered = (statistics.median(callback.seconds[key]) for key in (False, True))
+        return [indices is not None, f"{1000 * plain:.2f}", f"{filtered / plain - 1:+.0%}", f"{extra / one_fit:.1f}"]
 
-    with mock.patch.object(memory, "run", timed_run):
-        train(X, y, callback)
-    plain, filtered = (statistics.median(callback.seconds[key]) for key in (False, True))
-    steps = [f"{1000 * plain:.2f}", f"{filtered / plain - 1:+.0%}"]
-    return [indices is not None, *steps, len(refits), f"{sum(refits) / one_fit:.1f}"]
+    table(["with indices", "ms per plain step", "filtered step", "all added time / one fit"], map(cells, (2, None)))
 
 
-def cost(folder):
-    header = ["with indices", "ms per plain step", "filtered step", "refits", "all refits / one fit"]
-    table(header, (cost_row(folder, indices) for indices in (2, None)))
+class ImageProbe(Probe):
+    """A frozen backbone, with a random crop and flip of each image."""
+
+    def __init__(self):
+        super().__init__(384, 10, lr=0.003)
+        self.backbone = AutoModel.from_pretrained("facebook/dinov2-small").requires_grad_(False).eval()
+        self.generator = torch.Generator().manual_seed(0)
+
+    def embed(self, images):
+        pixels = torch.nn.functional.interpolate(images[:, None], 56, mode="bilinear").expand(-1, 3, -1, -1)
+        return self.backbone((pixels - 0.45) / 0.225).pooler_output
+
+    def forward(self, images):
+        draws, views = torch.randint(5, (len(images), 3), generator=self.generator).tolist(), []
+        for image, (top, left, flip) in zip(torch.nn.functional.pad(images, (2,) * 4), draws, strict=True):
+            views.append(image[top : top + 28, left : left + 28].flip([1] * (flip % 2)))
+        return self.head(self.embed(torch.stack(views)))
+
+
+def backbone_table(_, rows=3000):
+    def read(name, header):
+        return torch.tensor(np.frombuffer(gzip.decompress((FASHION / name).read_bytes()), np.uint8, offset=header))
+
+    images = read("train-images-idx3-ubyte.gz", 16).view(-1, 28, 28)[:rows] / 255
+    truth = read("train-labels-idx1-ubyte.gz", 8)[:rows].long()
+    y, probe = labels.spoil(truth, "symmetric", 0.3, seed=0), ImageProbe()
+    result = torch_adacrr.fit(torch.cat([probe.embed(part) for part in images.split(256)]), y, progress=False)
+    callback = NoisyLabelFilter(indices=2)
+    trainer(callback, max_epochs=2).fit(probe, loader(images, y, 64))
+    scores = labels.f1(result.mask, y == truth), found(callback, y == truth)
+    table(["F1: fit, unaugmented", "callback, augmented"], [[f"{score:.3f}" for score in scores]])
 
 
 def main():
-    parts = {"accuracy": accuracy, "cost": cost}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", default=labels.DEFAULT_FOLDER)
-    parser.add_argument("--only", nargs="+", default=list(parts), choices=list(parts))
-    args = parser.parse_args()
+    parts = {"accuracy": accuracy_table, "regression": regression_table, "cost": cost_table, "backbone": backbone_table}
+    args = parser_for(__doc__, parts, CASES).parse_args()
     warnings.simplefilter("ignore")
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     for name in args.only:
-        parts[name](args.data)
+        parts[name](args)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,10 @@
 """Time, peak memory and error beside the peers, as ratios from one run on the same threads.
 
-python -m benchmarks.speed [--device cpu] [--data FOLDER] [--only regression peers classes scale large import]
+python -m benchmarks.speed [--device cpu] [--data FOLDER] [--only regression work peers classes scale ...]
+
+`imagenet` takes a quarter of an hour and 1 GB of disk, and runs only when it is named.
 """
 
-import argparse
 import contextlib
 import shutil
 import signal
@@ -17,16 +18,16 @@ from pathlib import Path
 import numpy as np
 import statsmodels.api as sm
 import torch
-from cleanlab.classification import CleanLearning
 from sklearn.linear_model import HuberRegressor, LogisticRegressionCV, RANSACRegressor
 from threadpoolctl import threadpool_limits
 
 import torch_adacrr
 
-from . import labels
+from . import labels, peers
 from .memory import peak_growth
-from .probe import accuracy
-from .report import median_times, table, timed
+from .operations import count_work
+from .plain_head import PlainHead, streamed_logistic
+from .report import median_times, parser_for, table, timed
 from .synthetic import regression
 
 SHAPES = [(100_000, 100), (20_000, 384)]
@@ -80,6 +81,24 @@ def regression_speed(args):
     table(header, (regression_row(*s, dtype, args.device) for s in SHAPES for dtype in (torch.float64, torch.float32)))
 
 
+def work_table(args):
+    banking, tall = labels.load(args.data, "banking77"), regression(100_000, 100, rate=0.3)
+    normed = torch.nn.functional.layer_norm(tall.X, (100,))
+    cases = {
+        "banking77, symmetric 40": (banking["X"], labels.given_labels(banking, "symmetric 40", 0)),
+        "100,000 × 100, float32": (tall.X.float(), tall.y.float()),
+        "the same after a LayerNorm": (normed.float(), (tall.y + (normed - tall.X) @ tall.weight).float()),
+    }
+
+    def cells(name, X, y):
+        counts = count_work(lambda: fit(X, y), X)
+        exact = counts["float64"] / counts["arithmetic"]
+        return [name, f"{counts['operations']:,}", counts["syncs"], f"{counts['passes']:.0f}", f"{exact:.1%}"]
+
+    header = ["fit", "operations", "host syncs", "passes over X", "arithmetic in float64"]
+    table(header, (cells(name, X.to(args.device), y.to(args.device)) for name, (X, y) in cases.items()))
+
+
 def lmrob(X, y, limit):
     """Weights and seconds, by R's own clock."""
     with tempfile.NamedTemporaryFile() as file:
@@ -94,12 +113,12 @@ def peer_rows(n, p, args):
     X, y, oracle = problem.X.numpy(), problem.y.numpy(), problem.error(problem.oracle(True))
     on_device = problem.X.to(args.device), problem.y.to(args.device)
     (ours,) = median_times([lambda: fit(*on_device)], repeats=3)
-    peers = {
+    robust = {
         "HuberRegressor": lambda: HuberRegressor(alpha=0).fit(X, y).coef_,
         "RANSACRegressor": lambda: RANSACRegressor(residual_threshold=0.3, random_state=0).fit(X, y).estimator_.coef_,
         "RLM, bisquare": lambda: sm.RLM(y, sm.add_constant(X), M=sm.robust.norms.TukeyBiweight()).fit().params[1:],
     }
-    for name, peer in peers.items():
+    for name, peer in robust.items():
         try:
             (weight, megabytes), seconds = timed(lambda peer=peer: peak_growth(peer))
             yield [
@@ -146,17 +165,16 @@ def class_rows(name, noise, args):
     data = labels.load(args.data, name)
     X, y = data["X"], labels.given_labels(data, noise, seed=0)
     search = {"Cs": 10, "cv": 5, "scoring": "neg_log_loss"}
-    cleanlab = CleanLearning(LogisticRegressionCV(**search), seed=0, find_label_issues_kwargs={"n_jobs": 1})
     fits = {
         "ours": lambda: fit(X.to(args.device), y.to(args.device)),
+        "cleanlab over the plain head": lambda: peers.cleanlab(X, y, PlainHead(int(y.max()) + 1).fit(X, y)),
         "LogisticRegressionCV": lambda: LogisticRegressionCV(**search).fit(X.numpy(), y.numpy()),
-        "CleanLearning": lambda: cleanlab.fit(X.numpy(), y.numpy()),
     }
     ours = None
     for method, work in fits.items():
         try:
             # scikit-learn's two thread pools fight each other: it is fastest with one BLAS thread.
-            with threadpool_limits({"blas": 1} if ours else None), patience(args.patience):
+            with threadpool_limits({"blas": 1} if method == "LogisticRegressionCV" else None), patience(args.patience):
                 (model, megabytes), seconds = timed(lambda work=work: peak_growth(work))
         except OutOfPatience:
             yield [name, method, f"stopped at {args.patience:.0f}", f"over {args.patience / ours:.0f}", "", ""]
@@ -167,13 +185,13 @@ def class_rows(name, noise, args):
             method,
             f"{seconds:.1f}",
             f"{seconds / ours:.1f}",
-            f"{accuracy(model, data):.1f}",
+            f"{labels.accuracy(model, data):.1f}",
             f"{megabytes:.0f}",
         ]
 
 
 def class_speed(args):
-    cases = [("cifar10n", "crowd worst"), ("banking77", "symmetric 40")]
+    cases = [("cifar10n", "real worst"), ("banking77", "symmetric 40")]
     header = ["data", "method", "seconds", "time / ours", "accuracy", "peak MB"]
     table(header, (row for case in cases for row in class_rows(*case, args)))
 
@@ -194,15 +212,24 @@ def made_up(rows, features, classes=10, dtype=torch.float32, X=None):
 
 def scale(args):
     X, y, given, _ = (part.to(args.device) for part in made_up(1_000_000, 384))
-    rows = []
-    for task, target, sizes in (("regression", y, (100_000, 1_000_000)), ("classes", given, (10_000, 100_000))):
-        small, large = (timed(lambda n=n, t=target: peak_growth(lambda: fit(X[:n], t[:n]))) for n in sizes)
-        rows.append([task, f"{sizes[1]:,}", f"{large[1]:.1f}", f"{large[1] / small[1]:.1f}", f"{large[0][1]:.0f}"])
-    table(["384 features", "rows", "seconds", "time / a tenth of the rows", "peak MB"], rows)
+    few, many = (labels.similar_classes(classes, 100_000 // classes) for classes in (100, 1000))
+    cases = {
+        "regression, 100,000 to 1,000,000 rows": [(X[:100_000], y[:100_000]), (X, y)],
+        "10 classes, 10,000 to 100,000 rows": [(X[:n], given[:n]) for n in (10_000, 100_000)],
+        "100,000 rows, 100 to 1,000 similar classes": [(data["X"], data["y_noisy"]) for data in (few, many)],
+    }
+
+    def cells(name, pair):
+        (_, small), ((_, megabytes), large) = (
+            timed(lambda part=part: peak_growth(lambda: fit(*part, device=args.device))) for part in pair
+        )
+        return [name, f"{large:.1f}", f"{large / small:.1f}", f"{megabytes:.0f}"]
+
+    table(["384 features", "seconds", "time / the smaller's", "peak MB"], (cells(*case) for case in cases.items()))
 
 
-def large_row(name, X, y, truth=None):
-    (result, megabytes), seconds = timed(lambda: peak_growth(lambda: fit(X, y)))
+def large_row(name, device, X, y, truth=None):
+    (result, megabytes), seconds = timed(lambda: peak_growth(lambda: fit(X, y, device=device)))
     quality = (
         f"noise level {result.scale.item():.3f}"
         if truth is None
@@ -215,10 +242,23 @@ def large_rows(args):
     with tempfile.TemporaryDirectory() as folder:
         path, shape = Path(folder) / "X.npy", (4 * 10**9 // (2 * 384), 384)
         _, y, given, truth = made_up(*shape, X=torch.from_numpy(np.lib.format.open_memmap(path, "w+", "f2", shape)))
-        yield large_row("4 GB float16 memmap, regression", np.load(path, mmap_mode="r"), y)
-        yield large_row("4 GB float16 memmap, 10 classes", np.load(path, mmap_mode="r"), given, truth)
-    X, _, given, truth = made_up(100_000, 384, classes=1000)
-    yield large_row("1,000 classes × 100,000 × 384", X.to(args.device), given.to(args.device), truth)
+        yield large_row("4 GB float16 memmap, regression", args.device, np.load(path, mmap_mode="r"), y)
+        yield large_row("4 GB float16 memmap, 10 classes", args.device, np.load(path, mmap_mode="r"), given, truth)
+
+
+def imagenet(args, shape=(1_281_167, 384)):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "X.npy"
+        data = labels.similar_classes(
+            1000, None, X=torch.from_numpy(np.lib.format.open_memmap(path, "w+", "f2", shape))
+        )
+        X, y = np.load(path, mmap_mode="r"), data["y_noisy"]
+        (result, megabytes), seconds = timed(lambda: peak_growth(lambda: fit(X, y, device=args.device)))
+        head, plain_seconds = timed(lambda: streamed_logistic(data["X"], y, 1000, args.device))
+        plain = 100 * float((head(data["X_test"]).argmax(1) == data["y_test"]).float().mean())
+        scores = labels.accuracy(result, data), labels.class_means_accuracy(data), plain
+    cells = [f"{seconds:.0f}", f"{seconds / plain_seconds:.1f}", f"{megabytes:.0f}", *(f"{s:.1f}" for s in scores)]
+    table(["seconds", "time / one logistic fit", "peak MB", "accuracy", "class means", "logistic"], [cells])
 
 
 def import_time(_):
@@ -232,17 +272,18 @@ def import_time(_):
 def main():
     parts = {
         "regression": regression_speed,
+        "work": work_table,
         "peers": peer_speed,
         "classes": class_speed,
         "scale": scale,
         "large": lambda args: table(["case", "seconds", "peak MB", "result"], large_rows(args)),
         "import": import_time,
+        "imagenet": imagenet,
     }
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_for(__doc__, parts)
+    parser.set_defaults(only=list(parts)[:-1])
     parser.add_argument("--device", default="cpu", help="for ours and lstsq; peak memory is always the host's")
-    parser.add_argument("--data", default=labels.DEFAULT_FOLDER)
     parser.add_argument("--patience", type=float, default=60, help="seconds to wait for lmrob or a classifier")
-    parser.add_argument("--only", nargs="+", default=list(parts), choices=list(parts))
     args = parser.parse_args()
     warnings.simplefilter("ignore")  # the peers warn at their iteration limits
     print(f"torch {torch.__version__}, {args.device}, {torch.get_num_threads()} threads")

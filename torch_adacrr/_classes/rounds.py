@@ -19,6 +19,8 @@ from .trust import likeliest_trust
 EVEN_ODDS = 0.5
 # The rounds end once the held-out log-likelihood per label gains less than this.
 LEAST_GAIN = 1e-3
+# In the overlap, classes count alike once they have well over this many rows.
+SMALL_CLASS = 100
 
 
 class Rounds:
@@ -96,7 +98,9 @@ class Rounds:
     def _gaussian_overlap(self) -> Tensor:
         """The share of rows that the discriminant expects to misplace, once its means' luck is allowed for."""
         logits = self.scores[0] * self.discriminants.reliability[:, None] + self.scores[SIZES]
-        return 1 - probabilities(logits).amax(-1).mean(0)
+        chances = probabilities(logits)
+        sizes, placed = chances.sum(0), (chances * (chances == chances.amax(-1, keepdim=True))).sum(0)
+        return ((sizes - placed) / (sizes + SMALL_CLASS)).sum(-1) / (sizes / (sizes + SMALL_CLASS)).sum(-1)
 
     def _logits(self, place: slice, head: Tensor) -> Tensor:
         """Some rows' mixed logits by every fold, each row taken back out of the class means that it joined."""
