@@ -49,7 +49,8 @@ class Logistic:
             head = start.addcmul(move.view_as(start), scale)
             loss, gradient = self.loss_and_gradient(head)
             pull = penalty * head
-            return loss / total + (pull * head).sum() / 2, (gradient / total).add_(pull).mul_(scale).flatten()
+            value = torch.add(loss / total, pull.flatten() @ head.flatten(), alpha=0.5)
+            return value, gradient.div_(total).add_(pull).mul_(scale).flatten()
 
         move, converged = minimise(objective, start.new_zeros(start.numel()), tolerance, steps, descend)
         return start.addcmul(move.view_as(start), scale), converged
@@ -60,7 +61,7 @@ class Logistic:
         for X, targets in self.passes():
             logits = apply_head(X, head)
             log_probability = (logits if self.offset is None else logits.add_(self.offset)).log_softmax(-1)
-            loss -= log_probability.flatten() @ targets.flatten()
+            loss.addmv_(log_probability.view(1, -1), targets.flatten(), alpha=-1)
             error = log_probability.clamp_(min=LEAST_LOG).exp_().mul_(targets.sum(-1, keepdim=True)).sub_(targets)
             gradient += weighted_sums(X, error)
         return self.group.sum(loss)[0], self.basis.to_axes(self.group.sum(gradient))

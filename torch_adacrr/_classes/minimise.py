@@ -15,7 +15,9 @@ def minimise(
 ) -> tuple[Tensor, bool]:
     """Step until the expected gain is under `tolerance` of the loss. With `descend`, by the gradient alone."""
     moves, changes = x.new_zeros(2, MEMORY, len(x))
-    ages = x.new_zeros(MEMORY)
+    # The pairs are kept in a ring. For each newest slot, which pairs are no newer than which.
+    ages = (torch.arange(MEMORY, device=x.device)[:, None] - torch.arange(MEMORY, device=x.device)) % MEMORY
+    earlier = (ages[..., None] >= ages[:, None]).to(x.dtype)
     value, gradient = objective(x)
     direction, accepted = gradient, 0
     loss, gain = torch.stack([value.float(), gradient @ direction]).tolist()
@@ -25,10 +27,10 @@ def minimise(
         trial = x - direction
         value, new_gradient = objective(trial)
         slot = accepted % MEMORY
-        moves[slot], changes[slot] = direction, gradient - new_gradient
-        ages[slot].fill_(accepted + 1)
+        moves[slot] = direction
+        torch.sub(gradient, new_gradient, out=changes[slot])
         # The next direction is made before the trial is judged, so that a step reads its numbers back at once.
-        following = _direction(new_gradient, moves, changes, ages * (not descend), slot)
+        following = _direction(new_gradient, moves, changes, None if descend else earlier[slot], slot)
         new_loss, new_gain = torch.stack([value.float(), new_gradient @ following]).tolist()
         if not new_loss < loss:
             direction, gain = direction / 3, gain / 3
@@ -40,14 +42,17 @@ def minimise(
     return x, False
 
 
-def _direction(gradient: Tensor, moves: Tensor, changes: Tensor, ages: Tensor, newest: int) -> Tensor:
-    """The inverse Hessian times the gradient (Byrd, Nocedal and Schnabel 1994). Pairs of age zero play no part."""
-    inner, outer = moves @ changes.T, changes @ changes.T
+def _direction(gradient: Tensor, moves: Tensor, changes: Tensor, earlier: Tensor | None, newest: int) -> Tensor:
+    """The inverse Hessian times the gradient (Byrd, Nocedal and Schnabel 1994), or with no pairs only its scale."""
+    inner = moves @ changes.T
     curvature = inner.diagonal()
-    rate = (curvature[newest] / outer[newest, newest]).nan_to_num(1.0, 1.0).abs()
-    used = (curvature > 0) & (ages > 0)
-    ordered = torch.where((ages[:, None] <= ages) & used & used[:, None], inner, (~used).to(inner).diag())
-    inverse = torch.linalg.inv_ex(ordered).inverse * used
+    rate = (curvature[newest] / (changes[newest] @ changes[newest])).nan_to_num_(1.0, 1.0).abs_()
+    if earlier is None:
+        return gradient * rate
+    # A pair that is empty, or that rounding has spoilt, gets so high a curvature that it plays no part.
+    ordered = inner * earlier
+    ordered.diagonal().masked_fill_(curvature <= 0, 1e30)
+    inverse = torch.linalg.inv_ex(ordered).inverse
     first = inverse @ (moves @ gradient)
-    second = (curvature * first + rate * (outer @ first - changes @ gradient)) @ inverse
-    return torch.addmv((gradient - first @ changes) * rate, moves.T, second)
+    downhill = torch.addmv(gradient, changes.T, first, alpha=-1).mul_(rate)
+    return torch.addmv(downhill, moves.T, torch.addmv(curvature * first, changes, downhill, alpha=-1) @ inverse)

@@ -14,7 +14,7 @@ from .logistic import normalised, probabilities
 from .outliers import Outliers
 from .prior import RELABELLED_WEIGHT
 from .review import Correction, Points
-from .rounds import EVEN_ODDS, confidence, without_masked
+from .rounds import EVEN_ODDS, confidence, drop_masked
 from .sample import FOLDS
 
 # A soft label keeps this many classes, so that it costs a few numbers per row however many there are.
@@ -100,6 +100,6 @@ class LabelModel(Record):
         likeliest, ranked = posterior.topk(2)
         relabelled = ~mask & (labels.given >= 0) & (outlier < EVEN_ODDS) & (ranked[..., 0] != labels.given)
         weight = (1 - outlier) * (RELABELLED_WEIGHT + (1 - RELABELLED_WEIGHT) * (mask | (labels.verified >= 0)).float())
-        masses, classes = without_masked(posterior, labels.given, mask).topk(min(SOFT_CLASSES, labels.classes))
+        masses, classes = drop_masked(posterior, labels.given, mask).topk(min(SOFT_CLASSES, labels.classes))
         margin = likeliest[..., 0] - likeliest[..., 1]
         return Verdicts(mask, right, ranked[..., 0], relabelled, margin, weight, classes.short(), normalised(masses))

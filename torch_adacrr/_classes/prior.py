@@ -15,6 +15,7 @@ from .logistic import Logistic
 from .mixture import PULL, combine, fit_mixture
 from .rounds import Rounds
 from .sample import FOLDS
+from .transition import unevenness
 
 # A masked or unlabelled row tells a head little that the prior did not know, and passes on its mistakes.
 RELABELLED_WEIGHT = 0.3
@@ -45,8 +46,10 @@ class Prior(NamedTuple):
 
 def fit_prior(rounds: Rounds, monitor: Monitor) -> Prior:
     sample, gaussians = rounds.sample, rounds.discriminants.heads
+    del rounds.posteriors, rounds.recorded
     alone = fit_mixture(rounds.scores[:LOGISTIC], rounds.weights[:LOGISTIC] + 0.05, rounds.evidence).weights
     l2, logistic = _fit_logistic_heads(rounds, monitor)
+    del rounds.targets
     scores = torch.cat([rounds.scores[:LOGISTIC], sample.held_out(logistic)[None], rounds.scores[LOGISTIC:]])
     rounds.scores = scores
 
@@ -62,8 +65,9 @@ def fit_prior(rounds: Rounds, monitor: Monitor) -> Prior:
     calibrated = combine(weights, scores)
     doubt = (1 - rounds.noise.trust) ** 2
     rounds.noise = replace(rounds.noise, trust=1 - doubt)
-    weights *= 1 + SHARPENING * doubt
-    weights[: LOGISTIC + 1] += 2 * doubt * kept * (1 - kept) * gaussian * scale
+    systematic = doubt * unevenness(rounds.noise.transition)
+    weights *= 1 + SHARPENING * systematic
+    weights[: LOGISTIC + 1] += 2 * systematic * kept * (1 - kept) * gaussian * scale
     heads = combine(blend, torch.cat([gaussians, logistic[None]]))
     return Prior(combine(weights, scores), calibrated, heads, blend, logistic.mean(1), l2)
 

@@ -35,6 +35,7 @@ class Rounds:
         labels = sample.labels
         self.recorded = labels.or_verified(labels.shares())[:, None]
         self.posteriors = self.recorded * (1 - sample.own_fold)
+        self.targets = torch.empty_like(self.posteriors)
         self.sums = weighted_sums(sample.Z, self.posteriors)
         self.recorded_sums = self.sums + outside_sums
         self.given = labels.given[:, None].where(sample.own_fold[..., 0] == 0, -1)
@@ -58,11 +59,12 @@ class Rounds:
 
         # Counted more than once, the sizes would let large classes grow from round to round.
         self.weights[SIZES].clamp_(max=1)
-        head, updated = combine(self.weights[: SIZES + 1], self.discriminants.heads), torch.empty_like(self.posteriors)
+        # The last round's targets are spent, and lend their memory.
+        head, updated = combine(self.weights[: SIZES + 1], self.discriminants.heads), self.targets
         for place in row_slices(len(updated), updated[0].numel(), updated.device):
             visible = self.evidence[place, None].where(sample.own_fold[place] == 0, 1.0)
             updated[place] = normalised(probabilities(self._logits(place, head)).mul_(visible))
-        self.posteriors = updated
+        self.posteriors, self.targets = updated, self.posteriors
         return 1 - confidence(updated, self.given)
 
     def select(self, residuals: Tensor) -> Tensor:
@@ -71,7 +73,7 @@ class Rounds:
     def update(self, residuals: Tensor, mask: Tensor) -> Outcome:
         """A masked label gives up all its mass to the row's other classes."""
         Z, labelled = self.sample.Z, self.given >= 0
-        self.targets = normalised(without_masked(self.posteriors, self.given, mask))
+        self.targets = normalised(drop_masked(self.targets.copy_(self.posteriors), self.given, mask))
         self.sums = weighted_sums(Z, self.targets)
         self.kept = mask & labelled
         totals = torch.stack([self.kept.sum(), -self.log_likelihood.sum() * (FOLDS - 1)])
@@ -119,8 +121,7 @@ def confidence(posterior: Tensor, given: Tensor) -> Tensor:
     return posterior.gather(-1, given.clamp(min=0)[..., None])[..., 0] * (given >= 0)
 
 
-def without_masked(masses: Tensor, given: Tensor, mask: Tensor) -> Tensor:
-    """Per-class `masses`, with none left on a label that was masked."""
-    return masses.scatter_reduce(
-        -1, given.clamp(min=0).expand_as(mask)[..., None], (mask | (given < 0))[..., None].float(), "prod"
-    )
+def drop_masked(masses: Tensor, given: Tensor, mask: Tensor) -> Tensor:
+    """Take all the per-class `masses` off each label that was masked, in place."""
+    kept = (mask | (given < 0))[..., None].float()
+    return masses.scatter_reduce_(-1, given.clamp(min=0).expand_as(mask)[..., None], kept, "prod")

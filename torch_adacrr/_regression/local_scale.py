@@ -12,13 +12,13 @@ from .design import Design
 TERMS = 4
 # A term must stand this many deviations above the largest that chance would give.
 TERM_MARGIN = 1.3
-# `asinh` is a logarithm for sizes over a spread divided by this, and flat below.
+# The term for size is a logarithm from a spread divided by this upwards, and flat below.
 LOG_GAIN = 10.0
 
 
 @dataclass(frozen=True, eq=False)
 class LocalScale(Record):
-    """Each term is the `asinh` of a standardised column or prediction, or its size. All are `(outputs, TERMS, ...)`."""
+    """Each term is `log(1 + |z|)` of a scaled column or prediction, signed or not. All are `(outputs, TERMS, ...)`."""
 
     weight: Tensor
     bias: Tensor
@@ -30,8 +30,9 @@ class LocalScale(Record):
 
     def of(self, projections: Tensor) -> Tensor:
         """`(outputs, rows)`, with a geometric mean near 1, from the rows' `(outputs × TERMS, rows)` projections."""
-        terms = projections.unflatten(0, (-1, TERMS)).float().asinh()
-        terms = terms.abs().where(self.folded, terms).clamp_(self.low, self.high)
+        z = projections.unflatten(0, (-1, TERMS)).float()
+        terms = z.abs().log1p_()
+        terms = terms.where(self.folded, terms.copysign(z)).clamp_(self.low, self.high)
         return terms.sub_(self.centres).mul_(self.slopes).sum(1).exp_()
 
     def even(self, outputs: int) -> "LocalScale":
@@ -56,8 +57,10 @@ def fit_local_scale(design: Design, X: Tensor, theta: Tensor, residuals: Tensor,
     # Three terms from each source: its distance from its median, signed and not, and about the logarithm of its size.
     origins, gains = torch.stack([medians, medians, zeros]), torch.stack([inverse, inverse, LOG_GAIN * inverse])
     sources = torch.cat([X.T, fitted])
-    signed, from_zero = ((sources - origins[1:, :, None].to(X)).float() * gains[1:, :, None].float()).asinh_()
-    terms, share = torch.cat([signed, signed.abs(), from_zero.abs()]), (used / counts).float()
+    z = (sources - origins[1:, :, None].to(X)).float().mul_(gains[1:, :, None].float())
+    terms, share = z.new_empty(3, *sources.shape), (used / counts).float()
+    torch.copysign(torch.abs(z, out=terms[1:]).log1p_()[0], z[0], out=terms[0])
+    terms = terms.flatten(0, 1)
     means = share @ terms.T
     variances = (share @ terms.square().T - means**2).clamp(min=1e-4)
 

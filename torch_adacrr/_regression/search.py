@@ -43,6 +43,7 @@ class Search:
         self.converged, self.lost_category = True, False
         self.local_scale: LocalScale | None = None
         self.judging: Tensor | None = None  # the coefficients behind the verdicts, if not the last
+        self._rival: tuple[State, Rival] | None = None
 
     def find_clean_rows(self) -> None:
         """The other starts are spared where the first descent is plainly right."""
@@ -70,8 +71,10 @@ class Search:
 
     def rival(self) -> Rival:
         problem, state = self.problem, self.state
-        scale = torch.maximum(state.noise.sqrt(), problem.targets.floor(state.theta))
-        return strongest_rival(problem.sorted_sample(problem.residuals(state)), state.cut, scale)
+        if self._rival is None or self._rival[0] is not state:
+            scale = torch.maximum(state.noise.sqrt(), problem.targets.floor(state.theta))
+            self._rival = state, strongest_rival(problem.sorted_sample(problem.residuals(state)), state.cut, scale)
+        return self._rival[1]
 
     def take_largest_group(self, rule: Rule) -> None:
         """Groups that differ only in their intercept cannot be told apart, except by size."""
