@@ -15,6 +15,7 @@ lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy tests/user_program.py
 
 wheel-check: $(VENV)/dev.installed
 	bash .ci/check-wheel $(BIN)/python

@@ -10,6 +10,27 @@ def noisy_blobs(rate=0.3, kind="symmetric", **shape):
     return X, labels.spoil(truth, kind, rate, seed=1), truth
 
 
+def biased_blobs(rows=3000, seed=0):
+    """Features, given and true labels. One side of class 0 is all labelled 1, which only verified rows can show."""
+    X, truth = labels.blobs(rows, 20, 3, 5, seed)
+    return X, truth.masked_fill((truth == 0) & (X[:, 0] > X[truth == 0, 0].median()), 1), truth
+
+
+def crowd(rows=1000, errors=(0.1, 0.2, 0.3, 0.45, 0.7)):
+    """Features, votes with a third missing (-1), and true labels. Each annotator errs at its own rate."""
+    X, truth = labels.blobs(rows, separation=2.5)
+    votes = torch.stack([labels.spoil(truth, "symmetric", rate, seed + 1) for seed, rate in enumerate(errors)], 1)
+    return X, votes.masked_fill(torch.rand(votes.shape, generator=torch.Generator().manual_seed(99)) < 1 / 3, -1), truth
+
+
+def tagged(rows=2000, tags=4):
+    """Features, tags with 30% of the true ones missing, and the true tags."""
+    generator = torch.Generator().manual_seed(0)
+    truth = torch.rand(rows, tags, generator=generator) < 0.25
+    X = torch.randn(rows, 20, generator=generator) + truth.float() @ torch.randn(tags, 20, generator=generator) * 1.3
+    return X, truth & (torch.rand(rows, tags, generator=generator) > 0.3), truth
+
+
 def categories(rows, kinds, rate, seed):
     """Three real columns and a one-hot column of uneven categories. Odd seeds leave out its first column."""
     generator = torch.Generator().manual_seed(seed)

@@ -6,11 +6,14 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
+import torch_adacrr
 from benchmarks import labels
 
+from .helpers import biased_blobs
 from .processes import LOOPBACK
 
 ROOT = Path(__file__).parents[1]
@@ -64,6 +67,40 @@ def test_probe_embeddings(example):
         < number("filtered accuracy", printed)
         < number("oracle accuracy", printed) + 2
     )
+
+
+class TestReview:
+    @pytest.fixture
+    def review(self, example):
+        X, y, self.truth = biased_blobs(900)
+        self.names = np.array(["ant", "Bee", "3"])
+        np.savez("data.npz", X=X, y=self.names[y], texts=["=1+1", "-x", "007", "March 3", "café, au lait"] * 180)
+        return lambda *options: example("review.py", "data.npz", "sheet.csv", "--batch", "80", *options)
+
+    def test_the_loop_mends_the_labels(self, review):
+        review()
+        sheet = pd.read_csv("sheet.csv", dtype=str, keep_default_na=False)
+        assert set(sheet["text"]) == {"'=1+1", "'-x", "'007", "'March 3", "café, au lait"}
+        sheet["answer"] = np.array([" ANT", "bee ", "3.0"])[self.truth[sheet["position"].astype(int).tolist()]]
+        sheet.assign(note="mine").assign(answer=["", *sheet["answer"][1:]]).to_csv("sheet.csv", sep=";", index=False)
+        assert "79 answers read" in review("--save", "result.pt")
+        assert (torch_adacrr.load("result.pt").suggested == self.names[self.truth]).mean() > 0.97
+        sheet = pd.read_csv("sheet.csv")
+        assert sheet["position"].is_unique and sheet["answer"].isna().sum() == (sheet["note"] == "mine").sum() == 80
+
+    @pytest.mark.parametrize(
+        ("lines", "cause"),
+        [
+            ("900,ant", "line 2: .*from 0 to 899, got '900'"),
+            ("1.000,ant", "got '1.000'"),
+            ("4,ant\n4,bee", "line 3: .*two answers"),
+            ("4,cat", "'cat' is no class.*--new-class"),
+        ],
+    )
+    def test_bad_answers_are_refused(self, review, lines, cause):
+        Path("sheet.csv").write_text(f"position,answer\n{lines}")
+        with pytest.raises(SystemExit, match=cause):
+            review()
 
 
 def test_plain_loop(example):

@@ -8,7 +8,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from benchmarks.synthetic import regression
 from torch_adacrr.sklearn import AdaCRRClassifier, AdaCRRRegressor
 
-from .helpers import agreement, noisy_blobs
+from .helpers import agreement, biased_blobs, noisy_blobs
 
 EXPECTED_FAILURES = {
     "check_sample_weight_equivalence_on_dense_data": (
@@ -40,3 +40,11 @@ def test_classifier_agrees_with_its_result(classes):
     model = AdaCRRClassifier().fit(X, names[y])
     assert (model.predict(X) == names[truth]).mean() > 0.97 and agreement(model.inlier_mask_, y == truth) > 0.97
     np.testing.assert_allclose(model.predict_proba(X), model.result_.predict_proba(X), atol=1e-5)
+
+
+def test_classifier_takes_verified_rows_and_unlabelled_ones():
+    X, y, truth = (part.numpy() for part in biased_blobs())
+    y[-300:] = -1
+    model = AdaCRRClassifier(ignore_index=-1, class_weight="balanced", device="cpu")
+    model.fit(X, y, verified=dict(enumerate(truth[:200])), groups=np.arange(3000) // 2)
+    assert model.classes_.tolist() == [0, 1, 2] and model.score(X, truth) > 0.97

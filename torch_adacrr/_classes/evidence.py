@@ -54,9 +54,9 @@ class Labels(Record):
         outputs = torch.arange(self.given.shape[1], device=self.given.device)
         return noise.transition.mT[outputs, self.given].masked_fill_(self.given[..., None] < 0, 1.0)
 
-    def estimate_noise(self, prior: Tensor, judged: Tensor, previous: Noise | None) -> Noise:
-        """By counting against the held-out `prior`."""
-        return Noise(count_transition(prior, self.shares(), judged), torch.zeros_like(prior[0, :, 0]))
+    def estimate_noise(self, prior: Tensor, expected: Tensor, previous: Noise | None) -> Noise:
+        """By counting against the held-out `prior`, and shrinking to the `expected` pattern of flips."""
+        return Noise(count_transition(prior, self.shares(), expected), torch.zeros_like(prior[0, :, 0]))
 
     def or_verified(self, values: Tensor) -> Tensor:
         """Per-class `values`, but certain of the verified label wherever there is one."""
@@ -76,10 +76,10 @@ class Shares(Labels):
         return (self.recorded @ noise.transition[0].T).masked_fill_(self.given[..., None] < 0, 1.0)
 
 
-def count_transition(prior: Tensor, shares: Tensor, judged: Tensor) -> Tensor:
-    predicted, sure = anchors(prior, shares.sum(-1) > 0)
-    counts, frequencies = tabulate(predicted, shares * sure[..., None]), shares.sum(0)
-    return estimate_transition(counts, frequencies / frequencies.sum(-1, keepdim=True).clamp(min=1), judged)
+def count_transition(prior: Tensor, shares: Tensor, expected: Tensor) -> Tensor:
+    sureness, predicted = prior.max(-1)
+    sure = anchors(sureness, predicted, shares.sum(-1) > 0)
+    return estimate_transition(tabulate(predicted, shares * sure[..., None]), expected)
 
 
 def one_hot(labels: Tensor, classes: int) -> Tensor:

@@ -20,7 +20,7 @@ from .outliers import fit_outliers
 from .prior import Prior, fit_prior
 from .review import MOST_VERIFIED, fit_correction
 from .rounds import Rounds
-from .sample import FOLDS, Sample
+from .sample import FOLDS, Sample, Totals
 from .split import Split
 
 # The features must explain the labels by this much log-likelihood before any label is doubted.
@@ -58,8 +58,8 @@ def fit_classes(
 ) -> ClassFit:
     """Fit the label model on a sample, judge every label out of sample, and fit the head to the posterior."""
     split = Split(rows, labels, groups, options.seed, monitor)
-    outside_sums = split.outside_sums()
-    found = rows.group.once(lambda: fit_label_model(split.sample, outside_sums, options, monitor), rows.device)
+    totals = split.totals()
+    found = rows.group.once(lambda: fit_label_model(split.sample, totals, options, monitor), rows.device)
     if not found.informed and rows.total >= 4 * FOLDS * labels.classes:  # with fewer rows, nobody expects more
         monitor.doubts.append(FitWarning("The features predict held-out labels no better than chance: all were kept."))
     verdicts = split.judge_all(found.model, found.prior.heads, found.verdicts)
@@ -70,28 +70,25 @@ def fit_classes(
     if options.fixed_l2 is not None or options.is_sparse(rows.features) or not options.fit_intercept:
         basis, head, converged = fit_constrained(training, split.gather_features(), prior.l2, options)
     else:
-        head, converged = fit_blend(training, basis, prior, descend=options.update == "gd")
+        head, converged = fit_blend(training, split, prior, found.model.noise, descend=options.update == "gd")
     weight, bias = basis.to_raw(head.flatten(1))
     return ClassFit(weight, bias, verdicts, found.model, found.overlap, converged and found.converged, found.history)
 
 
-def fit_label_model(sample: Sample, outside_sums: Tensor | float, options: Options, monitor: Monitor) -> SampleFit:
+def fit_label_model(sample: Sample, totals: Totals, options: Options, monitor: Monitor) -> SampleFit:
     """Prior, then evidence, then the two refinements of their product: outliers, and what verified rows teach."""
     labels, basis = sample.labels, sample.basis
-    rounds = Rounds(sample, outside_sums, options.seed)
+    rounds = Rounds(sample, totals, options.seed)
     converged = iterate(rounds, monitor, "rounds")
     prior = fit_prior(rounds, monitor)
     assert rounds.noise is not None and basis.axes is not None
     noise, evidence, chances = rounds.noise, rounds.evidence, probabilities(prior.logits)
 
-    by_features = (
-        rounds.log_likelihood
-        - fit_mixture(rounds.scores[SIZES, None], torch.ones_like(prior.blend[:1]), evidence, 3).log_likelihood
-    )
-    informed = bool(by_features.sum() > LEAST_EVIDENCE)
+    by_sizes = fit_mixture(rounds.scores[SIZES, None], torch.ones_like(prior.blend[:1]), evidence, 3).log_likelihood
+    informed = bool((rounds.log_likelihood - by_sizes).sum() > LEAST_EVIDENCE)
     del rounds
     if not informed:
-        noise = labels.estimate_noise(chances, torch.zeros_like(sample.judged), None)
+        noise = labels.estimate_noise(chances, torch.zeros_like(totals.flips), None)
 
     model = LabelModel(replace(basis, axes=None), basis.to_columns(prior.heads.mean(1)), noise)
     X = sample.Z @ basis.axes.T

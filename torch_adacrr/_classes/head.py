@@ -9,13 +9,14 @@ from torch import Tensor
 from .._core.loop import Monitor
 from .._core.options import Options
 from .._rows.rows import Rows
-from .basis import Basis, weighted_sums
+from .basis import Basis, apply_head, weighted_sums
 from .discriminant import COVARIANCE_AXES, fit_discriminants
-from .evidence import Labels
+from .evidence import Labels, Noise
 from .logistic import LEAST_LOG, Logistic
 from .mixture import combine
 from .model import Verdicts
-from .prior import Prior
+from .prior import Prior, blend_heads, gaussian_weights
+from .split import Split
 
 TOLERANCE = 2e-4
 # A sparse head is pruned to these multiples of `sparsity` in turn, and refitted after each.
@@ -78,16 +79,32 @@ class Training:
         return replace(self, class_weights=sizes.mean() / sizes)
 
 
-def fit_blend(training: Training, basis: Basis, prior: Prior, descend: bool) -> tuple[Tensor, bool]:
+def fit_blend(training: Training, split: Split, prior: Prior, noise: Noise, descend: bool) -> tuple[Tensor, bool]:
     """The parts are fitted as the folds' were, so that the blend that was found for those holds.
 
     So weights that only change the classes' sizes are taken out, and come back as a shift of the bias. That is their
     effect on a calibrated head, without the variance of leaning on a few rows.
     """
+    sample, blend, start = split.sample, prior.blend, prior.logistic
     mean_weights = training.class_sizes(training.row_weights) / training.class_sizes(1.0)
     even = replace(training, class_weights=1 / mean_weights)
-    logistic, converged = even.logistic(basis).fit(prior.l2, prior.logistic, TOLERANCE, descend=descend)
-    head = combine(prior.blend, torch.cat([even.discriminants(basis), logistic[None]]))
+
+    def fit_parts(rows: Training, start: Tensor) -> tuple[Tensor, bool]:
+        logistic, converged = rows.logistic(sample.basis).fit(prior.l2, start, TOLERANCE, descend=descend)
+        return torch.cat([rows.discriminants(sample.basis), logistic[None]]), converged
+
+    if (
+        not split.whole
+    ):  # more rows favour other parts, so the blend is found again, with one fold of the sample held out
+        held = sample.places[0]
+        parts, _ = fit_parts(
+            replace(even, row_weights=even.row_weights.index_fill(0, split.sampled_rows(held), 0)), start
+        )
+        scores, labels = torch.stack([apply_head(sample.Z[held], part) for part in parts]), sample.labels.take(held)
+        evidence, start = labels.or_verified(labels.likelihood(noise)), parts[-1]
+        blend = blend_heads(scores, gaussian_weights(scores, blend, evidence), prior.kept, evidence)
+    parts, converged = fit_parts(even, start)
+    head = combine(blend, parts)
     head[-1] += (mean_weights * training.class_weights).log().clamp(min=LEAST_LOG)
     return head, converged
 

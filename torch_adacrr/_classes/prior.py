@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core.loop import Monitor
 from .._rows.rows import row_slices
@@ -42,12 +43,13 @@ class Prior(NamedTuple):
     blend: Tensor  # (4, outputs): the weights of the discriminants and the logistic head in those
     logistic: Tensor  # the folds' mean logistic head
     l2: float
+    kept: float  # the share of labels
 
 
 def fit_prior(rounds: Rounds, monitor: Monitor) -> Prior:
     sample, gaussians = rounds.sample, rounds.discriminants.heads
     del rounds.posteriors, rounds.recorded
-    alone = fit_mixture(rounds.scores[:LOGISTIC], rounds.weights[:LOGISTIC] + 0.05, rounds.evidence).weights
+    alone = gaussian_weights(rounds.scores, rounds.weights, rounds.evidence)
     l2, logistic = _fit_logistic_heads(rounds, monitor)
     del rounds.targets
     scores = torch.cat([rounds.scores[:LOGISTIC], sample.held_out(logistic)[None], rounds.scores[LOGISTIC:]])
@@ -58,22 +60,28 @@ def fit_prior(rounds: Rounds, monitor: Monitor) -> Prior:
     rounds.estimate_noise(weights)
     assert rounds.noise is not None
 
-    scale, kept = alone[:SIZES].sum(0, keepdim=True), rounds.kept_fraction
-    gaussian = torch.cat([alone[:SIZES] / scale.clamp(min=1e-6), torch.ones_like(scale), torch.zeros_like(scale)])
-    extra = gaussian * GAUSSIAN_WEIGHT * (scale / WELL_CALIBRATED).clamp(max=1) ** 5 * kept
-    blend = _blend_heads(scores[: LOGISTIC + 1], extra, rounds.evidence)
+    kept = rounds.kept_fraction
+    blend = blend_heads(scores[: LOGISTIC + 1], alone, kept, rounds.evidence)
     calibrated = combine(weights, scores)
     doubt = (1 - rounds.noise.trust) ** 2
     rounds.noise = replace(rounds.noise, trust=1 - doubt)
     systematic = doubt * unevenness(rounds.noise.transition)
     weights *= 1 + SHARPENING * systematic
-    weights[: LOGISTIC + 1] += 2 * systematic * kept * (1 - kept) * gaussian * scale
+    weights[:LOGISTIC] += 2 * systematic * kept * (1 - kept) * alone
     heads = combine(blend, torch.cat([gaussians, logistic[None]]))
-    return Prior(combine(weights, scores), calibrated, heads, blend, logistic.mean(1), l2)
+    return Prior(combine(weights, scores), calibrated, heads, blend, logistic.mean(1), l2, kept)
 
 
-def _blend_heads(scores: Tensor, extra: Tensor, evidence: Tensor) -> Tensor:
-    """The likeliest weights on the linear scorers' held-out logits, plus the `extra` ones, calibrated as a whole."""
+def gaussian_weights(scores: Tensor, start: Tensor, evidence: Tensor) -> Tensor:
+    """The likeliest weights on the two discriminants alone, and for the class sizes their sum."""
+    weights = fit_mixture(scores[:LOGISTIC], start[:LOGISTIC] + 0.05, evidence).weights[:SIZES]
+    return torch.cat([weights, weights.sum(0, keepdim=True)])
+
+
+def blend_heads(scores: Tensor, gaussian: Tensor, kept: float, evidence: Tensor) -> Tensor:
+    """The likeliest weights on the linear scorers' held-out logits, plus more of the `gaussian` ones, calibrated."""
+    scale = gaussian[SIZES].clamp(min=1e-6)
+    extra = pad(gaussian / scale * GAUSSIAN_WEIGHT * (scale / WELL_CALIBRATED).clamp(max=1) ** 5 * kept, (0, 0, 0, 1))
     start = extra.new_tensor([0.0, 0.0, 0.0, 1.0])[:, None].expand_as(extra)
     weights = fit_mixture(scores, start, evidence, steps=8, pull=PULL).weights
     logits, wanted = combine(weights + extra, scores), combine(weights, scores)

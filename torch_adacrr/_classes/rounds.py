@@ -12,7 +12,7 @@ from .discriminant import COVARIANCE_AXES, SIZES, fit_discriminants, own_influen
 from .evidence import Noise
 from .logistic import normalised, probabilities
 from .mixture import combine, fit_mixture
-from .sample import FOLDS, Sample
+from .sample import FOLDS, Sample, Totals
 from .trust import likeliest_trust
 
 # A label is masked when it is more likely wrong than right.
@@ -30,14 +30,13 @@ class Rounds:
     would return to its row through the neighbours it had swayed, and after a few rounds wrong labels would look right.
     """
 
-    def __init__(self, sample: Sample, outside_sums: Tensor | float, seed: int) -> None:
-        self.sample, self.seed = sample, seed
+    def __init__(self, sample: Sample, totals: Totals, seed: int) -> None:
+        self.sample, self.totals, self.seed = sample, totals, seed
         labels = sample.labels
         self.recorded = labels.or_verified(labels.shares())[:, None]
         self.posteriors = self.recorded * (1 - sample.own_fold)
         self.targets = torch.empty_like(self.posteriors)
         self.sums = weighted_sums(sample.Z, self.posteriors)
-        self.recorded_sums = self.sums + outside_sums
         self.given = labels.given[:, None].where(sample.own_fold[..., 0] == 0, -1)
         # The discriminants are sure of themselves, so they start with less weight than the neighbours' votes.
         self.weights = sample.Z.new_tensor([0.05, 0.0, 0.0, 0.5, 0.5])[:, None].repeat(1, labels.given.shape[1])
@@ -49,7 +48,7 @@ class Rounds:
         sample = self.sample
         variances = sample.basis.variances
         covariance = variances[:COVARIANCE_AXES].diag()
-        self.discriminants = fit_discriminants(self.sums, self.recorded_sums, covariance, variances, len(sample.Z))
+        self.discriminants = fit_discriminants(self.sums, self.totals.sums, covariance, variances, len(sample.Z))
         linear = sample.held_out(self.discriminants.heads.permute(1, 2, 0, 3, 4)).unbind(1)
         self.scores = torch.stack([*linear, *sample.neighbours.held_out(self.posteriors, sample.folds)])
         self.estimate_noise(self.weights)
@@ -84,7 +83,7 @@ class Rounds:
     def estimate_noise(self, weights: Tensor) -> None:
         """And with it the `evidence`, under the prior that these `weights` make of the scores."""
         labels, prior = self.sample.labels, probabilities(combine(weights, self.scores))
-        counted = labels.estimate_noise(prior, self.sample.judged, self.noise)
+        counted = labels.estimate_noise(prior, self.totals.flips, self.noise)
         noisy = labels.noisy_likelihood(counted)
         noiseless = labels.noiseless_likelihood(noisy)
         labelled = (labels.given >= 0).sum(0).float()

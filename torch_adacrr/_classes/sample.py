@@ -1,6 +1,7 @@
 """The bounded sample that the label model is fitted on, split into folds."""
 
 import itertools
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,8 +17,15 @@ MOST_ROWS = 20_000
 
 
 def sample_size(logits: int, features: int) -> int:
-    """Fewer than `MOST_ROWS` if the features, or the folds' posteriors, would take over 256 MB."""
-    return min(MOST_ROWS, 2**26 // max(features, 2 * FOLDS * logits))
+    """Fewer than `MOST_ROWS` if the features, or the folds' posteriors, would take over 200 MB."""
+    return min(MOST_ROWS, 50_000_000 // max(features, 2 * FOLDS * logits))
+
+
+class Totals(NamedTuple):
+    """What the label model takes from all the rows, and not from the sample alone."""
+
+    sums: Tensor  # `weighted_sums` by recorded label. Each fold has those of the other folds' rows
+    flips: Tensor  # (outputs, classes, classes): the pattern of flips to expect
 
 
 class Sample:
@@ -51,11 +59,6 @@ class Sample:
         self.own_fold = one_hot(self.folds, FOLDS)[..., None, None]
         edges = torch.searchsorted(self.folds, torch.arange(FOLDS + 1, device=Z.device)).tolist()
         self.places = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
-
-        # A label is trusted unless each fold has rows of its class left to learn from.
-        recorded = self.labels.or_verified(self.labels.shares())
-        counts = torch.tensordot(self.own_fold.flatten(1).T, recorded, 1)
-        self.judged = counts.sum(0) - counts.amax(0) >= FOLDS - 1
 
     def held_out(self, heads: Tensor) -> Tensor:
         """Each row's logits by its own fold's head, of `(axes + 1, folds, ...)`. Later folds may be left out."""

@@ -10,10 +10,12 @@ from .._core.numerics import CPU
 from .._rows.fingerprint import row_hashes, uniform_hash
 from .._rows.rows import Rows
 from .basis import apply_head, weighted_sums
+from .discriminant import COVARIANCE_AXES, MEANS, fit_discriminants
 from .evidence import Labels
 from .model import LabelModel, Verdicts
 from .review import MOST_VERIFIED
-from .sample import FOLDS, Sample, sample_size
+from .sample import FOLDS, Sample, Totals, sample_size
+from .transition import anchors, estimate_transition, expected_counts
 
 
 class Split:
@@ -35,16 +37,27 @@ class Split:
     def gather_features(self) -> Tensor:
         return self.rows.gather(self.picked)
 
-    def outside_sums(self) -> Tensor | float:
-        """For each fold, the sums by given label of the other folds' rows outside the sample."""
-        if self.whole:
-            return 0.0
-        basis = self.sample.basis
-        sums = basis.variances.new_zeros(self.rows.features + 1, FOLDS, self.labels.given.shape[1], self.labels.classes)
-        for fold, _, X, labels in self._outside("summing the classes"):
-            sums[:, fold] += weighted_sums(X, labels.or_verified(labels.shares()))
-        sums = basis.to_axes(self.rows.group.sum(sums))
-        return sums.sum(1, keepdim=True) - sums
+    def totals(self) -> Totals:
+        sample, group = self.sample, self.rows.group
+        basis, recorded = sample.basis, sample.labels.or_verified(sample.labels.shares())
+        sums = weighted_sums(sample.Z, recorded[:, None] * sample.own_fold)
+        if not self.whole:
+            outside = sums.new_zeros(self.rows.features + 1, *sums.shape[1:])
+            for fold, _, X, labels in self._outside("summing the classes"):
+                outside[:, fold] += weighted_sums(X, labels.or_verified(labels.shares()))
+            sums += basis.to_axes(group.sum(outside))
+        sizes, sums = sums[-1].sum(0), sums.sum(1, keepdim=True) - sums
+        flips = (sizes / sizes.sum(-1, keepdim=True).clamp(min=1))[:, None].expand(-1, self.labels.classes, -1)
+        if not self.whole:
+            flips = self._flips_outside(sums, flips)
+        # A label is trusted unless each fold has rows of its class left to learn from.
+        judged = sums[-1].amin(0) > FOLDS - 1.5
+        return Totals(sums, flips * (judged[:, None] & judged[..., None]))
+
+    def sampled_rows(self, places: slice) -> Tensor:
+        """The positions of those of the sample's rows at `places` that this process holds."""
+        own = self.sample.order[places] - self.first
+        return self.picked[own[(own >= 0) & (own < len(self.picked))]]
 
     def judge_all(self, model: LabelModel, heads: Tensor, sampled: Verdicts) -> Verdicts:
         """The sample's own verdicts, and for each other row those of its fold's head."""
@@ -60,6 +73,19 @@ class Split:
             for fold, rows, X, labels in self._outside("judging the labels", model.width):
                 write(rows, model.verdicts(X, apply_head(X, heads[:, fold]), labels))
         return verdicts
+
+    def _flips_outside(self, sums: Tensor, expected: Tensor) -> Tensor:
+        """Counted against the class means. With many classes, the sample is too small to show which are confused."""
+        basis, given = self.sample.basis, self.labels.given
+        covariance = basis.variances[:COVARIANCE_AXES].diag()
+        means = fit_discriminants(sums, sums, covariance, basis.variances, self.rows.total).heads[MEANS]
+        means, margins, predicted = basis.to_columns(means), sums.new_zeros(given.shape), torch.full_like(given, -1)
+        for fold, rows, X, _ in self._outside("counting the flips"):
+            logits, classes = apply_head(X, means[:, fold]).topk(2)
+            margins[rows], predicted[rows] = (logits[..., 0] - logits[..., 1]).atan() / 2, classes[..., 0]
+        sure = anchors(margins, predicted, (predicted >= 0) & (given >= 0)).float()
+        counts = expected_counts(predicted.clamp(min=0)[..., None], sure[..., None], given, self.labels.classes)
+        return estimate_transition(self.rows.group.sum(counts), expected)
 
     def _pick(self, size: int, seed: int) -> Tensor:
         """At random, but verified rows first, up to a bound, and unlabelled rows last."""

@@ -4,15 +4,14 @@ import torch
 from torch import Tensor
 
 
-def anchors(prior: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's likeliest class, and whether it is in the surer half of the `counted` rows of that class."""
-    sureness, predicted = prior.max(-1)
+def anchors(sureness: Tensor, predicted: Tensor, counted: Tensor) -> Tensor:
+    """Whether each row is in the surer half of the `counted` rows of its `predicted` class. `sureness` is 0 to 1."""
     classes = predicted.where(counted, -1)
     order = (2 * classes - sureness.double()).argsort(dim=0, stable=True)
     ordered = classes.gather(0, order).T.contiguous()
     middle = torch.searchsorted(ordered, ordered) + torch.searchsorted(ordered, ordered, right=True)
-    surer = 2 * torch.arange(len(prior), device=prior.device) < middle
-    return predicted, torch.empty_like(counted).scatter_(0, order, surer.T) & counted
+    surer = 2 * torch.arange(len(order), device=order.device) < middle
+    return torch.empty_like(counted).scatter_(0, order, surer.T) & counted
 
 
 def tabulate(classes: Tensor, values: Tensor) -> Tensor:
@@ -34,17 +33,15 @@ def shrunk_ratio(counts: Tensor, expected: Tensor) -> Tensor:
     return (counts + strength) / (expected + strength)
 
 
-def estimate_transition(counts: Tensor, frequencies: Tensor, judged: Tensor) -> Tensor:
+def estimate_transition(counts: Tensor, expected: Tensor) -> Tensor:
     """P(label j | class i), `(outputs, classes, classes)`, from the anchors' `counts` of each label by class.
 
-    A flip's rate is the label's frequency times three factors, each shrunk to 1: the label's, the class's and its own.
-    Classes that are not `judged` neither give nor get flips.
+    A flip's rate is what was `expected`, up to scale, times three factors, each shrunk to 1: the label's, the class's
+    and its own. Where none was expected, there is none.
     """
-    sizes = counts.sum(-1, keepdim=True)
-    possible = judged[:, None] & judged[..., None]
-    possible.diagonal(dim1=1, dim2=2).fill_(False)
-    flips = counts * possible
-    rates = frequencies[:, None] * possible
+    sizes, rates = counts.sum(-1, keepdim=True), expected.clone()
+    rates.diagonal(dim1=1, dim2=2).zero_()
+    flips = counts * (rates > 0)
     rates *= (flips.sum() + 0.5) / ((rates * sizes).sum() + 5)  # with no counts at all, one label in ten flips
     for pooled in ((0, 1), (0, 2)):
         rates *= shrunk_ratio(flips.sum(pooled, keepdim=True), (rates * sizes).sum(pooled, keepdim=True))

@@ -66,11 +66,11 @@ class VoteLists(Labels):
         dissent = torch.zeros_like(self.counts).index_add_(0, rows, (self.choices != self.given[rows, 0]).long())
         return super().noiseless_likelihood(noisy) * (dissent == 0)[:, None, None]
 
-    def estimate_noise(self, prior: Tensor, judged: Tensor, previous: Noise | None) -> Noise:
+    def estimate_noise(self, prior: Tensor, expected: Tensor, previous: Noise | None) -> Noise:
         """By EM, as far as votes meet other votes. A lone vote can only be counted as a single label is."""
         rows, classes = self.rows, self.classes
-        counted = count_transition(prior[rows], one_hot(self.choices, classes)[:, None], judged)[0].T
-        noise = super().estimate_noise(prior, judged, None)
+        counted = count_transition(prior[rows], one_hot(self.choices, classes)[:, None], expected)[0].T
+        noise = super().estimate_noise(prior, expected, None)
         if previous is None:
             logs, sources = _logs(counted).expand(self.annotators + 1, -1, -1), self._find_sources()
         else:

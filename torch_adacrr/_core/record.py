@@ -28,5 +28,9 @@ class Record:
     def __eq__(self, other: object) -> bool:
         pairs = ((value, getattr(other, name, None)) for name, value in vars(self).items())
         return type(other) is type(self) and all(
-            isinstance(b, Tensor) and torch.equal(a, b) if isinstance(a, Tensor) else a == b for a, b in pairs
+            _same(a, b) if isinstance(a, Tensor) else a == b for a, b in pairs
         )
+
+
+def _same(a: Tensor, b: Any) -> bool:
+    return isinstance(b, Tensor) and a.shape == b.shape and bool(((a == b) | (a.isnan() & b.isnan())).all())

@@ -9,7 +9,7 @@ from torch_adacrr._classes import sample
 from torch_adacrr._inputs import sources
 from torch_adacrr._rows import rows
 
-from .helpers import assert_same_fit, noisy_blobs
+from ..helpers import assert_same_fit, noisy_blobs
 
 TASKS = {"regression": regression(1500, 5, rate=0.3)[:2], "classes": noisy_blobs(rows=1500)[:2]}
 

@@ -7,7 +7,7 @@ from benchmarks import labels
 from torch_adacrr import FitWarning, fit
 from torch_adacrr._classes import sample
 
-from .helpers import agreement, noisy_blobs
+from ..helpers import agreement, noisy_blobs
 
 
 @pytest.mark.parametrize(("kind", "rate"), [("symmetric", 0.3), ("symmetric", 0.6), ("pair", 0.35)])
@@ -124,3 +124,73 @@ def test_banking77(banking, rate, least_accuracy):
     result = fit(banking["X"], y)
     assert agreement(result.predict(banking["X_test"]), banking["y_test"]) >= least_accuracy
     assert labels.f1(result.mask, y == banking["y"]) >= 0.97 if rate else result.noise_fraction <= 0.015
+
+
+def test_odd_labels_and_the_seed_move_no_verdict_on_the_rest():
+    X, y, _ = noisy_blobs(rows=3000, separation=3)
+    expected = fit(X, y).mask
+    assert agreement(fit(X, y.index_put((torch.arange(3),), torch.arange(5, 8))).mask, expected) > 0.98
+    assert agreement(fit(X, y, seed=1).mask, expected) > 0.98
+
+
+def test_the_noise_estimate_rises_with_the_noise():
+    X, truth = labels.blobs(2000, separation=3.5)
+    found = [fit(X, labels.spoil(truth, "symmetric", rate / 10, 1)).noise_fraction for rate in range(7)]
+    np.testing.assert_allclose(found, np.arange(7) / 10, atol=0.03)
+
+
+@pytest.mark.parametrize("jitter", [1e-6, 0.1])
+def test_near_copies_cannot_vouch_for_each_other(jitter):
+    X, y, truth = (part.repeat_interleave(4, 0) for part in noisy_blobs(rows=400, features=100, separation=6))
+    X = X + jitter * torch.randn(X.shape, generator=torch.Generator().manual_seed(5))
+    assert labels.f1(fit(X, y).mask, y == truth) > 0.95
+
+
+def test_rows_of_one_group_cannot_vouch_for_each_other():
+    X, y, truth = (part.repeat_interleave(10, 0) for part in noisy_blobs(rows=200, features=100, separation=7))
+    X = X + 0.7 * torch.randn(X.shape, generator=torch.Generator().manual_seed(5))
+    grouped, alone = (fit(X, y, groups=groups).mask for groups in (torch.arange(2000) // 10, None))
+    assert labels.f1(grouped, y == truth) > 0.9 > labels.f1(alone, y == truth)
+
+
+@pytest.mark.parametrize("gap", [-100, None, np.nan])
+def test_unlabelled_rows_get_a_suggestion_and_are_no_suspects(gap):
+    X, y, truth = noisy_blobs()
+    given = [label if row % 2 else gap for row, label in enumerate(y.tolist())]
+    result = fit(X, given, task="classification", ignore_index=-100)
+    assert result.classes.tolist() == [0, 1, 2, 3, 4] and result.present.tolist() == [False, True] * 750
+    assert (result.suspects() % 2 == 1).all() and agreement(result.suggested[::2], truth[::2]) > 0.97
+
+
+def test_a_likely_marker_is_never_silently_a_class():
+    X, y = labels.blobs(300, classes=3)
+    for marked in (y - 1, y.masked_fill(y == 2, -100)):
+        with pytest.warns(FitWarning, match="ignore_index"):
+            fit(X, marked)
+    assert fit(X, 2 * (y > 0) - 1).classes.tolist() == [-1, 1]
+
+
+@pytest.mark.parametrize("weights", ["balanced", {1: 10.0}], ids=str)
+def test_class_weights_move_the_head_and_no_verdict(weights):
+    X, y = labels.blobs(4000, 10, 2, 1.5)
+    rows = (y == 0) | (torch.arange(4000) % 10 == 0)
+    plain, weighted = fit(X[rows], y[rows]), fit(X[rows], y[rows], class_weight=weights)
+    peer = LogisticRegression(class_weight=weights).fit(X[rows].numpy(), y[rows].numpy())
+    assert torch.equal(plain.confidence, weighted.confidence)
+    assert (
+        agreement(weighted.predict(X), peer.predict(X.numpy()))
+        > 0.96
+        > agreement(plain.predict(X), weighted.predict(X))
+    )
+
+
+@pytest.mark.parametrize(("per_class", "sampled"), [(25, 20_000), (100, 500)])
+def test_similar_classes_do_as_well_as_their_means(per_class, sampled, monkeypatch):
+    monkeypatch.setattr(sample, "MOST_ROWS", sampled)
+    data = labels.similar_classes(50, per_class)
+    assert labels.accuracy(fit(data["X"], data["y_noisy"]), data) > labels.class_means_accuracy(data) - 2
+
+
+def test_overlap_is_reported_with_the_way_out():
+    assert "to_verify" in str(fit(*labels.blobs(separation=1.3)))
+    assert "overlap" not in str(fit(*labels.blobs(separation=6)))

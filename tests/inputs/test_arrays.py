@@ -10,7 +10,7 @@ from benchmarks.synthetic import regression
 from torch_adacrr import fit
 from torch_adacrr.schedules import Geometric
 
-from .helpers import assert_same_fit, noisy_blobs
+from ..helpers import assert_same_fit, noisy_blobs
 
 # Small whole numbers, which every dtype holds exactly.
 X = (regression(200, 3).X * 8 + 40).round().numpy()
@@ -41,6 +41,8 @@ FORMS = {
 }
 FEATURE_FORMS = {
     **{name: lambda a, name=name: a.astype(name) for name in ("int64", "uint8", "uint32", ">i2", "float16")},
+    "sparse": scipy.sparse.csr_array,
+    "sparse by coordinates": scipy.sparse.coo_matrix,
     "bfloat16": lambda a: torch.tensor(a).bfloat16(),
 }
 
@@ -80,7 +82,7 @@ LABELS = {
     "pandas strings": pd.Series(NAMES, dtype="string"),
     "categorical": pd.Series(pd.Categorical(NAMES, ["cat", "unused", "bee", "ant"])),
     "nullable": pd.Series(CODES.numpy(), dtype="Int64"),
-    "gapped": torch.tensor([-100, -1, 2**40])[CODES],
+    "gapped": torch.tensor([-7, -1, 2**40])[CODES],
     "uint8": CODES.to(torch.uint8),
 }
 
@@ -128,7 +130,6 @@ BAD = {
     "shaped .rows, features.": (X[:, :, None], Y, {}),
     "ragged": ([[1.0, 2], [1]], [1.5, 2], {}),
     "complex": (X * 1j, Y, {}),
-    "sparse": (scipy.sparse.csr_array(X), Y, {}),
     "dense": (torch.tensor(X).to_sparse(), Y, {}),
     "columns ..town": (pd.DataFrame({"a": Y, "town": "x"}), Y, {}),
     "another order": (pd.DataFrame(X), pd.Series(Y).iloc[::-1], {}),
@@ -136,16 +137,21 @@ BAD = {
     "`y` is needed": (X, None, {}),
     "only NaN": (X, Y * math.nan, {"task": "regression"}),
     "one class": (BLOBS, CODES * 0, {}),
-    "missing label .* row 7": (BLOBS, with_value(NAMES, None), {}),
-    "missing label": (BLOBS, with_value(NAMES, math.nan).tolist(), {}),
-    "None or NaN": (BLOBS, with_value(CODES.double().numpy(), math.nan), {"task": "classification"}),
-    "missing values.*task=": (BLOBS, with_value(CODES.numpy(), None), {}),
+    "missing values.*task=": (BLOBS, with_value(CODES.double().numpy(), math.nan), {}),
     "a mix of": (BLOBS, with_value(NAMES, 3).tolist(), {}),
     "3 distinct whole values.*task=": (BLOBS, CODES.float(), {}),
     "mostly distinct.*task=": (X, (Y * 100).astype(int), {}),
     "one-hot.*task=": (BLOBS, ONE_HOT, {}),
-    "multi-hot": (BLOBS, ONE_HOT == 0, {}),
-    "argmax": (BLOBS, ONE_HOT, {"task": "classification"}),
+    "not negative and sum to 1.*row 0": (BLOBS, ONE_HOT * 2 - 1 / 3, {"task": "classification"}),
+    "a sum of 3": (BLOBS, ONE_HOT * 3, {"task": "classification"}),
+    "0 or 1 for each row and tag": (BLOBS, ONE_HOT * 2, {"task": "multilabel"}),
+    "`groups` must be shaped": (BLOBS, CODES, {"groups": [1, 2]}),
+    "`groups` must be None when": (X, Y, {"groups": np.arange(200)}),
+    "`class_weight` must have classes": (BLOBS, NAMES, {"class_weight": {"dog": 2}}),
+    "`verified` must have positions from 0 to 299": (BLOBS, CODES, {"verified": {300: 1}}),
+    "`verified` must hold labels like": (BLOBS, CODES, {"verified": {3: "cat"}}),
+    "`verified` must be a mapping": (BLOBS, CODES, {"verified": [1, 2]}),
+    "`device`": (X, Y, {"device": "abacus"}),
     "continuous": (X, Y, {"task": "classification"}),
     "hold numbers when": (BLOBS, NAMES, {"task": "regression"}),
     "`sample_weight`.*negative": (X, Y, {"sample_weight": -np.ones(200)}),

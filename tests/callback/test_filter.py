@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.plugins.environments import TorchElasticEnvironment
 from torch import nn
-from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, one_hot
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks import labels
@@ -17,8 +17,8 @@ from torch_adacrr import FitWarning
 from torch_adacrr._classes import sample
 from torch_adacrr.lightning import NoisyLabelFilter
 
-from .helpers import agreement, noisy_blobs
-from .processes import run_ranks
+from ..helpers import agreement, noisy_blobs
+from ..processes import run_ranks
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning")
 
@@ -27,7 +27,7 @@ CLEAN = Y == TRUTH
 
 
 def train(module=None, data=None, *extra, epochs=2, options=(), **settings):
-    callback, module = NoisyLabelFilter(**settings), module or Probe(20, 5)
+    callback, module = NoisyLabelFilter(**settings), Probe(20, 5) if module is None else module
     runner = trainer(callback, *extra, max_epochs=epochs, **dict(options))
     runner.fit(module, loader(X, Y, 100) if data is None else data)
     return callback, module, runner
@@ -189,9 +189,6 @@ class Idle(TwoHeads):
         (Probe(20, 5), Y, {"labels": 0}, "labels="),
         (Probe(20, 5), Y, {"indices": 7}, "indices="),
         (Probe(20, 5), Y + 3, {}, "labels="),
-        (Probe(20, 5), X[:, :5].softmax(1), {}, "Soft.*task="),
-        (Probe(20, 5), (X[:, :5] > 0).float(), {}, "multi-hot.*task="),
-        (Probe(20, 5), one_hot(Y).float(), {"task": "classification"}, "labels="),
     ],
 )
 def test_what_it_cannot_judge_raises_on_the_first_batch(module, y, settings, cause):
@@ -224,9 +221,10 @@ def test_resumes_with_its_state(steps, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:You're resuming", "ignore:Be aware")
-def test_a_format_1_checkpoint_resumes():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_saved_checkpoint_resumes(version):
     X, y, truth = noisy_blobs(rows=150, features=4, classes=3, separation=6)
-    callback, path = NoisyLabelFilter(indices=2), Path(__file__).parent / "format_1" / "callback.ckpt"
+    callback, path = NoisyLabelFilter(indices=2), Path(__file__).parents[1] / f"format_{version}" / "callback.ckpt"
     # One batch is too few to fit on, so every verdict must come from the file.
     trainer(callback, max_steps=4).fit(Probe(4, 3), loader(X, y, 5), ckpt_path=path, weights_only=True)
     assert found(callback, y == truth) > 0.8

@@ -1,15 +1,16 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 
 from benchmarks.synthetic import regression
-from torch_adacrr import fit
+from torch_adacrr import Votes, fit
 from torch_adacrr._classes import sample
 from torch_adacrr.schedules import Geometric
 
-from .helpers import agreement, categories, noisy_blobs
-from .processes import run_ranks
+from ..helpers import agreement, categories, crowd, noisy_blobs
+from ..processes import run_ranks
 
 
 def cases():
@@ -28,6 +29,7 @@ def cases():
         "sparse": (*regression(400, 600, rate=0.2, support=3)[:2], {"sparsity": 6}),
         "wide": (*regression(30, 50)[:2], {"l2": 1.0}),
         "classes": (X[by_class], y[by_class], {}),
+        "tags": (X[by_class], y[by_class, None] == torch.arange(3), {}),
         "text": (X[by_class], ["abcde"[code] for code in y[by_class]], {}),
     }
 
@@ -71,12 +73,35 @@ def test_ranks_share_the_single_process_fit_and_its_errors(world, tmp_path, monk
         assert all(torch.equal(other.weight, fits[0].weight) for other in fits), name
         assert len({other.noise_fraction for other in fits}) == 1, name
         assert agreement(torch.cat([other.mask for other in fits]), expected.mask) > 0.995, name
-        if name in ("classes", "text"):
-            assert (fits[0].predict(X) == expected.predict(X)).sum() > 0.997 * len(X), name
+        if expected.task != "regression":
+            assert np.mean(np.asarray(fits[0].predict(X) == expected.predict(X))) > 0.997, name
         else:
             assert ((fits[0].weight - expected.weight).abs() <= expected.standard_errors).all(), name
     for seen in errors:
         assert len(seen) == 5 and all(cause in message for cause, message in seen.items())
+
+
+def annotated(mine=slice(None), **options):
+    """Votes, verified rows and groups, each by the positions of the rows in `mine`."""
+    X, votes, truth = crowd(2000)
+    answers = dict(list(enumerate(truth[mine].tolist()))[::10])
+    groups = [f"patient {row // 2}" for row in range(2000)][mine]
+    return fit(X[mine], Votes(votes[mine]), ignore_index=-1, verified=answers, groups=groups, **options)
+
+
+def work_annotated(rank, world):
+    sample.MOST_ROWS = 1200
+    return annotated(shard(rank, world, 2000), distributed=True, class_weight="balanced")
+
+
+def test_each_rank_gives_and_gets_its_own_positions(tmp_path):
+    fits, expected = run_ranks(work_annotated, 3, tmp_path), annotated()
+    assert torch.equal(torch.cat([other.verified for other in fits]), expected.verified)
+    assert agreement(torch.cat([other.suggested for other in fits]), expected.suggested) > 0.98
+    for other in fits:
+        assert torch.equal(other.weight, fits[0].weight)
+        assert sorted(other.to_verify(2000).tolist()) == (~other.verified).nonzero()[:, 0].tolist()
+        torch.testing.assert_close(other.annotators.accuracy, expected.annotators.accuracy, atol=0.02, rtol=0)
 
 
 def test_needs_a_process_group():

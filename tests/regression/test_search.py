@@ -7,7 +7,7 @@ import pytest
 from benchmarks.synthetic import regression
 from torch_adacrr import FitWarning, fit
 
-from .helpers import categories
+from ..helpers import categories
 
 
 @pytest.mark.parametrize("rate", [0.1, 0.6])

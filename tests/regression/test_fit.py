@@ -10,7 +10,7 @@ import torch_adacrr
 from benchmarks.synthetic import regression
 from torch_adacrr import ConvergenceWarning, FitWarning, RivalGroupWarning, fit
 
-from .helpers import least_squares
+from ..helpers import least_squares
 
 
 @pytest.mark.filterwarnings("ignore::torch_adacrr.RivalGroupWarning")

@@ -15,8 +15,8 @@ from torch_adacrr import RobustLinearTrainer, fit, robust_mean
 from torch_adacrr.functional import adaht_mask
 from torch_adacrr.schedules import Geometric
 
-from .helpers import assert_same_fit, noisy_blobs
-from .watch import Watch
+from ..helpers import assert_same_fit, noisy_blobs, tagged
+from ..watch import Watch
 
 VALUES = tuple(part.float() for part in regression(600, 8, rate=0.3)[:2])
 CLASSES = noisy_blobs(rows=400)[:2]
@@ -28,6 +28,9 @@ FITS = {
     "gd": (*VALUES, {"update": "gd", "sample_weight": torch.arange(600) % 3}),
     "sparse": (*VALUES, {"sparsity": 7, "schedule": Geometric(2, beta=0.5)}),
     "classes": (*CLASSES, {}),
+    "verified": (*CLASSES, {"verified": dict.fromkeys(range(20), 0), "groups": torch.arange(400) // 2}),
+    "tags": (*tagged(400)[:2], {}),
+    "shares": (CLASSES[0], torch.eye(5)[CLASSES[1]] * 0.5 + 0.1, {"task": "classification"}),
     "sparse classes": (*CLASSES, {"sparsity": 5}),
 }
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from benchmarks.synthetic import regression
 from torch_adacrr import fit
 
-from .helpers import agreement, assert_same_fit, noisy_blobs
+from ..helpers import agreement, assert_same_fit, noisy_blobs
 
 SEEDS = st.integers(0, 999)
 POWERS = st.integers(-12, 12)

@@ -1,6 +1,5 @@
 import os
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from matplotlib import pyplot
 from benchmarks.synthetic import regression
 from torch_adacrr import fit, load, plot
 
-from .helpers import agreement, noisy_blobs
+from ..helpers import noisy_blobs
 
 VALUES = regression(150, 4, rate=0.2)
 X, Y, TRUTH = noisy_blobs(rows=150, features=4, classes=3, separation=6)
@@ -27,19 +26,11 @@ def results():
 @pytest.mark.parametrize("task", ["regression", "classes"])
 def test_saved_results_load_whole(results, task, tmp_path):
     results[task].save(tmp_path / "result.pt")
-    assert torch.load(tmp_path / "result.pt", weights_only=True)["format_version"] == 1
+    assert torch.load(tmp_path / "result.pt", weights_only=True)["format_version"] == 2
     loaded = load(tmp_path / "result.pt")
     for name, value in vars(results[task]).items():
         np.testing.assert_array_equal(getattr(loaded, name), value)
     pd.testing.assert_frame_equal(loaded.to_frame(), results[task].to_frame())
-
-
-def test_format_1_results_open():
-    values, classes = (load(Path(__file__).parent / "format_1" / f"{task}.pt") for task in ("regression", "classes"))
-    assert VALUES.error(values.weight) < 0.05 and agreement(values.mask, VALUES.clean) > 0.99
-    torch.testing.assert_close(values.residuals, VALUES.y - values.predict(VALUES.X))
-    assert (classes.predict(X) == NAMES[TRUTH]).mean() > 0.95 and classes.feature_names == list("abcd")
-    assert classes.to_frame()["given"].tolist() == NAMES[Y].tolist()
 
 
 def test_a_failed_save_leaves_the_old_file(results, tmp_path, monkeypatch):
@@ -74,7 +65,7 @@ def test_bad_files_are_refused_and_run_no_code(results, tmp_path):
         (pickle.dumps(Payload(tmp_path / "ran")), "another kind"),
         (Payload(tmp_path / "ran"), "another kind"),
         (torch.nn.Linear(1, 1).state_dict(), "something else"),
-        (state | {"format_version": 2}, "newer"),
+        (state | {"format_version": 3}, "newer"),
         (state | {"fields": {}}, "damaged"),
     ]
     for content, cause in cases:

@@ -5,8 +5,8 @@ from benchmarks.synthetic import regression
 from torch_adacrr import fit
 from torch_adacrr.schedules import Geometric
 
-from .helpers import agreement, least_squares, noisy_blobs
-from .watch import Watch
+from ..helpers import agreement, least_squares, noisy_blobs
+from ..watch import Watch
 
 
 @pytest.mark.parametrize(

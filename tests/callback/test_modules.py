@@ -1,0 +1,165 @@
+"""The modules that people really write: the filter is right, or says why not."""
+
+import lightning as L
+import pytest
+import pytorch_lightning
+import torch
+from lightning.pytorch.strategies import DDPStrategy
+from torch import nn
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, normalize
+
+from benchmarks import labels
+from benchmarks.lightning_probe import Probe, loader, trainer
+from torch_adacrr import FitWarning
+from torch_adacrr.lightning import NoisyLabelFilter
+
+from ..helpers import agreement, biased_blobs, tagged
+from ..processes import LOOPBACK
+from .test_filter import CLEAN, TRUTH, X, Y, found, train
+
+pytestmark = pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning")
+
+
+class Custom(Probe):
+    def __init__(self, loss, outputs=5):
+        super().__init__(20, outputs)
+        self.loss, self.prototypes = loss, nn.Parameter(torch.eye(5))
+
+    def training_step(self, batch, _):
+        return self.loss(self, *batch[:2])
+
+
+def mixup(module, X, y):
+    logits = module(0.6 * X + 0.4 * X.roll(1, 0))
+    return 0.6 * cross_entropy(logits, y) + 0.4 * cross_entropy(logits, y.roll(1))
+
+
+REFUSED = {
+    "mixup": mixup,
+    "called again on other rows": lambda m, X, y: cross_entropy(m(X), y) + m(X.flip(0)).square().mean(),
+    "cosine head": lambda m, X, y: cross_entropy(normalize(m(X)) @ m.prototypes.T, y),
+    "1 × 1 convolution": lambda m, X, y: cross_entropy(
+        torch.conv1d(m(X)[..., None], m.prototypes[..., None])[..., 0], y
+    ),
+}
+ALLOWED = {
+    "two views": lambda m, X, y: cross_entropy(m(X), y) + cross_entropy(m(X + 0.1 * X.roll(1, 1)), y),
+    "smoothing": lambda m, X, y: cross_entropy(m(X), y, label_smoothing=0.1),
+    "class weights": lambda m, X, y: cross_entropy(m(X), y, torch.arange(1.0, 6)),
+    "a temperature": lambda m, X, y: cross_entropy(m(X) / m.prototypes[0, 0], y),
+}
+
+
+@pytest.mark.parametrize("cause", REFUSED)
+def test_a_step_that_cannot_be_masked_stops_at_once_and_leaves_no_hook(cause):
+    module = Custom(REFUSED[cause])
+    with pytest.raises(ValueError, match=cause):
+        train(module, options={"max_steps": 1})
+    assert not module.head._forward_hooks
+
+
+@pytest.mark.parametrize("loss", ALLOWED)
+def test_other_losses_are_filtered(loss):
+    assert found(train(Custom(ALLOWED[loss]), indices=2)[0]) > 0.97
+
+
+def test_multi_hot_labels_are_judged_tag_by_tag():
+    X, y, truth = tagged()
+    module = Custom(lambda m, X, y: binary_cross_entropy_with_logits(m(X), y), outputs=4)
+    callback = train(module, loader(X, y.float(), 100), indices=2, epochs=20)[0]
+    assert labels.f1(callback.result.mask, y == truth) > 0.95 and agreement(module(X) > 0, truth) > 0.97
+
+
+def test_soft_labels_are_judged_as_shares():
+    module = Custom(lambda m, X, y: cross_entropy(m(X), y))
+    assert found(train(module, loader(X, torch.eye(5)[Y] * 0.9 + 0.02, 100), indices=2)[0]) > 0.95
+
+
+def test_verified_rows_are_named_by_the_users_numbers():
+    X, y, truth = biased_blobs()
+    callback = train(Probe(20, 3), loader(X, y), indices=2, verified=dict(enumerate(truth[:150])))[0]
+    assert found(callback, y == truth) > 0.95
+
+
+def test_a_second_fit_forgets_labels_that_were_mended():
+    callback, module, runner = train(indices=2)
+    runner.fit_loop.max_epochs = 4
+    runner.fit(module, loader(X, TRUTH, 100))
+    assert len(callback.suspects()) < 5
+
+
+def test_row_numbers_are_refused_once_the_loader_has_changed():
+    class Sharded(Probe):
+        def train_dataloader(self):
+            return loader(X[self.current_epoch :: 2], Y[self.current_epoch :: 2], 100, shuffle=False)
+
+    callback = NoisyLabelFilter()
+    trainer(callback, max_epochs=2, reload_dataloaders_every_n_epochs=1).fit(Sharded(20, 5))
+    assert len(callback.result.mask) == 600
+    with pytest.raises(ValueError, match="indices="):
+        callback.suspects()
+
+
+def test_an_epoch_cut_short_leaves_no_hook():
+    class Short(Probe):
+        def on_train_batch_start(self, batch, batch_idx):
+            return -1 if batch_idx == 4 else None
+
+    callback, module, _ = train(Short(20, 5), indices=2)
+    assert not module.head._forward_hooks and (~CLEAN)[callback.suspects()].float().mean() > 0.95
+
+
+def test_useless_features_keep_every_row_new_ones_too():
+    X, y = labels.blobs(3000, separation=0)
+    with pytest.warns(FitWarning, match="no better than chance"):
+        runner = train(data=loader(X, y, 100), epochs=1)[2]
+    assert runner.callback_metrics["label_filter/kept_fraction"] == 1
+
+
+def test_double_precision():
+    assert found(train(data=loader(X.double(), Y, 100), indices=2, options={"precision": "64-true"})[0]) > 0.97
+
+
+def test_a_backbone_that_trains_is_noticed():
+    class Drifting(Probe):
+        def forward(self, X):
+            return self.head(X + self.current_epoch)
+
+    with pytest.warns(FitWarning, match="stale"):
+        assert found(train(Drifting(20, 5), indices=2, epochs=3)[0]) > 0.97
+
+
+class TestCompiled:
+    @pytest.fixture(autouse=True)
+    def fresh_compiler(self):
+        yield
+        torch.compiler.reset()
+
+    def test_a_compiled_module_is_filtered(self):
+        assert found(train(torch.compile(Probe(20, 5), backend="eager"), indices=2)[0]) > 0.97
+
+    def test_one_whole_graph_is_refused_with_the_way_out(self):
+        with pytest.raises(ValueError, match="fullgraph=False"):
+            train(torch.compile(Probe(20, 5), backend="eager", fullgraph=True), indices=2)
+
+
+def test_a_pytorch_lightning_module():
+    class Standalone(pytorch_lightning.LightningModule):
+        forward, training_step = Probe.forward, Probe.training_step
+        configure_optimizers = Probe.configure_optimizers
+
+    module, callback = Standalone(), NoisyLabelFilter(indices=2)
+    module.head, module.lr = Probe(20, 5).head, 0.01
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
+    pytorch_lightning.Trainer(max_epochs=2, callbacks=[callback], **quiet).fit(module, loader(X, Y, 100))
+    assert found(callback) > 0.97
+
+
+def test_the_main_process_gets_the_verdicts_of_spawned_ones(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK)
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    environment = L.pytorch.plugins.environments.LightningEnvironment()
+    options = {"strategy": DDPStrategy(start_method="spawn", cluster_environment=environment), "devices": 2}
+    data = torch.utils.data.DataLoader(loader(X, Y).dataset, 50)
+    callback = train(data=data, indices=2, options=options)[0]
+    assert found(callback) > 0.97 and len(callback.result.mask) == 600
