@@ -72,7 +72,9 @@ class Rounds:
     def update(self, residuals: Tensor, mask: Tensor) -> Outcome:
         """A masked label gives up all its mass to the row's other classes."""
         Z, labelled = self.sample.Z, self.given >= 0
+        # A fold's own rows stay out, or each would draw the mean of its likeliest class towards itself.
         self.targets = normalised(drop_masked(self.targets.copy_(self.posteriors), self.given, mask))
+        self.targets *= 1 - self.sample.own_fold
         self.sums = weighted_sums(Z, self.targets)
         self.kept = mask & labelled
         totals = torch.stack([self.kept.sum(), -self.log_likelihood.sum() * (FOLDS - 1)])
@@ -106,8 +108,8 @@ class Rounds:
     def _logits(self, place: slice, head: Tensor) -> Tensor:
         """Some rows' mixed logits by every fold, each row taken back out of the class means that it joined."""
         sample = self.sample
-        Z, copies = sample.Z[place], sample.copies[place, None, None, None]
-        masses = [self.posteriors[place] * copies, self.recorded[place] * (copies * (1 - sample.own_fold[place]))]
+        Z, copies = sample.Z[place], sample.copies[place, None, None, None] * (1 - sample.own_fold[place])
+        masses = [self.posteriors[place] * copies, self.recorded[place] * copies]
         logits = apply_head(Z, head).sub_(own_influence(self.discriminants, self.weights, Z, masses))
         votes = sample.neighbours.by_every_fold(self.posteriors, place)
         for weight, log_votes in zip(self.weights[SIZES + 1 :], votes, strict=True):
