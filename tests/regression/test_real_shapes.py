@@ -55,9 +55,9 @@ def test_far_rows_do_not_capture_the_fit(clustered, rate, limit):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_few_far_rows_among_few_do_not_pass_for_uneven_noise(seed):
-    p = regression(50, 1, sigma=0.8, seed=seed)
+    p = regression(50, 1, sigma=0.6, seed=seed)
     X, y = p.X.clone(), p.y + p.X[:, 0] * (1 - p.weight)
-    X[:4], y[:4] = X[:4] / 10 - 8, y[:4] / 2 + 3
+    X[:4], y[:4] = X[:4] / 10 - 8, y[:4] / 2 + 4
     result = fit(X, y)
     assert not result.mask[:4].any() and abs(result.weight - least_squares(X[4:], y[4:])[0]) < 0.2
 

@@ -12,8 +12,6 @@ from .mixture import LEAST_LIKELIHOOD, ascend
 
 # The prior's log odds that a row is an outlier, however atypical it is.
 PRIOR_LOG_ODDS = -8.0
-# An outlier must explain its label better by this share. Rows between two classes have random labels too.
-PRICE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,18 +29,20 @@ class Outliers(Record):
 
 
 def fit_outliers(X: Tensor, prior: Tensor, evidence: Tensor) -> Outliers:
-    """The likeliest model. Outliers often come in a cluster, so it is fitted along the direction of the first guess."""
+    """The likeliest model, given where the atypical rows cluster."""
     # The means go by the prior. By the posterior, a row would look typical whenever its label was the predicted one.
     sizes = prior.sum(0)
     means, frequencies = prior.T @ X / (sizes[:, None] + 1), sizes / sizes.sum()
-    measures = _measures(X, means, X[0], prior)
-    centre, spread = measures.mean(0), measures.std(0).clamp(min=1e-3)
-    guess = ((measures - centre) / spread)[:, :2].sum(1).mul_(2).add_(PRIOR_LOG_ODDS / 2).sigmoid_()
-    direction = normalize(guess @ X, dim=0)
-    measures[:, 2] = X @ direction / X.norm(dim=1).clamp(min=1e-12)
+    measures, lengths = _measures(X, means, X[0], prior), X.norm(dim=1).clamp(min=1e-12)
+    oddness = score = _standardised(measures[:, :2]).sum(1)
+    # The direction is that of the oddest rows, and rows that lie in it count as odder.
+    for threshold in (PRIOR_LOG_ODDS / 2, PRIOR_LOG_ODDS, PRIOR_LOG_ODDS, PRIOR_LOG_ODDS):
+        direction = normalize((2 * score + threshold).sigmoid_() @ X, dim=0)
+        measures[:, 2] = X @ direction / lengths
+        score = oddness / 2 + 1.5 * _standardised(measures[:, 2])
     centre, spread = measures.mean(0), measures.std(0).clamp(min=1e-3)
     centre[-1], spread[-1] = 0.0, 1.0
-    measures, log_prior, by_chance = (measures - centre) / spread, prior.log(), evidence @ frequencies * (1 - PRICE)
+    measures, log_prior, by_chance = (measures - centre) / spread, prior.log(), evidence @ frequencies
 
     def gradients(weights: Tensor) -> tuple[Tensor, Tensor]:
         """The last weight sharpens the prior, which need no longer account for the outliers' labels."""
@@ -56,19 +56,20 @@ def fit_outliers(X: Tensor, prior: Tensor, evidence: Tensor) -> Outliers:
 
     expected = X.new_tensor([0, 0, 0, PRIOR_LOG_ODDS, 1])[:, None]
     start = X.new_tensor([1, 1, 1, PRIOR_LOG_ODDS / 2, 1])[:, None]
-    weights = ascend(gradients, start, expected, pull=0.25, steps=10, least=-torch.inf).weights[:-1, 0] / spread
+    weights = ascend(gradients, start, expected, pull=0.1, steps=8, least=-torch.inf).weights[:-1, 0] / spread
     weights[-1] -= weights @ centre
     return Outliers(means, direction, frequencies, weights)
+
+
+def _standardised(values: Tensor) -> Tensor:
+    return (values - values.mean(0)) / values.std(0).clamp(min=1e-3)
 
 
 def _measures(X: Tensor, means: Tensor, direction: Tensor, prior: Tensor) -> Tensor:
     """Per row: its log distance from its likeliest class's mean, minus its cosine with that mean, its cosine with
     `direction`, and a one."""
-    predicted, length, mean_lengths = (
-        prior.argmax(1),
-        X.norm(dim=1).clamp(min=1e-12),
-        means.norm(dim=1).clamp(min=1e-12),
-    )
+    predicted, length = prior.argmax(1), X.norm(dim=1).clamp(min=1e-12)
+    mean_lengths = means.norm(dim=1).clamp(min=1e-12)
     product, mean_length = (X @ means.T).gather(1, predicted[:, None])[:, 0], mean_lengths[predicted]
     distance = (length**2 - 2 * product + mean_length**2).clamp(min=0).sqrt().log1p()
     return torch.stack([distance, -product / length / mean_length, X @ direction / length, torch.ones_like(length)], 1)

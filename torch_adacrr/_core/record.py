@@ -27,9 +27,7 @@ class Record:
 
     def __eq__(self, other: object) -> bool:
         pairs = ((value, getattr(other, name, None)) for name, value in vars(self).items())
-        return type(other) is type(self) and all(
-            _same(a, b) if isinstance(a, Tensor) else a == b for a, b in pairs
-        )
+        return type(other) is type(self) and all(_same(a, b) if isinstance(a, Tensor) else a == b for a, b in pairs)
 
 
 def _same(a: Tensor, b: Any) -> bool:
