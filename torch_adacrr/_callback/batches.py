@@ -65,7 +65,8 @@ def as_targets(labels: Tensor, rows: int, outputs: int, task: str) -> tuple[Tens
         raise _misaligned(labels, rows, outputs)
     values = (labels.float() if labels.is_floating_point() else labels).numpy().reshape(-1)
     ignored = None
-    if values.dtype.kind == "f" or values.min() < 0 or values.max() >= max(outputs, 2):
+    # As unsigned numbers, negative labels are too large as well.
+    if values.dtype != np.int64 or values.view(np.uint64).max() >= max(outputs, 2):
         ignored = values == IGNORED_LABEL
         for label in values[~ignored & ~np.isin(values, np.arange(max(outputs, 2)))][:1]:
             raise ValueError(
@@ -73,7 +74,8 @@ def as_targets(labels: Tensor, rows: int, outputs: int, task: str) -> tuple[Tens
                 "labels= to a function that returns them, head= to the layer that gives the logits, or "
                 "task='regression'."
             )
-    return labels.long().reshape(rows, 1), ignored if ignored is not None and ignored.any() else None
+    y = torch.from_numpy(values.astype(np.int64, copy=False)[:, None])
+    return y, ignored if ignored is not None and ignored.any() else None
 
 
 def as_numbers(numbers: Tensor, rows: int) -> np.ndarray:

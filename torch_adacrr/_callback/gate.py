@@ -25,7 +25,7 @@ class Gate:
         self.candidates, self.memory_for, self.indexed = candidates, memory_for, indexed
         self.hooks: list[RemovableHandle] = []
         self.last_layer = LastLayer()
-        self.calls: dict[nn.Module, tuple[Tensor, Any, Tensor | None]] = {}  # this step's: features, node and factors
+        self.calls: dict[nn.Module, tuple[Tensor, Any, np.ndarray | None]] = {}  # features, node and factors
         self.steps = self.kept = self.dropped = 0
 
     def attach(self, y: Tensor, numbers: Tensor | None) -> None:
@@ -69,27 +69,28 @@ class Gate:
         if not output.requires_grad:
             return
         features = args[0] if args else kwargs["input"]
+        detached = features.detach()
         if len(self.candidates) > 1:
             self.last_layer.saw(
                 next(name for name, layer in self.candidates.items() if layer is head), features, output
             )
-            self.calls[head] = (features.detach(), output.grad_fn, None)
+            self.calls[head] = (detached, output.grad_fn, None)
             return
         if head in self.calls:
-            steps.check_same_rows(self.calls[head][0], features.detach())
+            steps.check_same_rows(self.calls[head][0], detached)
         else:
-            self.calls[head] = (features.detach(), output.grad_fn, self._factors(head, features.detach()))
+            self.calls[head] = (detached, output.grad_fn, self._factors(head, detached))
             if self.steps < CHECKED_STEPS and self.checkable is not None:
                 logits, y = output.detach().flatten(0, -2), self.checkable.to(output.device)
                 output.register_hook(lambda grad: steps.check_unmixed(logits, grad.flatten(0, -2), y))
-        if (factors := self.calls[head][2]) is not None:
-            factors = factors.to(output).view(*output.shape[:-1], -1)
+        if (found := self.calls[head][2]) is not None:
+            factors = torch.from_numpy(found.reshape(*output.shape[:-1], -1)).to(output)
             repair = self.y.is_floating_point()  # a NaN target has a NaN gradient, which no factor could zero
             output.register_hook(lambda grad: (grad.masked_fill(factors == 0, 0) if repair else grad) * factors)
 
-    def _factors(self, head: nn.Linear, features: Tensor) -> Tensor | None:
+    def _factors(self, head: nn.Linear, features: Tensor) -> np.ndarray | None:
         """What to multiply each row's gradient by, or `None` if it is 1 for all."""
-        X = features.reshape(-1, head.in_features)
+        X = features if features.ndim == 2 else features.reshape(-1, head.in_features)
         memory = self.memory_for(head, self.y, len(X))
         y, ignored = batches.as_targets(self.y, len(X), head.out_features, memory.task)
         hard_labels = memory.task == "multilabel" or not y.is_floating_point()
@@ -108,4 +109,4 @@ class Gate:
         if ignored is not None:
             factors, judged = np.ones((len(ignored), 1)), factors
             factors[~ignored] = judged
-        return torch.from_numpy(factors)
+        return factors

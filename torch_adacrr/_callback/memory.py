@@ -26,6 +26,8 @@ LEAST_ROWS = 128
 GROWTH = 3
 # No refit during training is worth making for fewer new rows than this share of the reservoir.
 LEAST_NEW_SHARE = 0.1
+# To notice drift, about this many batches of an epoch each give this many rows.
+DRIFT_LOOKS, DRIFT_ROWS = 16, 64
 
 
 class Memory:
@@ -55,7 +57,7 @@ class Memory:
         self.admitting = new_rows or bool(self.unconfirmed) or self.offered < dataset_size
         self.new_dataset, self.dataset_size, self.rows_this_epoch = new_rows and self.offered > 0, dataset_size, 0
         self.recent: list[Tensor] = []
-        self.recent_step = (max(1, int(min(batches, 1e6)) // 256), max(2, int(512 // max(batches, 1))))
+        self.batches_per_look = max(1, int(min(batches, 1e6)) // DRIFT_LOOKS)
         self.batches = 0
 
     def verdicts(self, X: Tensor, y: Tensor, numbers: np.ndarray | None, by_number: bool) -> np.ndarray:
@@ -64,8 +66,8 @@ class Memory:
         self.rows_this_epoch, self.batches = self.rows_this_epoch + len(keys), self.batches + 1
         if self.unconfirmed:
             self.unconfirmed.difference_update(keys.tolist())
-        if self.batches % self.recent_step[0] == 0 and len(self.recent) < 512:
-            self.recent.append(X[: self.recent_step[1]].to(CPU, copy=True))
+        if self.batches % self.batches_per_look == 0 and len(self.recent) < 2 * DRIFT_LOOKS:
+            self.recent.append(X[:DRIFT_ROWS].to(CPU, copy=True))
         places, known = self.fit.find(keys) if self.fit else (keys, np.zeros(len(keys), bool))
         if self.fit and known.all():
             return self.fit.mask[places]

@@ -30,7 +30,7 @@ GAUSSIAN_WEIGHT = 1.25
 # They describe the classes well if their logits need scaling by no less than this.
 WELL_CALIBRATED = 0.45
 # Such errors also make the prior look less sure than it is, so verdicts use one that is this much sharper.
-SHARPENING = 0.15
+SHARPENING = 0.35
 # About this share of the counted flips are anchors of another class. Left in, they would make the head too sure.
 IMPURITY = 0.04
 LOGISTIC = SIZES + 1
@@ -40,7 +40,7 @@ class Prior(NamedTuple):
     logits: Tensor  # of the sample's rows, for their verdicts
     calibrated: Tensor  # the same, with the likeliest weights
     heads: Tensor  # (axes + 1, folds, outputs, classes), by the linear scorers alone
-    blend: Tensor  # (4, outputs): the weights of the discriminants and the logistic head in those
+    blend: Tensor  # (4, outputs): the calibrated weights of the discriminants and the logistic head
     logistic: Tensor  # the folds' mean logistic head
     l2: float
     kept: float  # the share of labels
@@ -68,8 +68,15 @@ def fit_prior(rounds: Rounds, monitor: Monitor) -> Prior:
     systematic = doubt * unevenness(rounds.noise.transition)
     weights *= 1 + SHARPENING * systematic
     weights[:LOGISTIC] += 2 * systematic * kept * (1 - kept) * alone
-    heads = combine(blend, torch.cat([gaussians, logistic[None]]))
-    return Prior(combine(weights, scores), calibrated, heads, blend, logistic.mean(1), l2, kept)
+    # Other rows have no neighbours' votes, so their head is scaled to be as sure as the sample's logits are.
+    logits = combine(weights, scores)
+    sureness = _mean_margin(logits) / _mean_margin(combine(blend, scores[: LOGISTIC + 1])).clamp(min=1e-3)
+    heads = combine(blend * sureness, torch.cat([gaussians, logistic[None]]))
+    return Prior(logits, calibrated, heads, blend, logistic.mean(1), l2, kept)
+
+
+def _mean_margin(logits: Tensor) -> Tensor:
+    return -logits.topk(2).values.diff().mean((0, 2))
 
 
 def gaussian_weights(scores: Tensor, start: Tensor, evidence: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from .._core.record import Record
 from .._rows.fingerprint import uniform_hash
 from .basis import Basis
 from .evidence import Labels, one_hot
-from .logistic import Logistic, probabilities
+from .logistic import Logistic, normalised, probabilities
 from .mixture import PULL, fit_mixture
 from .sample import FOLDS
 
@@ -50,20 +50,29 @@ class Correction(Record):
     verified: Points
     coefficients: Tensor  # (verified rows, classes)
     weights: Tensor  # of the log posterior, then of each kernel
+    confirmations: Tensor  # the share of right labels that were reported as such
 
     def apply(self, points: Points, posterior: Tensor) -> Tensor:
         logits = self.weights[0] * _floored(posterior).log()
         kernel = torch.zeros(len(logits), len(self.coefficients), dtype=logits.dtype, device=logits.device)
         for weight, part in zip(self.weights[1:], points.kernels(self.verified), strict=True):
             kernel.addcmul_(part, weight)
-        return probabilities(logits.addmm_(kernel, self.coefficients))
+        corrected, given = (
+            probabilities(logits.addmm_(kernel, self.coefficients)),
+            one_hot(points.given[:, 0], logits.shape[1]),
+        )
+        # Corrections alone show what a wrong label should be, but not how often a label is right.
+        before = (posterior * given).sum(1, keepdim=True)
+        as_often_right = normalised(corrected * (1 - given)).mul_(1 - before).addcmul_(given, before)
+        return as_often_right.lerp_(corrected, self.confirmations)
 
 
 def fit_correction(X: Tensor, prior: Tensor, posterior: Tensor, labels: Labels) -> Correction:
     """From verified rows, with the `posterior` that each had before it was verified. Weights are cross-validated."""
     points, truth = Points.of(X, prior, labels.given), one_hot(labels.verified, labels.classes)
     posterior = _floored(posterior)
-    offset = (posterior * _reporting_rates(posterior, labels.given, truth[:, 0])).log()[:, None]
+    rates, confirmations = _reporting_rates(posterior, labels.given, truth[:, 0])
+    offset = (posterior * rates).log()[:, None]
     kernels = torch.stack(list(points.kernels(points)))
     values, vectors = torch.linalg.eigh(kernels.sum(0).double())
     roots = values.clamp(min=1e-4 * values[-1]).sqrt()
@@ -82,7 +91,9 @@ def fit_correction(X: Tensor, prior: Tensor, posterior: Tensor, labels: Labels) 
         held_out = (torch.tensordot(kernels, coefficients, 1) * own_fold).sum(2, keepdim=True)
         start = torch.cat([trust, trust.new_full((len(kernels), 1), 0.7)])
         weights, log_likelihood = fit_mixture(torch.cat([offset[None], held_out]), start, truth, pull=PULL)
-        candidates.append((float(log_likelihood), Correction(points, coefficients[:, -1], weights[:, 0])))
+        candidates.append(
+            (float(log_likelihood), Correction(points, coefficients[:, -1], weights[:, 0], confirmations))
+        )
     return max(candidates, key=lambda candidate: candidate[0])[1]
 
 
@@ -97,16 +108,19 @@ def choose_to_verify(margins: Tensor, open_rows: Tensor, verified: int, offset: 
     return waits.where(open_rows, torch.inf).argsort(stable=True)[: int(open_rows.sum())].int()
 
 
-def _reporting_rates(posterior: Tensor, given: Tensor, truth: Tensor) -> Tensor:
-    """How often each answer would have been passed on. Some people report only corrections, or only one class."""
+def _reporting_rates(posterior: Tensor, given: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    """How often each answer, and a confirmation, would have been passed on.
+
+    Some people report only corrections, or only one class.
+    """
     agrees = one_hot(given[:, 0], truth.shape[1])
-    rates = torch.ones_like(posterior)
-    for outcome in (agrees, 1 - agrees):
-        rates = rates.lerp(
-            (UNREPORTED * (truth * outcome).sum() / (posterior * outcome).sum()).nan_to_num(1.0).clamp(1e-3, 1), outcome
-        )
+    confirmed, corrected = (
+        (UNREPORTED * (truth * outcome).sum() / (posterior * outcome).sum()).nan_to_num(1.0).clamp(1e-3, 1)
+        for outcome in (agrees, 1 - agrees)
+    )
+    rates = corrected.lerp(confirmed, agrees)
     # A class with few rows may be missing from the answers by chance, hence the added row.
-    return rates * (UNREPORTED * (truth.sum(0) + 1) / ((posterior * rates).sum(0) + 1)).clamp(max=1)
+    return rates * (UNREPORTED * (truth.sum(0) + 1) / ((posterior * rates).sum(0) + 1)).clamp(max=1), confirmed
 
 
 def _floored(posterior: Tensor) -> Tensor:
