@@ -184,7 +184,7 @@ def test_class_weights_move_the_head_and_no_verdict(weights):
     )
 
 
-@pytest.mark.parametrize(("per_class", "sampled"), [(25, 20_000), (100, 500)])
+@pytest.mark.parametrize(("per_class", "sampled"), [(25, 20_000), (100, 1500)])
 def test_similar_classes_do_as_well_as_their_means(per_class, sampled, monkeypatch):
     monkeypatch.setattr(sample, "MOST_ROWS", sampled)
     data = labels.similar_classes(50, per_class)

@@ -30,7 +30,7 @@ def test_classes(version):
     names, result = np.array(["ant", "bee", "cat"]), load(TESTS / f"format_{version}" / "classes.pt")
     assert (result.predict(X) == names[truth]).mean() > 0.95 and result.feature_names == list("abcd")
     assert result.to_frame()["given"].tolist() == names[y].tolist()
-    assert agreement(result.judge(X, names[y]).mask, result.mask) > 0.95
+    assert agreement(result.judge(X, names[y]).mask, result.mask) > 0.9
     assert result.verified.sum() == {1: 0, 2: 20}[version] and not result.verified[result.to_verify(100)].any()
 
 

@@ -15,7 +15,7 @@ from .evidence import Labels, Noise
 from .logistic import LEAST_LOG, Logistic
 from .mixture import combine
 from .model import Verdicts
-from .prior import Prior, blend_heads, gaussian_weights
+from .prior import SCORING_TOLERANCE, Prior, blend_heads, gaussian_weights
 from .split import Split
 
 TOLERANCE = 2e-4
@@ -85,26 +85,27 @@ def fit_blend(training: Training, split: Split, prior: Prior, noise: Noise, desc
     So weights that only change the classes' sizes are taken out, and come back as a shift of the bias. That is their
     effect on a calibrated head, without the variance of leaning on a few rows.
     """
-    sample, blend, start = split.sample, prior.blend, prior.logistic
+    sample, blend, start, tolerance = split.sample, prior.blend, prior.logistic, TOLERANCE
     mean_weights = training.class_sizes(training.row_weights) / training.class_sizes(1.0)
     even = replace(training, class_weights=1 / mean_weights)
 
-    def fit_parts(rows: Training, start: Tensor) -> tuple[Tensor, bool]:
-        logistic, converged = rows.logistic(sample.basis).fit(prior.l2, start, TOLERANCE, descend=descend)
-        return torch.cat([rows.discriminants(sample.basis), logistic[None]]), converged
-
-    if (
-        not split.whole
-    ):  # more rows favour other parts, so the blend is found again, with one fold of the sample held out
+    # More rows favour other parts, so the blend is found again with one fold of the sample held out.
+    if not split.whole:
         held = sample.places[0]
-        parts, _ = fit_parts(
-            replace(even, row_weights=even.row_weights.index_fill(0, split.sampled_rows(held), 0)), start
+        rest = replace(even, row_weights=even.row_weights.index_fill(0, split.sampled_rows(held), 0))
+        labels = sample.labels.take(held)
+        evidence, parts = labels.or_verified(labels.likelihood(noise)), rest.discriminants(sample.basis)
+        scores = torch.stack([apply_head(sample.Z[held], part) for part in parts])
+        gaussian = gaussian_weights(scores, blend, evidence)
+        start, _ = rest.logistic(sample.basis).fit(prior.l2, combine(gaussian, parts), SCORING_TOLERANCE)
+        blend = blend_heads(
+            torch.cat([scores, apply_head(sample.Z[held], start)[None]]), gaussian, prior.kept, evidence
         )
-        scores, labels = torch.stack([apply_head(sample.Z[held], part) for part in parts]), sample.labels.take(held)
-        evidence, start = labels.or_verified(labels.likelihood(noise)), parts[-1]
-        blend = blend_heads(scores, gaussian_weights(scores, blend, evidence), prior.kept, evidence)
-    parts, converged = fit_parts(even, start)
-    head = combine(blend, parts)
+        # The less the logistic head counts, the less closely it need be fitted.
+        tolerance /= min(max(float(blend[-1].max()), 0.1), 1) ** 2
+
+    logistic, converged = even.logistic(sample.basis).fit(prior.l2, start, tolerance, descend=descend)
+    head = combine(blend, torch.cat([even.discriminants(sample.basis), logistic[None]]))
     head[-1] += (mean_weights * training.class_weights).log().clamp(min=LEAST_LOG)
     return head, converged
 

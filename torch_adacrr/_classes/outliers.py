@@ -12,6 +12,8 @@ from .mixture import LEAST_LIKELIHOOD, ascend
 
 # The prior's log odds that a row is an outlier, however atypical it is.
 PRIOR_LOG_ODDS = -8.0
+# An outlier must explain its label better by this share. Under weak features, all labels look random.
+PRICE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,7 @@ def fit_outliers(X: Tensor, prior: Tensor, evidence: Tensor) -> Outliers:
         score = oddness / 2 + 1.5 * _standardised(measures[:, 2])
     centre, spread = measures.mean(0), measures.std(0).clamp(min=1e-3)
     centre[-1], spread[-1] = 0.0, 1.0
-    measures, log_prior, by_chance = (measures - centre) / spread, prior.log(), evidence @ frequencies
+    measures, log_prior, by_chance = (measures - centre) / spread, prior.log(), evidence @ frequencies * (1 - PRICE)
 
     def gradients(weights: Tensor) -> tuple[Tensor, Tensor]:
         """The last weight sharpens the prior, which need no longer account for the outliers' labels."""
@@ -56,7 +58,7 @@ def fit_outliers(X: Tensor, prior: Tensor, evidence: Tensor) -> Outliers:
 
     expected = X.new_tensor([0, 0, 0, PRIOR_LOG_ODDS, 1])[:, None]
     start = X.new_tensor([1, 1, 1, PRIOR_LOG_ODDS / 2, 1])[:, None]
-    weights = ascend(gradients, start, expected, pull=0.1, steps=8, least=-torch.inf).weights[:-1, 0] / spread
+    weights = ascend(gradients, start, expected, pull=0.25, steps=8, least=-torch.inf).weights[:-1, 0] / spread
     weights[-1] -= weights @ centre
     return Outliers(means, direction, frequencies, weights)
 

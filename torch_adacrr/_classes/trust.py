@@ -14,7 +14,7 @@ TRUSTS = (0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 0.995)
 # The price is waived by degrees, as the share of rows that Gaussian classes would misplace rises through this range.
 LITTLE_OVERLAP, MUCH_OVERLAP = 0.13, 0.2
 # Other things equal, labels are right: the log prior odds of full trust against none.
-BENEFIT_OF_DOUBT = 4.0
+BENEFIT_OF_DOUBT = 8.0
 
 
 def likeliest_trust(
