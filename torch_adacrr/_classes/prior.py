@@ -28,7 +28,7 @@ SCORING_TOLERANCE = 2e-3
 # scorers get more weight than the likelihood gives them: up to this much, by how well they describe the classes.
 GAUSSIAN_WEIGHT = 1.25
 # They describe the classes well if their logits need scaling by no less than this.
-WELL_CALIBRATED = 0.45
+WELL_CALIBRATED = 0.6
 # Such errors also make the prior look less sure than it is, so verdicts use one that is this much sharper.
 SHARPENING = 0.35
 # About this share of the counted flips are anchors of another class. Left in, they would make the head too sure.
@@ -88,7 +88,7 @@ def gaussian_weights(scores: Tensor, start: Tensor, evidence: Tensor) -> Tensor:
 def blend_heads(scores: Tensor, gaussian: Tensor, kept: float, evidence: Tensor) -> Tensor:
     """The likeliest weights on the linear scorers' held-out logits, plus more of the `gaussian` ones, calibrated."""
     scale = gaussian[SIZES].clamp(min=1e-6)
-    extra = pad(gaussian / scale * GAUSSIAN_WEIGHT * (scale / WELL_CALIBRATED).clamp(max=1) ** 5 * kept, (0, 0, 0, 1))
+    extra = pad(gaussian / scale * GAUSSIAN_WEIGHT * (scale / WELL_CALIBRATED).clamp(max=1) ** 6 * kept, (0, 0, 0, 1))
     start = extra.new_tensor([0.0, 0.0, 0.0, 1.0])[:, None].expand_as(extra)
     weights = fit_mixture(scores, start, evidence, steps=8, pull=PULL).weights
     logits, wanted = combine(weights + extra, scores), combine(weights, scores)
