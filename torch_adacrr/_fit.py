@@ -10,15 +10,15 @@ import torch
 
 from ._classes.fit import fit_classes
 from ._core.checks import check_choice, check_side
-from ._core.loop import Monitor, Progress
 from ._core.numerics import plain_numerics
-from ._core.options import Options, Penalty, Task, UpdateName
 from ._core.warnings import ConvergenceWarning, FitWarning, warn
 from ._inputs.annotations import read_class_weights, read_groups, read_verified
 from ._inputs.dataset import Dataset, read_dataset
 from ._inputs.labels import read_labels, read_tags
 from ._inputs.sources import LoaderSource
 from ._inputs.task import read_task, read_values
+from ._loop.iteration import Monitor, Progress
+from ._loop.options import Options, Penalty, Task, UpdateName
 from ._regression.solve import rounding_error, solve
 from ._results import AnyResult, ClassificationResult, MultilabelResult, RegressionResult, Result
 from ._results.classification import classification_result

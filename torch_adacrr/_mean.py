@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._core.loop import Monitor
 from ._core.numerics import plain_numerics, working_device
-from ._core.options import Options
 from ._core.warnings import ConvergenceWarning, warn
 from ._inputs.arrays import as_numbers, to_tensor
+from ._loop.iteration import Monitor
+from ._loop.options import Options
 from ._regression.solve import rounding_error, solve
 from ._rows.rows import Rows
 

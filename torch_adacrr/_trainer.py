@@ -9,15 +9,15 @@ from torch import Tensor, nn
 
 from ._classes import batch as classes_batch
 from ._core.checks import check_choice, check_side
-from ._core.loop import Progress
 from ._core.numerics import plain_numerics
-from ._core.options import Options, Penalty, Solver, Task, UpdateName
 from ._core.warnings import warn
 from ._fit import AboutRows, run
 from ._inputs.arrays import Array, is_text, to_tensor
 from ._inputs.dataset import read_dataset
 from ._inputs.task import read_values
 from ._inputs.votes import Votes
+from ._loop.iteration import Progress
+from ._loop.options import Options, Penalty, Solver, Task, UpdateName
 from ._regression import batch as regression_batch
 from ._regression.solve import rounding_error
 from ._results import AnyResult, ClassificationResult, storage

@@ -16,8 +16,8 @@ from ._callback.heads import find_candidates
 from ._callback.memory import Memory
 from ._core.checks import check_choice, check_integer
 from ._core.numerics import CPU, plain_numerics
-from ._core.options import Task
 from ._core.warnings import FitWarning, warn
+from ._loop.options import Task
 from ._results import AnyResult, storage
 from ._rows.group import DistributedGroup, Group
 from .metrics import KeptFraction

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from ._core.checks import missing_extra
-from ._core.options import Penalty, Task, UpdateName
 from ._fit import ClassWeight, Device, fit
 from ._inputs.annotations import positions_in
 from ._inputs.arrays import as_array, is_gap, is_pandas
+from ._loop.options import Penalty, Task, UpdateName
 from .schedules import Schedule
 
 try:

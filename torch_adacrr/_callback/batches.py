@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, SequentialSampler
 
-from .._core.options import Task
 from .._inputs.task import SHARE_SLACK
+from .._loop.options import Task
 
 Selector = Callable[[Any], Any] | str | int
 

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .._classes.sample import sample_size
 from .._core.numerics import CPU
-from .._core.options import Options, Task
 from .._core.warnings import FitWarning
 from .._fit import AboutRows, Device, run
+from .._loop.options import Options, Task
 from .._results import AnyResult, storage
 from .._rows.fingerprint import SPREADER, row_hashes
 from .._rows.group import Group

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._core.loop import mask_at
-from .._core.options import Options
+from .._loop.iteration import mask_at
+from .._loop.options import Options
 from .._rows.curvature import curvature
 from .._rows.rows import Rows
 from .basis import Basis, apply_head

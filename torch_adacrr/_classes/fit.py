@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.loop import Entry, Monitor, iterate
-from .._core.options import Options
 from .._core.warnings import FitWarning
+from .._loop.iteration import Entry, Monitor, iterate
+from .._loop.options import Options
 from .._rows.rows import Rows, row_slices
 from .discriminant import SIZES
 from .evidence import Labels

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._core.loop import Monitor
-from .._core.options import Options
+from .._loop.iteration import Monitor
+from .._loop.options import Options
 from .._rows.rows import Rows
 from .basis import Basis, apply_head, weighted_sums
 from .discriminant import COVARIANCE_AXES, fit_discriminants

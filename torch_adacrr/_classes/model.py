@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.loop import mask_at
 from .._core.record import Record
+from .._loop.iteration import mask_at
 from .basis import Basis, apply_head
 from .evidence import Labels, Noise
 from .logistic import normalised, probabilities

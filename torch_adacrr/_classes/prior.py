@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.loop import Monitor
+from .._loop.iteration import Monitor
 from .._rows.rows import row_slices
 from .basis import Basis
 from .discriminant import SIZES

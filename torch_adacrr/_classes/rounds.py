@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._core.loop import Outcome, mask_at
+from .._loop.iteration import Outcome, mask_at
 from .._rows.rows import row_slices
 from .basis import apply_head, weighted_sums
 from .discriminant import COVARIANCE_AXES, SIZES, fit_discriminants, own_influence

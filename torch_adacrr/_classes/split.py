@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._core.loop import Monitor
 from .._core.numerics import CPU
+from .._loop.iteration import Monitor
 from .._rows.fingerprint import row_hashes, uniform_hash
 from .._rows.rows import Rows
 from .basis import apply_head, weighted_sums

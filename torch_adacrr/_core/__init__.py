@@ -1,1 +1,1 @@
-"""The paper's operator and loop, and what every fit shares: options, checks, warnings and numerics."""
+"""What all the parts use: the mask and its cut, checks, numerics and warnings."""

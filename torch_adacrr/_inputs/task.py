@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._core.checks import MAX_SIDE
-from .._core.options import Task
 from .._core.warnings import FitWarning
+from .._loop.options import Task
 from .._rows.group import Group
 from .arrays import Array, as_numbers, is_text, to_tensor
 from .votes import Votes

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.options import Options
+from .._loop.options import Options
 from .._rows.curvature import curvature
 from .._rows.rows import Rows
 from .descent import Regression, Rule, State

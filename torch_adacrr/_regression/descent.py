@@ -7,8 +7,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .._core.loop import Outcome, mask_at
-from .._core.options import Options
+from .._loop.iteration import Outcome, mask_at
+from .._loop.options import Options
 from .design import Design
 from .sparse import Sparse
 from .targets import SUMMARY_ROWS, Targets, sorted_finite

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core import buckets, cut
-from .._core.loop import mask_at
+from .._loop.iteration import mask_at
 from ..schedules import Schedule
 from .categories import category_spreads
 from .centre import better_centre

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._core.loop import Monitor, iterate
+from .._loop.iteration import Monitor, iterate
 from .categories import largest_groups
 from .centre import Rival, strongest_rival
 from .descent import Descent, Regression, Rule, State

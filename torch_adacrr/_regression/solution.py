@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._core import cut
-from .._core.loop import mask_at
 from .._core.record import Record
+from .._loop.iteration import mask_at
 from .._rows.rows import Rows
 from .gram import rotated
 from .local_scale import LocalScale

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._core import cut
 from .._core.checks import check_side
-from .._core.loop import Monitor
-from .._core.options import Options
+from .._loop.iteration import Monitor
+from .._loop.options import Options
 from .._rows.rows import Rows
 from ..schedules import Schedule
 from .descent import Regression, State

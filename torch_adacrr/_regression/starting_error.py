@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._core.options import Options
+from .._loop.options import Options
 from ..schedules import Schedule
 from .descent import Regression, State
 from .sparse import Sparse

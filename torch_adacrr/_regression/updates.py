@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .._core.options import Options
+from .._loop.options import Options
 from .._rows.curvature import largest_eigenvalue
 from .design import Design
 from .equations import NormalEquations, symmetric

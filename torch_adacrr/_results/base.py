@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from torch import Tensor, nn
 
 from .._core.checks import missing_extra
-from .._core.loop import Entry
 from .._core.numerics import CPU, plain_numerics
 from .._core.record import Record
 from .._inputs.arrays import Array, in_column_order
 from .._inputs.dataset import Dataset, read_dataset
 from .._inputs.sources import check_finite, feature_source
+from .._loop.iteration import Entry
 from .._rows.rows import Rows
 from . import storage
 from .verdict import Verdict, as_columns

@@ -7,9 +7,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .. import functional
-from . import buckets
-from .numerics import seeded
-from .warnings import FitWarning
+from .._core import buckets
+from .._core.numerics import seeded
+from .._core.warnings import FitWarning
 
 Entry = dict[str, float | str]
 Progress = bool | Literal["auto"]

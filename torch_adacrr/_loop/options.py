@@ -5,8 +5,8 @@ from typing import Literal, get_args
 
 import numpy as np
 
+from .._core.checks import check_choice, check_integer, check_number
 from ..schedules import Schedule
-from .checks import check_choice, check_integer, check_number
 
 Task = Literal["auto", "regression", "classification", "multilabel"]
 UpdateName = Literal["fc", "gd"]
