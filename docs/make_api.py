@@ -9,6 +9,7 @@ import torch_adacrr
 from torch_adacrr import functional, lightning, metrics, plot, schedules, sklearn
 
 HOOKS = ("on_", "setup", "state_key", "set_")
+RETURNED = (Warning, torch_adacrr.Result, torch_adacrr.Step, torch_adacrr.Verdict, torch_adacrr.Annotators)
 
 
 def signature(member):
@@ -24,9 +25,7 @@ def prose(member):
 
 
 def describe(title, member):
-    made_by_users = (
-        not issubclass(member, (Warning, torch_adacrr.Result, torch_adacrr.Step)) if inspect.isclass(member) else True
-    )
+    made_by_users = not (inspect.isclass(member) and issubclass(member, RETURNED))
     abstract = inspect.isabstract(member) and not dataclasses.is_dataclass(member)
     yield f"## `{title}`"
     if made_by_users and not abstract:

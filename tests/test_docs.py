@@ -27,9 +27,19 @@ def scratch(tmp_path, monkeypatch):
         yield
 
 
+def need_encoder():
+    transformers = pytest.importorskip("transformers", reason="needs the extra `backbone`")
+    try:
+        transformers.AutoConfig.from_pretrained("sentence-transformers/all-MiniLM-L6-v2")
+    except OSError as error:
+        pytest.skip(f"the encoder is out of reach: {error}")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_blocks_run_and_links_lead_somewhere(page):
     text, names = page.read_text(), {"__name__": "manual"}
+    if "from transformers" in text:
+        need_encoder()
     for block in re.findall(r"```python\n(.*?)```", text, re.S):
         exec(compile(block, page.name, "exec"), names)
     assert [link for link in re.findall(r"\]\(([\w./]+)[)#]", text) if not (page.parent / link).exists()] == []
@@ -113,11 +123,7 @@ def test_lightning_embeddings(example):
 
 
 def test_lightning_backbone(example):
-    transformers = pytest.importorskip("transformers", reason="needs the extra `backbone`")
-    try:
-        transformers.AutoConfig.from_pretrained("sentence-transformers/all-MiniLM-L6-v2")
-    except OSError as error:
-        pytest.skip(f"the example's model is out of reach: {error}")
+    need_encoder()
     assert number("of which", example("lightning_backbone.py")) > 90
 
 
