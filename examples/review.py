@@ -13,6 +13,7 @@ import csv
 import io
 import re
 import sys
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +46,7 @@ def read_sheet(path):
 
 
 def fold(label):
-    return " ".join(str(label).split()).casefold()
+    return " ".join(unicodedata.normalize("NFC", str(label)).split()).casefold()
 
 
 def whole_number(text):
