@@ -198,7 +198,7 @@ def _fit_labels(data: Dataset, task: Task, options: Options, about: AboutRows, m
     options.refuse_schedule()
     check_side(rows.features, "features in `X`", "Project `X` onto fewer features.")
     if task == "multilabel":
-        about.refuse(task, "class_weight", "verified")
+        about.refuse(task, "verified")
         read = read_tags(data, about.ignore_index)
     else:
         read = read_labels(

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -26,6 +27,14 @@ def test_gaps_are_no_suspects_and_a_tag_may_be_unused():
     result = fit(X, y, task="multilabel")
     assert agreement(result.suggested[::2, 0], TRUTH[::2, 0]) > 0.98 and len(result.suspects()) < 600
     assert result.mask[:, 4].all() and result.predict_proba(X)[:, 4].max() < 0.1
+
+
+def test_balanced_weights_raise_each_tags_odds_by_its_rarity():
+    plain, balanced = (
+        fit(X, pd.DataFrame(Y.numpy(), columns=list("wxyz")), class_weight=w) for w in (None, "balanced")
+    )
+    torch.testing.assert_close(balanced.bias - plain.bias, -TRUTH.float().mean(0).logit(), atol=0.3, rtol=0)
+    assert balanced.to_frame()["kept_z"].tolist() == plain.mask[:, 3].tolist()
 
 
 def test_floats_that_look_like_tags_are_not_silently_a_regression():

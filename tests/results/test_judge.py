@@ -38,6 +38,8 @@ def test_votes_and_shares(tmp_path):
     X, votes, truth = crowd(2000)
     result = reloaded(fit(X[OLD], Votes(votes[OLD]), ignore_index=-1), tmp_path)
     assert agreement(result.judge(X[NEW], Votes(votes[NEW])).suggested, truth[NEW]) > 0.94
+    single = fit(X[OLD], votes[OLD, 2], ignore_index=-1)
+    assert agreement(single.judge(X[NEW], Votes(votes[NEW])).suggested, truth[NEW]) > 0.9
     shares = (votes[..., None] == torch.arange(5)).sum(1) / (votes >= 0).sum(1, keepdim=True)
     result = reloaded(fit(X[OLD], shares[OLD], task="classification"), tmp_path)
     assert agreement(result.judge(X[NEW], shares[NEW]).suggested, truth[NEW]) > 0.91

@@ -55,8 +55,10 @@ class VoteLists(Labels):
 
     def noisy_likelihood(self, noise: Noise) -> Tensor:
         """Up to a factor per row, which keeps it at the size of one vote's."""
-        assert noise.log_likelihoods is not None and noise.sources is not None
-        logs = self._summed(noise.log_likelihoods, self._weights(noise.sources))
+        if noise.log_likelihoods is None or noise.sources is None:  # a fit on single labels knows no annotator
+            logs = self._summed(_logs(noise.transition.mT), torch.ones_like(self.voters).float())
+        else:
+            logs = self._summed(noise.log_likelihoods, self._weights(noise.sources))
         largest = logs.amax(1, keepdim=True)
         return (logs - largest + largest / self.counts[:, None].clamp(min=1)).clamp_(min=LEAST_LOG).exp_()[:, None]
 

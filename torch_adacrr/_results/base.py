@@ -86,7 +86,8 @@ class Result(Record, ABC):
         table: dict[str, Any] = {}
         for name, values in {**self._table(), "kept": self.mask}.items():
             columns = as_columns(values.to(CPU).numpy() if isinstance(values, Tensor) else values).T
-            table |= {name if len(columns) == 1 else f"{name}_{i}": column for i, column in enumerate(columns)}
+            outputs = zip(getattr(self, "tag_names", None) or range(len(columns)), columns, strict=True)
+            table |= {name if len(columns) == 1 else f"{name}_{output}": column for output, column in outputs}
         return data_frame(table, self.index)
 
     def __eq__(self, other: object) -> bool:
