@@ -85,4 +85,4 @@ def streamed_logistic(X, y, classes, device):
         return total
 
     optimiser.step(objective)
-    return head.requires_grad_(False).cpu()
+    return head

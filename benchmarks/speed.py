@@ -254,11 +254,14 @@ def imagenet(args, shape=(1_281_167, 384)):
         )
         X, y = np.load(path, mmap_mode="r"), data["y_noisy"]
         (result, megabytes), seconds = timed(lambda: peak_growth(lambda: fit(X, y, device=args.device)))
-        head, plain_seconds = timed(lambda: streamed_logistic(data["X"], y, 1000, args.device))
-        plain = 100 * float((head(data["X_test"]).argmax(1) == data["y_test"]).float().mean())
-        scores = labels.accuracy(result, data), labels.class_means_accuracy(data), plain
-    cells = [f"{seconds:.0f}", f"{seconds / plain_seconds:.1f}", f"{megabytes:.0f}", *(f"{s:.1f}" for s in scores)]
-    table(["seconds", "time / one logistic fit", "peak MB", "accuracy", "class means", "logistic"], [cells])
+        cells = [f"{seconds:.0f}", f"{megabytes:.0f}", f"{labels.accuracy(result, data):.1f}"]
+        cells.append(f"{labels.class_means_accuracy(data):.1f}")
+        try:
+            with patience(args.patience):
+                cells.append(f"{timed(lambda: streamed_logistic(data['X'], y, 1000, args.device))[1]:.0f}")
+        except OutOfPatience:
+            cells.append(f"stopped at {args.patience:.0f}")
+    table(["seconds", "peak MB", "accuracy", "class means", "one logistic fit, seconds"], [cells])
 
 
 def import_time(_):

@@ -32,7 +32,7 @@ WELL_CALIBRATED = 0.6
 # Such errors also make the prior look less sure than it is, so verdicts use one that is this much sharper.
 SHARPENING = 0.35
 # About this share of the counted flips are anchors of another class. Left in, they would make the head too sure.
-IMPURITY = 0.04
+IMPURITY = 0.1
 LOGISTIC = SIZES + 1
 
 
