@@ -13,6 +13,8 @@ from .mixture import LEAST_LIKELIHOOD, combine, fit_mixture
 TRUSTS = (0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 0.995)
 # The price is waived by degrees, as the share of rows that Gaussian classes would misplace rises through this range.
 LITTLE_OVERLAP, MUCH_OVERLAP = 0.13, 0.2
+# A likelihood cannot tell missing tags from overlap, and tags are often missing.
+MOST_WAIVED_FOR_TAGS = 0.5
 # Other things equal, labels are right: the log prior odds of full trust against none.
 BENEFIT_OF_DOUBT = 8.0
 
@@ -31,4 +33,5 @@ def likeliest_trust(
         fits.append(as_counted.lerp(as_given, trusts).add_(LEAST_LIKELIHOOD).log_().sum(0))
     free = torch.stack(fits).amax(0) + BENEFIT_OF_DOUBT * trusts**2
     priced, waived = torch.stack([free - price[:, None] * trusts**2, free]).softmax(-1) @ trusts
-    return priced.lerp(waived, ((overlap - LITTLE_OVERLAP) / (MUCH_OVERLAP - LITTLE_OVERLAP)).clamp(0, 1))
+    waiver = (overlap - LITTLE_OVERLAP) / (MUCH_OVERLAP - LITTLE_OVERLAP)
+    return priced.lerp(waived, waiver.clamp(0, 1 if len(overlap) == 1 else MOST_WAIVED_FOR_TAGS))
