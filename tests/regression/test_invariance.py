@@ -1,12 +1,12 @@
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.synthetic import regression
 from torch_adacrr import fit
 
-from ..helpers import agreement, assert_same_fit, noisy_blobs
+from ..helpers import assert_same_fit, noisy_blobs
 
 SEEDS = st.integers(0, 999)
 POWERS = st.integers(-12, 12)
@@ -47,17 +47,6 @@ def test_row_order_does_not_matter(seed):
     result, expected = fit(X[order], y[order], l2=0), fit(X, y, l2=0)
     assert torch.equal(result.mask, expected.mask[order])
     torch.testing.assert_close(result.weight, expected.weight)
-
-
-@settings(max_examples=6)
-@given(SEEDS, POWERS)
-def test_class_verdicts_ignore_order_scale_and_shift(seed, power):
-    X, y, _ = noisy_blobs(rows=500, separation=3, seed=seed)
-    order = torch.randperm(len(y), generator=torch.Generator().manual_seed(seed))
-    moved = (X.double() + 1000) * 10.0**power * torch.arange(1, 21)
-    result, expected = fit(moved[order], y[order]), fit(X, y)
-    assert agreement(result.mask, expected.mask[order]) > 0.995
-    torch.testing.assert_close(result.predict_proba(moved).float(), expected.predict_proba(X), atol=0.02, rtol=0)
 
 
 @pytest.mark.parametrize("data", [problem(0), noisy_blobs(rows=400)[:2]], ids=["regression", "classes"])

@@ -12,6 +12,8 @@ from .logistic import probabilities
 LEAST_LIKELIHOOD = 1e-5
 # The precision of a prior that holds weights near their start, where few rows would let them wander.
 PULL = 10.0
+# A step may lose this share of the log-likelihood. Near the optimum, rounding would otherwise decide if it is taken.
+ROUNDING = 1e-5
 
 
 class Mixture(NamedTuple):
@@ -64,7 +66,7 @@ def ascend(
         free = (least < trial.T) | (slope > 0)
         by_row = by_row * free[..., None]
         newton = torch.linalg.solve_ex(torch.baddbmm(damping, by_row, by_row.mT), slope * free).result.T
-        better = total > best
+        better = total > best * (1 + ROUNDING)
         weights, best, step = trial.where(better, weights), total.where(better, best), newton.where(better, step / 3)
         trial = (weights + step).clamp_(min=least)
     return Mixture(weights, best)
