@@ -24,7 +24,17 @@ def test_finds_the_wrong_labels_and_the_flips(kind, rate):
 
 @pytest.mark.parametrize(("classes", "separation"), [(2, 0.7), (5, 1.3), (5, 4)])
 def test_overlap_is_not_taken_for_noise(classes, separation):
-    assert fit(*labels.blobs(3000, 20, classes, separation)).noise_fraction < 0.02
+    result = fit(*labels.blobs(3000, 20, classes, separation))
+    assert result.noise_fraction < 0.025 and len(result.suspects()) < 15
+
+
+def test_flips_are_extrapolated_only_where_they_follow_the_features():
+    X, truth = labels.blobs(6000, 20, 6, 3.5)
+    odds = {
+        name: float(fit(X, labels.given_labels({"X": X, "y": truth}, name, 0))._model.noise.ambiguity)
+        for name in ("clean", "symmetric 20", "ambiguous 20")
+    }
+    assert odds["clean"] < 1.2 and odds["symmetric 20"] < 1.2 and odds["ambiguous 20"] > 2
 
 
 @pytest.mark.parametrize("seed", range(3))

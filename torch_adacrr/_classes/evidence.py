@@ -13,12 +13,13 @@ from .transition import anchors, estimate_transition, tabulate
 
 @dataclass(frozen=True, eq=False)
 class Noise(Record):
-    """How labels go wrong. The last two fields are for votes, and have a last row for unknown annotators."""
+    """How labels go wrong. `log_likelihoods` and `sources` are for votes, and end with a row for unknown voters."""
 
     transition: Tensor  # (outputs, classes, classes)
     trust: Tensor  # (outputs,): the share of that matrix which is replaced by the identity
     log_likelihoods: Tensor | None = None  # (annotators + 1, labels, classes)
     sources: Tensor | None = None  # annotators that copy each other share one
+    ambiguity: Tensor | None = None  # (outputs,): in a verdict, the odds of a flip are this many times as high
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,13 @@ class Labels(Record):
     def likelihood(self, noise: Noise) -> Tensor:
         """P(what was recorded | true class)."""
         noisy = self.noisy_likelihood(noise)
+        if noise.ambiguity is not None:
+            noisy *= self.unseen_flips().mul_(noise.ambiguity.log()[:, None]).exp_()
         return noisy.lerp_(self.noiseless_likelihood(noisy), noise.trust[:, None])
+
+    def unseen_flips(self) -> Tensor:
+        """How far each true class would mean a flip that only the features could show."""
+        return (1 - self.shares()).mul_(self.given[..., None] >= 0)
 
     def noiseless_likelihood(self, noisy: Tensor) -> Tensor:
         return self.shares().where(self.given[..., None] >= 0, noisy)

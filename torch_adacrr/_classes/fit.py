@@ -10,6 +10,7 @@ from .._core.warnings import FitWarning
 from .._loop.iteration import Entry, Monitor, iterate
 from .._loop.options import Options
 from .._rows.rows import Rows, row_slices
+from .ambiguity import ambiguous_odds
 from .discriminant import SIZES
 from .evidence import Labels
 from .head import Training, fit_blend, fit_constrained
@@ -70,7 +71,8 @@ def fit_classes(
     if options.fixed_l2 is not None or options.is_sparse(rows.features) or not options.fit_intercept:
         basis, head, converged = fit_constrained(training, split.gather_features(), prior.l2, options)
     else:
-        head, converged = fit_blend(training, split, prior, found.model.noise, descend=options.update == "gd")
+        counted = replace(found.model.noise, ambiguity=None)
+        head, converged = fit_blend(training, split, prior, counted, descend=options.update == "gd")
     weight, bias = basis.to_raw(head.flatten(1))
     return ClassFit(weight, bias, verdicts, found.model, found.overlap, converged and found.converged, found.history)
 
@@ -82,7 +84,11 @@ def fit_label_model(sample: Sample, totals: Totals, options: Options, monitor: M
     converged = iterate(rounds, monitor, "rounds")
     prior = fit_prior(rounds, monitor)
     assert rounds.noise is not None and basis.axes is not None
-    noise, evidence, chances = rounds.noise, rounds.evidence, probabilities(prior.logits)
+    evidence, chances = rounds.evidence, probabilities(prior.logits)
+    # Verdicts trust the labels more than the rounds did, where a counted flip may well be overlap.
+    doubt = (1 - rounds.noise.trust) ** 2
+    odds = ambiguous_odds(rounds.noise.transition, chances.argmax(-1), labels.given)
+    noise = replace(rounds.noise, trust=1 - doubt, ambiguity=odds**doubt)
 
     by_sizes = fit_mixture(rounds.scores[SIZES, None], torch.ones_like(prior.blend[:1]), evidence, 3).log_likelihood
     informed = bool((rounds.log_likelihood - by_sizes).sum() > LEAST_EVIDENCE)
@@ -93,7 +99,7 @@ def fit_label_model(sample: Sample, totals: Totals, options: Options, monitor: M
     model = LabelModel(replace(basis, axes=None), basis.to_columns(prior.heads.mean(1)), noise)
     X = sample.Z @ basis.axes.T
     if informed and labels.given.shape[1] == 1:
-        model = replace(model, outliers=fit_outliers(X, probabilities(prior.calibrated)[:, 0], evidence[:, 0]))
+        model = replace(model, outliers=fit_outliers(X, chances[:, 0], evidence[:, 0]))
     checked = (labels.verified[:, 0] >= 0).nonzero()[:, 0]
     if len(checked):
         checked = checked[:: -(-len(checked) // MOST_VERIFIED)]
@@ -105,5 +111,5 @@ def fit_label_model(sample: Sample, totals: Totals, options: Options, monitor: M
         model.verdicts(X[at], prior.logits[at], labels.take(at)) for at in row_slices(len(X), model.width, X.device)
     ]
     verdicts = Verdicts.join(parts).take(sample.order.argsort())
-    overlap = float(1 - probabilities(prior.calibrated).amax(-1).mean())
+    overlap = float(1 - chances.amax(-1).mean())
     return SampleFit(model, prior, verdicts, informed, overlap, converged, monitor.history)

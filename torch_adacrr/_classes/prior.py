@@ -1,7 +1,6 @@
 """P(class | features), out of sample: the rounds' scorers and a logistic head per fold, mixed by likelihood."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -16,7 +15,6 @@ from .logistic import Logistic
 from .mixture import PULL, combine, fit_mixture
 from .rounds import Rounds
 from .sample import FOLDS
-from .transition import unevenness
 
 # A masked or unlabelled row tells a head little that the prior did not know, and passes on its mistakes.
 RELABELLED_WEIGHT = 0.3
@@ -29,16 +27,13 @@ SCORING_TOLERANCE = 2e-3
 GAUSSIAN_WEIGHT = 1.25
 # They describe the classes well if their logits need scaling by no less than this.
 WELL_CALIBRATED = 0.6
-# Such errors also make the prior look less sure than it is, so verdicts use one that is this much sharper.
-SHARPENING = 0.35
 # About this share of the counted flips are anchors of another class. Left in, they would make the head too sure.
 IMPURITY = 0.1
 LOGISTIC = SIZES + 1
 
 
 class Prior(NamedTuple):
-    logits: Tensor  # of the sample's rows, for their verdicts
-    calibrated: Tensor  # the same, with the likeliest weights
+    logits: Tensor  # of the sample's rows
     heads: Tensor  # (axes + 1, folds, outputs, classes), by the linear scorers alone
     blend: Tensor  # (4, outputs): the calibrated weights of the discriminants and the logistic head
     logistic: Tensor  # the folds' mean logistic head
@@ -58,21 +53,13 @@ def fit_prior(rounds: Rounds, monitor: Monitor) -> Prior:
     start = torch.cat([rounds.weights[:LOGISTIC], torch.ones_like(rounds.weights[:1]), rounds.weights[LOGISTIC:]]) / 2
     weights = fit_mixture(scores, start, rounds.evidence, pull=PULL).weights
     rounds.estimate_noise(weights)
-    assert rounds.noise is not None
 
-    kept = rounds.kept_fraction
+    kept, logits = rounds.kept_fraction, combine(weights, scores)
     blend = blend_heads(scores[: LOGISTIC + 1], alone, kept, rounds.evidence)
-    calibrated = combine(weights, scores)
-    doubt = (1 - rounds.noise.trust) ** 2
-    rounds.noise = replace(rounds.noise, trust=1 - doubt)
-    systematic = doubt * unevenness(rounds.noise.transition)
-    weights *= 1 + SHARPENING * systematic
-    weights[:LOGISTIC] += 2 * systematic * kept * (1 - kept) * alone
     # Other rows have no neighbours' votes, so their head is scaled to be as sure as the sample's logits are.
-    logits = combine(weights, scores)
     sureness = _mean_margin(logits) / _mean_margin(combine(blend, scores[: LOGISTIC + 1])).clamp(min=1e-3)
     heads = combine(blend * sureness, torch.cat([gaussians, logistic[None]]))
-    return Prior(logits, calibrated, heads, blend, logistic.mean(1), l2, kept)
+    return Prior(logits, heads, blend, logistic.mean(1), l2, kept)
 
 
 def _mean_margin(logits: Tensor) -> Tensor:

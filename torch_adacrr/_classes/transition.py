@@ -51,17 +51,6 @@ def estimate_transition(counts: Tensor, expected: Tensor) -> Tensor:
     return transition / transition.sum(-1, keepdim=True)
 
 
-def unevenness(transition: Tensor) -> Tensor:
-    """Per output: 0 if a wrong label is any other alike, as no error that follows the features is, and up to 1.
-
-    With two classes there is no telling, so it is 1.
-    """
-    others = transition.shape[-1] - 1
-    flips = transition - transition.diagonal(dim1=1, dim2=2).diag_embed()
-    above_even = (flips - flips.sum(-1, keepdim=True) / others).clamp_(min=0).sum((1, 2)) / flips.sum((1, 2))
-    return (5 * above_even + (others == 1)).nan_to_num(0.0).clamp(max=1)
-
-
 def expected_counts(classes: Tensor, masses: Tensor, given: Tensor, count: int) -> Tensor:
     """`(outputs, true class, label)`, from each row's likeliest `classes` and their `masses`."""
     outputs = torch.arange(given.shape[1], device=given.device)[:, None]

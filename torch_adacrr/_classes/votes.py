@@ -62,6 +62,10 @@ class VoteLists(Labels):
         largest = logs.amax(1, keepdim=True)
         return (logs - largest + largest / self.counts[:, None].clamp(min=1)).clamp_(min=LEAST_LOG).exp_()[:, None]
 
+    def unseen_flips(self) -> Tensor:
+        """A row's other votes show a flip, ambiguous as the row may be."""
+        return super().unseen_flips().div_(self.counts[:, None, None].clamp(min=1))
+
     def noiseless_likelihood(self, noisy: Tensor) -> Tensor:
         """Votes that disagree cannot all be right."""
         rows = self.rows
@@ -86,8 +90,8 @@ class VoteLists(Labels):
             counts = (
                 prior.new_zeros(len(logs) * classes, classes).index_add_(0, cells, posterior[rows]).view(logs.shape)
             )
-            pooled = _logs(counted).lerp(_logs(normalised(counts.sum(0).T + 1 / classes).T), met)
-            logs = (pooled + _logs(_departures(counts))) * (1 - DEPENDENCE * met)
+            own = _logs(normalised(counts.sum(0).T + 1 / classes).T) + _logs(_departures(counts))
+            logs = _logs(counted).lerp(own, met) * (1 - DEPENDENCE * met)
         return replace(noise, log_likelihoods=logs, sources=sources)
 
     def _summed(self, log_likelihoods: Tensor, weights: Tensor) -> Tensor:
