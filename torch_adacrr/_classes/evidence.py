@@ -46,9 +46,14 @@ class Labels(Record):
     def likelihood(self, noise: Noise) -> Tensor:
         """P(what was recorded | true class)."""
         noisy = self.noisy_likelihood(noise)
-        if noise.ambiguity is not None:
-            noisy *= self.unseen_flips().mul_(noise.ambiguity.log()[:, None]).exp_()
-        return noisy.lerp_(self.noiseless_likelihood(noisy), noise.trust[:, None])
+        noiseless = self.noiseless_likelihood(noisy)
+        return noisy.mul_(self.flip_odds(noise)).lerp_(noiseless, noise.trust[:, None])
+
+    def flip_odds(self, noise: Noise) -> Tensor | float:
+        """Under each true class, the factor on the likelihood for the flips that were not counted."""
+        if noise.ambiguity is None:
+            return 1.0
+        return self.unseen_flips().mul_(noise.ambiguity.log()[:, None]).exp_()
 
     def unseen_flips(self) -> Tensor:
         """How far each true class would mean a flip that only the features could show."""

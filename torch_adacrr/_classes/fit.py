@@ -10,7 +10,6 @@ from .._core.warnings import FitWarning
 from .._loop.iteration import Entry, Monitor, iterate
 from .._loop.options import Options
 from .._rows.rows import Rows, row_slices
-from .ambiguity import ambiguous_odds
 from .discriminant import SIZES
 from .evidence import Labels
 from .head import Training, fit_blend, fit_constrained
@@ -71,8 +70,7 @@ def fit_classes(
     if options.fixed_l2 is not None or options.is_sparse(rows.features) or not options.fit_intercept:
         basis, head, converged = fit_constrained(training, split.gather_features(), prior.l2, options)
     else:
-        counted = replace(found.model.noise, ambiguity=None)
-        head, converged = fit_blend(training, split, prior, counted, descend=options.update == "gd")
+        head, converged = fit_blend(training, split, prior, found.model.noise, descend=options.update == "gd")
     weight, bias = basis.to_raw(head.flatten(1))
     return ClassFit(weight, bias, verdicts, found.model, found.overlap, converged and found.converged, found.history)
 
@@ -83,12 +81,8 @@ def fit_label_model(sample: Sample, totals: Totals, options: Options, monitor: M
     rounds = Rounds(sample, totals, options.seed)
     converged = iterate(rounds, monitor, "rounds")
     prior = fit_prior(rounds, monitor)
-    assert rounds.noise is not None and basis.axes is not None
-    evidence, chances = rounds.evidence, probabilities(prior.logits)
-    # Verdicts trust the labels more than the rounds did, where a counted flip may well be overlap.
-    doubt = (1 - rounds.noise.trust) ** 2
-    odds = ambiguous_odds(rounds.noise.transition, chances.argmax(-1), labels.given)
-    noise = replace(rounds.noise, trust=1 - doubt, ambiguity=odds**doubt)
+    assert basis.axes is not None
+    noise, evidence, chances = prior.noise, rounds.evidence, probabilities(prior.logits)
 
     by_sizes = fit_mixture(rounds.scores[SIZES, None], torch.ones_like(prior.blend[:1]), evidence, 3).log_likelihood
     informed = bool((rounds.log_likelihood - by_sizes).sum() > LEAST_EVIDENCE)

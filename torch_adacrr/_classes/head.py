@@ -94,13 +94,13 @@ def fit_blend(training: Training, split: Split, prior: Prior, noise: Noise, desc
         held = sample.places[0]
         rest = replace(even, row_weights=even.row_weights.index_fill(0, split.sampled_rows(held), 0))
         labels = sample.labels.take(held)
-        evidence, parts = labels.or_verified(labels.likelihood(noise)), rest.discriminants(sample.basis)
+        evidence = labels.or_verified(labels.likelihood(replace(noise, ambiguity=None)))
+        parts = rest.discriminants(sample.basis)
         scores = torch.stack([apply_head(sample.Z[held], part) for part in parts])
         gaussian = gaussian_weights(scores, blend, evidence)
         start, _ = rest.logistic(sample.basis).fit(prior.l2, combine(gaussian, parts), SCORING_TOLERANCE)
-        blend = blend_heads(
-            torch.cat([scores, apply_head(sample.Z[held], start)[None]]), gaussian, prior.kept, evidence
-        )
+        scores = torch.cat([scores, apply_head(sample.Z[held], start)[None]])
+        blend = blend_heads(scores, gaussian, prior.kept, evidence, labels.flip_odds(noise))
         # The less the logistic head counts, the less closely it need be fitted.
         tolerance /= min(max(float(blend[-1].max()), 0.1), 1) ** 2
 

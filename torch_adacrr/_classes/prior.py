@@ -1,6 +1,7 @@
 """P(class | features), out of sample: the rounds' scorers and a logistic head per fold, mixed by likelihood."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -9,8 +10,10 @@ from torch.nn.functional import pad
 
 from .._loop.iteration import Monitor
 from .._rows.rows import row_slices
+from .ambiguity import ambiguous_odds
 from .basis import Basis
 from .discriminant import SIZES
+from .evidence import Noise
 from .logistic import Logistic
 from .mixture import PULL, combine, fit_mixture
 from .rounds import Rounds
@@ -28,7 +31,7 @@ GAUSSIAN_WEIGHT = 1.25
 # They describe the classes well if their logits need scaling by no less than this.
 WELL_CALIBRATED = 0.6
 # About this share of the counted flips are anchors of another class. Left in, they would make the head too sure.
-IMPURITY = 0.1
+IMPURITY = 0.15
 LOGISTIC = SIZES + 1
 
 
@@ -39,6 +42,7 @@ class Prior(NamedTuple):
     logistic: Tensor  # the folds' mean logistic head
     l2: float
     kept: float  # the share of labels
+    noise: Noise  # as counted against `logits`, for the verdicts
 
 
 def fit_prior(rounds: Rounds, monitor: Monitor) -> Prior:
@@ -54,12 +58,18 @@ def fit_prior(rounds: Rounds, monitor: Monitor) -> Prior:
     weights = fit_mixture(scores, start, rounds.evidence, pull=PULL).weights
     rounds.estimate_noise(weights)
 
+    assert rounds.noise is not None
     kept, logits = rounds.kept_fraction, combine(weights, scores)
-    blend = blend_heads(scores[: LOGISTIC + 1], alone, kept, rounds.evidence)
+    # Verdicts trust the labels more than the rounds did, where a counted flip may well be overlap.
+    doubt = (1 - rounds.noise.trust) ** 2
+    odds = ambiguous_odds(rounds.noise.transition, logits.argmax(-1), sample.labels.given)
+    noise = replace(rounds.noise, trust=1 - doubt, ambiguity=odds**doubt)
+
+    blend = blend_heads(scores[: LOGISTIC + 1], alone, kept, rounds.evidence, sample.labels.flip_odds(noise))
     # Other rows have no neighbours' votes, so their head is scaled to be as sure as the sample's logits are.
     sureness = _mean_margin(logits) / _mean_margin(combine(blend, scores[: LOGISTIC + 1])).clamp(min=1e-3)
     heads = combine(blend * sureness, torch.cat([gaussians, logistic[None]]))
-    return Prior(logits, heads, blend, logistic.mean(1), l2, kept)
+    return Prior(logits, heads, blend, logistic.mean(1), l2, kept, noise)
 
 
 def _mean_margin(logits: Tensor) -> Tensor:
@@ -72,7 +82,7 @@ def gaussian_weights(scores: Tensor, start: Tensor, evidence: Tensor) -> Tensor:
     return torch.cat([weights, weights.sum(0, keepdim=True)])
 
 
-def blend_heads(scores: Tensor, gaussian: Tensor, kept: float, evidence: Tensor) -> Tensor:
+def blend_heads(scores: Tensor, gaussian: Tensor, kept: float, evidence: Tensor, flip_odds: Tensor | float) -> Tensor:
     """The likeliest weights on the linear scorers' held-out logits, plus more of the `gaussian` ones, calibrated."""
     scale = gaussian[SIZES].clamp(min=1e-6)
     extra = pad(gaussian / scale * GAUSSIAN_WEIGHT * (scale / WELL_CALIBRATED).clamp(max=1) ** 6 * kept, (0, 0, 0, 1))
@@ -80,6 +90,8 @@ def blend_heads(scores: Tensor, gaussian: Tensor, kept: float, evidence: Tensor)
     weights = fit_mixture(scores, start, evidence, steps=8, pull=PULL).weights
     logits, wanted = combine(weights + extra, scores), combine(weights, scores)
     start = (wanted.std(-1).mean(0, keepdim=True) / logits.std(-1).mean(0, keepdim=True)).nan_to_num(1.0, 1.0)
+    # The odds are a doubtful row's, and the calibration is over all the rows.
+    evidence = evidence * flip_odds**0.5
     evidence = (evidence - IMPURITY * evidence.mean(-1, keepdim=True)).clamp_(min=0)
     return (weights + extra) * fit_mixture(logits[None], start, evidence).weights.clamp(min=0.01)
 
