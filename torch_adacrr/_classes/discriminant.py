@@ -43,7 +43,8 @@ def fit_discriminants(
     heads = torch.stack([discriminant, means, torch.cat([torch.zeros_like(weights), log_sizes[None]])])
 
     precisions = 1 / torch.stack([diagonal.lerp(sphere, SHRINKAGE), sphere.expand_as(diagonal)])
-    spread, luck = (recorded.square().sum(0) * sizes[MEANS]).sum(-1) / sphere, dimensions * (sizes.shape[-1] - 1)
+    spread = (recorded.square().sum(0) * sizes[MEANS]).sum(-1) / sphere
+    luck = dimensions * ((1 - 1 / sizes[MEANS]).sum(-1) - 1)
     return Discriminants(heads, precisions, sizes, (1 - luck / spread).nan_to_num(0.0).clamp(0.2, 1).mean(0))
 
 

@@ -24,9 +24,11 @@ class Outliers(Record):
     direction: Tensor  # in which the outliers lie, on the whole
     frequencies: Tensor
     weights: Tensor
+    sharpness: Tensor  # the power of the prior, which need no longer account for the outliers' labels
 
     def posterior(self, X: Tensor, prior: Tensor, evidence: Tensor) -> Tensor:
-        odds = (evidence @ self.frequencies) / (torch.linalg.vecdot(prior, evidence) + LEAST_LIKELIHOOD)
+        sharpened = probabilities(self.sharpness * prior.log())
+        odds = (evidence @ self.frequencies) / (torch.linalg.vecdot(sharpened, evidence) + LEAST_LIKELIHOOD)
         return (_measures(X, self.means, self.direction, prior) @ self.weights + odds.log()).sigmoid()
 
 
@@ -47,7 +49,7 @@ def fit_outliers(X: Tensor, prior: Tensor, evidence: Tensor) -> Outliers:
     measures, log_prior, by_chance = (measures - centre) / spread, prior.log(), evidence @ frequencies * (1 - PRICE)
 
     def gradients(weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The last weight sharpens the prior, which need no longer account for the outliers' labels."""
+        """The last weight is the sharpness."""
         share, sharpened = (measures @ weights[:-1, 0]).sigmoid(), probabilities(weights[-1] * log_prior)
         joint = sharpened * evidence
         explained = joint.sum(1)
@@ -58,9 +60,10 @@ def fit_outliers(X: Tensor, prior: Tensor, evidence: Tensor) -> Outliers:
 
     expected = X.new_tensor([0, 0, 0, PRIOR_LOG_ODDS, 1])[:, None]
     start = X.new_tensor([1, 1, 1, PRIOR_LOG_ODDS / 2, 1])[:, None]
-    weights = ascend(gradients, start, expected, pull=0.25, steps=8, least=-torch.inf).weights[:-1, 0] / spread
+    found = ascend(gradients, start, expected, pull=0.25, steps=8, least=-torch.inf).weights[:, 0]
+    weights = found[:-1] / spread
     weights[-1] -= weights @ centre
-    return Outliers(means, direction, frequencies, weights)
+    return Outliers(means, direction, frequencies, weights, found[-1])
 
 
 def _standardised(values: Tensor) -> Tensor:
