@@ -2,7 +2,7 @@
 
 python -m benchmarks.speed [--device cpu] [--data FOLDER] [--only regression work peers classes scale ...]
 
-`imagenet` takes a quarter of an hour and 1 GB of disk, and runs only when it is named.
+`imagenet` takes half an hour and 1 GB of disk, and runs only when it is named.
 """
 
 import contextlib
