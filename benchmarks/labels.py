@@ -7,6 +7,7 @@ import torch
 
 DEFAULT_FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data"
 NO_LABEL = -1
+TEXT = ("classes", "text", "text_test")
 REAL_NOISE = {
     "cifar10n": ["real aggregate", "real random", "real worst"],
     "noisyag": ["real noisy"],
@@ -15,13 +16,17 @@ REAL_NOISE = {
     "sms_rules": ["real noisy"],
     "music_crowd": ["real noisy", "real single"],
     "yoruba": ["real noisy"],
+    "banking_llm": ["real gpt4", "real gpt35", "real qwen", "real noisy", "real single"],
+    "babe_llm": ["real gpt4", "real gpt35", "real noisy", "real single"],
+    "labelme_crowd": ["real noisy", "real single"],
+    "polarity_crowd": ["real noisy", "real single"],
 }
 
 
 def load(folder, name):
     """The arrays of `<name>.npz` as tensors: float32 features and int64 labels."""
     with np.load(Path(folder) / f"{name}.npz") as file:
-        arrays = {key: torch.from_numpy(file[key]) for key in file.files if key != "classes"}
+        arrays = {key: torch.from_numpy(file[key]) for key in file.files if key not in TEXT}
     return {key: value.float() if value.is_floating_point() else value.long() for key, value in arrays.items()}
 
 

@@ -1,12 +1,15 @@
-"""The plain head, the oracle and cleanlab on one set of labels. They are given only the rows that have a label."""
+"""The plain head, the oracle, the discriminant and cleanlab on one set of labels. They get only the labelled rows."""
 
 import time
 
 import numpy as np
 import torch
 from cleanlab.classification import CleanLearning
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import average_precision_score
 from sklearn.model_selection import StratifiedKFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from . import labels
 from .plain_head import PlainHead
@@ -34,6 +37,10 @@ def cleanlab(X, y, plain):
     return learner.fit(X.numpy(), y.numpy(), pred_probs=held_out_probabilities(X, y, plain))
 
 
+def discriminant(X, y):
+    return make_pipeline(StandardScaler(), LinearDiscriminantAnalysis(solver="lsqr", shrinkage=0.5)).fit(X, y)
+
+
 def peers(data, y, seed):
     labelled, classes = y != labels.NO_LABEL, int(data["y"].max()) + 1
     X, y, clean = data["X"][labelled], y[labelled], (y == data["y"])[labelled]
@@ -45,6 +52,7 @@ def peers(data, y, seed):
     return {
         "plain": labels.accuracy(plain, data),
         "oracle": labels.accuracy(oracle, data),
+        "discriminant": labels.accuracy(discriminant(X.numpy(), y.numpy()), data),
         "cleanlab": labels.accuracy(learner, data),
         "plain time": plain_time,
         "cleanlab time": plain_time + cleanlab_time,  # it needs the tuned penalty
