@@ -5,6 +5,8 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from . import functional, schedules
+from ._classes.answers.audit import Audit
+from ._classes.answers.intervals import Interval
 from ._core.adaht import AdaHTMask
 from ._core.warnings import ConvergenceWarning, FitWarning, RivalGroupWarning
 from ._fit import fit
@@ -19,13 +21,15 @@ if TYPE_CHECKING:
     from . import plot as plot
     from . import sklearn as sklearn
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "AdaHTMask",
     "Annotators",
+    "Audit",
     "ClassificationResult",
     "ConvergenceWarning",
     "FitWarning",
+    "Interval",
     "MultilabelResult",
     "RegressionResult",
     "Result",

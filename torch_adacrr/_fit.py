@@ -8,6 +8,7 @@ from typing import Any, Literal, TypedDict, Unpack, cast, get_args, overload
 import numpy as np
 import torch
 
+from ._classes.answers.fair import row_draws
 from ._classes.fit import fit_classes
 from ._core.checks import check_choice, check_side
 from ._core.numerics import plain_numerics
@@ -99,7 +100,8 @@ def fit(
         sample_weight: How much each row counts in the fit. Zero means absent.
         schedule: For regression, one of `torch_adacrr.schedules`. `None` needs no tuning.
         max_iter: The most iterations of the loop. `None` leaves ample room.
-        seed: The same seed, device and input give the same result. The global generators are not touched.
+        seed: The same seed, device and input give the same result, on CUDA only up to rounding unless torch's
+            deterministic algorithms are on. The global generators are not touched.
         progress: Whether to show a bar. `"auto"` does on a terminal or in a notebook, once a fit has taken a while.
         distributed: Every rank of `torch.distributed` passes its own shard, and all get the same head.
         process_group: The same, for the ranks of this group.
@@ -108,6 +110,7 @@ def fit(
         class_weight: `"balanced"` or a mapping, as in scikit-learn. It shapes the head, and never the verdicts.
         verified: For classes, true labels that a person has checked, whether they agreed or not: `{position: label}`,
             or a column as long as `y` with gaps. A pandas Series beside a pandas `X` or `y` is matched by index.
+            In a mapping, `None` means that the person looked and could not tell. Take the rows from `to_verify`.
         device: Where to compute, and to leave the result. `X` is moved there a chunk at a time. `None` is its own.
 
     Returns:
@@ -212,7 +215,11 @@ def _fit_labels(data: Dataset, task: Task, options: Options, about: AboutRows, m
         if data.weights is None
         else data.weights.float()
     )
-    found = fit_classes(rows, labels, read_groups(about.groups, data), row_weights, class_weights, options, monitor)
+    draws = row_draws(
+        data.select(torch.arange(data.every_row.count, device=rows.device)) + data.every_row.offset, options.seed
+    )
+    groups = read_groups(about.groups, data)
+    found = fit_classes(rows, labels, groups, draws, row_weights, class_weights, options, monitor)
     if task == "multilabel":
         return multilabel_result(data, labels, read.shape, found, about.ignore_index)
-    return classification_result(data, read, labels, found, about.ignore_index, options.seed)
+    return classification_result(data, read, labels, found, about.ignore_index, draws)

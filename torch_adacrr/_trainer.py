@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ._classes import batch as classes_batch
+from ._classes.head import batch as classes_batch
 from ._core.checks import check_choice, check_side
 from ._core.numerics import plain_numerics
 from ._core.warnings import warn

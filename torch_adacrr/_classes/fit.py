@@ -7,24 +7,40 @@ import torch
 from torch import Tensor
 
 from .._core.warnings import FitWarning
-from .._loop.iteration import Entry, Monitor, iterate
+from .._loop.iteration import Entry, Monitor
 from .._loop.options import Options
-from .._rows.rows import Rows, row_slices
-from .discriminant import SIZES
-from .evidence import Labels
-from .head import Training, fit_blend, fit_constrained
-from .logistic import probabilities
-from .mixture import fit_mixture
+from .._rows.rows import Rows
+from .answers.audit import LEAST_FAIR_ANSWERS, Audit, Counts, Guesses, take_audit
+from .answers.chance import doubt_answers
+from .answers.correction import Beliefs
+from .answers.fair import fair_reach
+from .answers.learn import learn_from_answers
+from .head.blend import fit_blend
+from .head.constrained import fit_constrained
+from .head.folds import held_out_predictions
+from .head.training import Training
+from .labels.forms import NOT_VERIFIED, Labels, NoiseModel
+from .labels.transition import unevenness
+from .linear.discriminant import SIZES
+from .linear.logistic import probabilities
+from .linear.mixture import fit_mixture
 from .model import LabelModel, Verdicts
-from .outliers import fit_outliers
-from .prior import Prior, fit_prior
-from .review import MOST_VERIFIED, fit_correction
-from .rounds import Rounds
-from .sample import FOLDS, Sample, Totals
+from .prior.outliers import fit_outliers
+from .prior.rounds import Scoring, run_rounds
+from .prior.scorers import Prior, fit_prior
+from .prior.totals import Totals, find_totals
+from .sample import FOLDS, Sample
 from .split import Split
 
 # The features must explain the labels by this much log-likelihood before any label is doubted.
 LEAST_EVIDENCE = 5.0
+# People and models err on the rows that the features find hard too, and flips are counted on the easy ones. So a
+# verdict takes a flip to be up to this many times as likely as was counted.
+MOST_FLIP_ODDS = 6.0
+# Those odds are reached once this share of the flips follow a pattern. Flips that are random are counted rightly.
+PATTERNED_SHARE = 0.2
+# The odds fall to their square root once the fair sample has this many answers, which measure what they stand in for.
+HALVING_ANSWERS = 20
 
 
 class ClassFit(NamedTuple):
@@ -33,6 +49,8 @@ class ClassFit(NamedTuple):
     verdicts: Verdicts
     model: LabelModel
     overlap: float  # the share of rows that the features alone would put in another class
+    audit: Audit | None
+    fair_reach: float
     converged: bool
     history: list[Entry]
 
@@ -41,69 +59,122 @@ class SampleFit(NamedTuple):
     model: LabelModel
     prior: Prior
     verdicts: Verdicts
-    informed: bool
-    overlap: float
     converged: bool
     history: list[Entry]
+    doubts: list[FitWarning]
+    audit: Audit | None = None
 
 
 def fit_classes(
     rows: Rows,
     labels: Labels,
     groups: Tensor | None,
+    draws: Tensor,
     row_weights: Tensor,
     class_weights: Tensor | None,
     options: Options,
     monitor: Monitor,
 ) -> ClassFit:
-    """Fit the label model on a sample, judge every label out of sample, and fit the head to the posterior."""
-    split = Split(rows, labels, groups, options.seed, monitor)
-    totals = split.totals()
-    found = rows.group.once(lambda: fit_label_model(split.sample, totals, options, monitor), rows.device)
-    if not found.informed and rows.total >= 4 * FOLDS * labels.classes:  # with fewer rows, nobody expects more
-        monitor.doubts.append(FitWarning("The features predict held-out labels no better than chance: all were kept."))
-    verdicts = split.judge_all(found.model, found.prior.heads, found.verdicts)
+    """Fit the label model on a sample, judge every label out of sample, and fit the head to the verdicts.
+
+    `draws` has a uniform number for each row. The lowest pick the sample, and the fair sample within it.
+    """
+    split = Split(rows, labels, groups, draws, options.seed, monitor)
+    totals, counts = find_totals(split), Counts(*rows.group.sum(Counts.of(labels)).tolist())
+    reach = fair_reach(
+        split.draws, split.sample.labels.verified[:, 0].where(split.draws <= split.complete_to, NOT_VERIFIED)
+    )
+
+    def fit_on_sample() -> SampleFit:
+        found = fit_label_model(split.sample, totals, options.seed, monitor)
+        if (split.sample.labels.verified >= 0).any():
+            return add_answers(found, split, totals, split.draws <= reach, counts, monitor)
+        return found
+
+    found = rows.group.once(fit_on_sample, rows.device)
+    monitor.doubts.extend(found.doubts)
+    verdicts = judge_all(split, found)
 
     training = Training(rows, labels, verdicts, row_weights, row_weights.new_ones(()), monitor)
     training = training.balanced() if class_weights is None else replace(training, class_weights=class_weights)
     basis, prior = split.sample.basis, found.prior
     if options.fixed_l2 is not None or options.is_sparse(rows.features) or not options.fit_intercept:
-        basis, head, converged = fit_constrained(training, split.gather_features(), prior.l2, options)
+        basis, head, converged = fit_constrained(training, rows.gather(split.picked), prior.l2, options)
     else:
-        head, converged = fit_blend(training, split, prior, found.model.noise, descend=options.update == "gd")
+        head, converged = fit_blend(training, split, prior, found.verdicts, descend=options.update == "gd")
     weight, bias = basis.to_raw(head.flatten(1))
-    return ClassFit(weight, bias, verdicts, found.model, found.overlap, converged and found.converged, found.history)
+    overlap = float(1 - probabilities(prior.logits).amax(-1).mean())
+    return ClassFit(
+        weight, bias, verdicts, found.model, overlap, found.audit, reach, converged and found.converged, found.history
+    )
 
 
-def fit_label_model(sample: Sample, totals: Totals, options: Options, monitor: Monitor) -> SampleFit:
-    """Prior, then evidence, then the two refinements of their product: outliers, and what verified rows teach."""
-    labels, basis = sample.labels, sample.basis
-    rounds = Rounds(sample, totals, options.seed)
-    converged = iterate(rounds, monitor, "rounds")
-    prior = fit_prior(rounds, monitor)
-    assert basis.axes is not None
-    noise, evidence, chances = prior.noise, rounds.evidence, probabilities(prior.logits)
+def fit_label_model(sample: Sample, totals: Totals, seed: int, monitor: Monitor) -> SampleFit:
+    """Fit the prior and the noise by the loop, and then the outliers."""
+    labels, basis, doubts = sample.labels, sample.basis, []
+    cleaned = run_rounds(sample, totals, seed, monitor)
+    prior = fit_prior(sample, totals, cleaned, monitor)
+    X, chances = sample.columns(), probabilities(prior.logits)
 
-    by_sizes = fit_mixture(rounds.scores[SIZES, None], torch.ones_like(prior.blend[:1]), evidence, 3).log_likelihood
-    informed = bool((rounds.log_likelihood - by_sizes).sum() > LEAST_EVIDENCE)
-    del rounds
-    if not informed:
+    noise, outliers = prior.noise, None
+    if not _beats_chance(cleaned.scoring):
         noise = labels.estimate_noise(chances, torch.zeros_like(totals.flips), None)
+        if len(X) >= 4 * FOLDS * labels.classes:  # with fewer rows, nobody expects more
+            doubts.append(FitWarning("The features predict held-out labels no better than chance: all were kept."))
+    elif labels.given.shape[1] == 1:
+        outliers = fit_outliers(X, chances[:, 0], cleaned.scoring.evidence[:, 0])
+    head, odds = basis.to_columns(prior.heads.mean(1)), _flip_odds(noise, chances.sum(0))
+    model = LabelModel(replace(basis, axes=None), head, noise, outliers, None, odds)
+    verdicts = Verdicts.of(*model.posterior(X, chances, labels), labels, odds)
+    return SampleFit(model, prior, verdicts, cleaned.converged, monitor.history, doubts)
 
-    model = LabelModel(replace(basis, axes=None), basis.to_columns(prior.heads.mean(1)), noise)
-    X = sample.Z @ basis.axes.T
-    if informed and labels.given.shape[1] == 1:
-        model = replace(model, outliers=fit_outliers(X, chances[:, 0], evidence[:, 0]))
-    checked = (labels.verified[:, 0] >= 0).nonzero()[:, 0]
-    if len(checked):
-        checked = checked[:: -(-len(checked) // MOST_VERIFIED)]
-        posterior, _ = model.posterior(X[checked], chances[checked], labels.take(checked))
-        correction = fit_correction(X[checked], chances[checked, 0], posterior[:, 0], labels.take(checked))
-        model = replace(model, correction=correction)
 
-    parts = [
-        model.verdicts(X[at], prior.logits[at], labels.take(at)) for at in row_slices(len(X), model.width, X.device)
-    ]
-    verdicts = Verdicts.join(parts).take(sample.order.argsort())
-    overlap = float(1 - chances.amax(-1).mean())
-    return SampleFit(model, prior, verdicts, informed, overlap, converged, monitor.history)
+def add_answers(
+    found: SampleFit, split: Split, totals: Totals, fair: Tensor, counts: Counts, monitor: Monitor
+) -> SampleFit:
+    """Correct the label model by the verified rows, and audit the outcome on those that are `fair`."""
+    monitor.show("learning from the verified rows")
+    sample, labels = split.sample, split.sample.labels
+    X, chances, answers = sample.columns(), probabilities(found.prior.logits), labels.verified[:, 0]
+    before, outlier = found.model.posterior(X, chances, labels)
+    beliefs = Beliefs(X, chances[:, 0], before[:, 0], labels.given[:, 0])
+    doubts = doubt_answers(beliefs.take(answers >= 0), answers[answers >= 0], beliefs.posterior.mean(0))
+    learnt = learn_from_answers(sample, beliefs, split.draws, split.drawn, fair)
+
+    fair_answers = int((fair & (answers >= 0)).sum())
+    assert found.model.flip_odds is not None
+    odds = found.model.flip_odds ** (HALVING_ANSWERS / (HALVING_ANSWERS + fair_answers))
+    posterior, audit = learnt.posterior[:, None], None
+    if fair_answers >= LEAST_FAIR_ANSWERS:
+        unanswered = replace(labels, verified=torch.full_like(labels.verified, NOT_VERIFIED))
+        suggested = Verdicts.of(posterior, outlier, unanswered, odds).suggested[:, 0]
+        predicted = held_out_predictions(sample, totals, found.prior, before, learnt.by_fold, monitor)
+        audit = take_audit(labels, Guesses(learnt.posterior, suggested, predicted), fair, split.drawn, counts)
+    return found._replace(
+        model=replace(found.model, correction=learnt.model, flip_odds=odds),
+        verdicts=Verdicts.of(posterior, outlier, labels, odds),
+        doubts=found.doubts + doubts,
+        audit=audit,
+    )
+
+
+def judge_all(split: Split, found: SampleFit) -> Verdicts:
+    """Return the verdicts on this process's rows. A row outside the sample is judged by its fold's linear scorers."""
+    verdicts = Verdicts(*(field.new_empty(split.rows.count, *field.shape[1:]) for field in found.verdicts))
+    verdicts.write(split.picked, found.verdicts.take(split.own_places()))
+    heads = split.sample.basis.to_columns(found.prior.heads)
+    for chunk in split.outside("judging the labels", found.model.width):
+        verdicts.write(chunk.rows, found.model.verdicts(chunk.X, chunk.held_out(heads), chunk.labels))
+    return verdicts
+
+
+def _beats_chance(scoring: Scoring) -> bool:
+    """Return whether the scorers predict held-out labels better than the classes' sizes alone do."""
+    by_sizes = fit_mixture(scoring.scores[SIZES, None], torch.ones_like(scoring.weights[:1]), scoring.evidence, 3)
+    return bool((scoring.log_likelihood - by_sizes.log_likelihood).sum() > LEAST_EVIDENCE)
+
+
+def _flip_odds(noise: NoiseModel, sizes: Tensor) -> Tensor:
+    """Return the factor on the odds of a flip in a verdict. Votes that meet other votes need none."""
+    patterned = (unevenness(noise.transition, sizes) / PATTERNED_SHARE).clamp(max=1)
+    return MOST_FLIP_ODDS ** (patterned * (1 - (noise.voters.met if noise.voters else 0.0)))

@@ -20,7 +20,7 @@ COPY_GAP = 0.2
 
 
 def search(Z: Tensor) -> tuple[Tensor, Tensor]:
-    """The nearest rows by angle, nearest first, and which of them lie before a gap, as copies do."""
+    """Return each row's nearest rows by angle, nearest first, and which of them lie before a gap, as copies do."""
     # A constant coordinate keeps rows apart that differ only in length, as all do when there is one feature.
     directions = normalize(torch.cat([Z, Z.norm(dim=1).mean().div(2).expand(len(Z), 1)], 1), dim=1)
     count, cells = min(max(VOTERS), len(Z)), -(-len(Z) // CELL_ROWS)
@@ -49,7 +49,7 @@ def search(Z: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Neighbours:
-    """Rows of one group never vote for each other."""
+    """The votes of each row's nearest rows. Rows of one group never vote for each other."""
 
     def __init__(self, nearest: Tensor, groups: Tensor) -> None:
         own, order = (groups[nearest] == groups[:, None]).sort(dim=1, stable=True)
@@ -57,12 +57,13 @@ class Neighbours:
         self.weights = [(~own[:, :count]).float() / count for count in VOTERS]
 
     def held_out(self, posteriors: Tensor, folds: Tensor) -> list[Tensor]:
-        """Log votes, from `(rows, folds, outputs, classes)` posteriors, each row's by those of its own fold."""
+        """Return log votes from `(rows, folds, outputs, classes)` posteriors, each row's by those of its own fold."""
         table, count = posteriors.flatten(0, 1), posteriors.shape[1]
         pairs = zip(self.nearest, self.weights, strict=True)
         return [_log_votes(table, rows * count + folds[:, None], weights) for rows, weights in pairs]
 
     def by_every_fold(self, posteriors: Tensor, place: slice) -> list[Tensor]:
+        """Return the log votes for the rows at `place`, by the posteriors of each fold."""
         pairs = zip(self.nearest, self.weights, strict=True)
         return [_log_votes(posteriors, rows[place], weights[place]) for rows, weights in pairs]
 

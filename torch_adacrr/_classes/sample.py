@@ -1,7 +1,6 @@
 """The bounded sample that the label model is fitted on, split into folds."""
 
 import itertools
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,29 +8,29 @@ from torch import Tensor
 from .._core.numerics import CPU, count_alike, seeded
 from .._rows.fingerprint import row_hashes
 from . import neighbours
-from .basis import Basis, apply_head
-from .evidence import Labels, one_hot
+from .labels.forms import Labels, one_hot
+from .linear.basis import Basis, apply_head
 
 FOLDS = 5
 MOST_ROWS = 20_000
 
 
 def sample_size(logits: int, features: int) -> int:
-    """Fewer than `MOST_ROWS` if the features, or the folds' posteriors, would take over 200 MB."""
+    """Return `MOST_ROWS`, or fewer if the features, or the folds' posteriors, would take over 200 MB."""
     return min(MOST_ROWS, 50_000_000 // max(features, 2 * FOLDS * logits))
-
-
-class Totals(NamedTuple):
-    """What the label model takes from all the rows, and not from the sample alone."""
-
-    sums: Tensor  # `weighted_sums` by recorded label. Each fold has those of the other folds' rows
-    flips: Tensor  # (outputs, classes, classes): the pattern of flips to expect
 
 
 class Sample:
     """Rows along their principal axes, fold by fold, in an order that does not depend on how they were listed.
 
     Copies of a row, and rows with one of the user's `groups`, share a fold: none can vouch for another's label.
+
+    Attributes:
+        Z: `(rows, axes)`: the standardised rows on the axes of `basis`.
+        order: For each row here, its position among the rows that were passed in.
+        places: The rows of each fold.
+        own_fold: `(rows, folds, 1, 1)`: one where the row is in the fold.
+        copies: For each row, how many copies of it there are, itself included.
     """
 
     def __init__(self, X: Tensor, labels: Labels, groups: Tensor | None, seed: int) -> None:
@@ -60,8 +59,13 @@ class Sample:
         edges = torch.searchsorted(self.folds, torch.arange(FOLDS + 1, device=Z.device)).tolist()
         self.places = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
+    def columns(self) -> Tensor:
+        """Return the rows on the standardised columns."""
+        assert self.basis.axes is not None
+        return self.Z @ self.basis.axes.T
+
     def held_out(self, heads: Tensor) -> Tensor:
-        """Each row's logits by its own fold's head, of `(axes + 1, folds, ...)`. Later folds may be left out."""
+        """Return each row's logits by its own fold's head. `heads` is `(axes + 1, folds, ...)`, and may end early."""
         Z = self.Z[:, : len(heads) - 1]
         return torch.cat(
             [apply_head(Z[place], head) for place, head in zip(self.places, heads.unbind(1), strict=False)]
@@ -69,7 +73,7 @@ class Sample:
 
 
 def _group_leaders(identities: list[Tensor], nearest: Tensor, before_gap: Tensor, given: Tensor) -> Tensor:
-    """For each row, the first in its group. Near-copies with one label are a group, and so are rows of one identity."""
+    """Return the first row of each row's group: its near-copies with its label, and the rows with its identities."""
     # A tight cluster is not one row's copies if it holds a good part of its class.
     copies = before_gap & (given[nearest] == given[:, None])
     copies &= (FOLDS * (copies.sum(1) + 1) <= count_alike(given))[:, None]

@@ -1,6 +1,7 @@
 """The rows of a fit, split into the sample and the rest. The rest are only ever read a chunk at a time."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,109 +10,116 @@ from .._core.numerics import CPU
 from .._loop.iteration import Monitor
 from .._rows.fingerprint import row_hashes, uniform_hash
 from .._rows.rows import Rows
-from .basis import apply_head, weighted_sums
-from .discriminant import COVARIANCE_AXES, MEANS, fit_discriminants
-from .evidence import Labels
-from .model import LabelModel, Verdicts
-from .review import MOST_VERIFIED
-from .sample import FOLDS, Sample, Totals, sample_size
-from .transition import anchors, estimate_transition, expected_counts
+from .labels.forms import Labels
+from .linear.basis import apply_head, weighted_sums
+from .sample import FOLDS, Sample, sample_size
+
+# The sample makes room for this many verified rows, and the fit learns from them. Any others are simply certain.
+MOST_VERIFIED = 2000
+
+
+class Chunk(NamedTuple):
+    """Some rows from outside the sample, fold by fold."""
+
+    rows: Tensor
+    X: Tensor  # standardised
+    labels: Labels
+    sizes: list[int]  # of the folds
+
+    def held_out(self, heads: Tensor) -> Tensor:
+        """Return each row's logits by its own fold's head, from `(features + 1, folds, outputs, classes)` heads."""
+        return torch.cat([apply_head(X, heads[:, fold]) for fold, X in enumerate(self.X.split(self.sizes))])
+
+    def sums(self, weights: Tensor) -> Tensor:
+        """Return the `weighted_sums` of each fold's rows, as `(folds, features + 1, outputs, classes)`."""
+        return torch.stack(list(map(weighted_sums, self.X.split(self.sizes), weights.split(self.sizes))))
 
 
 class Split:
-    def __init__(self, rows: Rows, labels: Labels, groups: Tensor | None, seed: int, monitor: Monitor) -> None:
+    """Draws the sample, which every process holds whole. `draws` has a uniform number for each of this one's rows.
+
+    Attributes:
+        picked: The positions of this process's rows that are in the sample.
+        drawn: For each row of the sample, whether its draw alone would have put it there.
+        draws: The draws of the sample's rows.
+        complete_to: Every row with a draw up to this is in the sample, so the fair sample can be found there.
+        whole: Whether the sample is all the rows.
+    """
+
+    def __init__(
+        self, rows: Rows, labels: Labels, groups: Tensor | None, draws: Tensor, seed: int, monitor: Monitor
+    ) -> None:
         self.rows, self.labels, self.groups, self.monitor = rows, labels, groups, monitor
         group, self.logits = rows.group, labels.given.shape[1] * labels.classes
         size = sample_size(self.logits, rows.features)
         self.whole = size >= rows.total
-        self.picked = rows.pick(size, seed) if self.whole else self._pick(size, seed)
+        self.picked, drawn, self.complete_to = self._pick(draws, min(size, rows.total))
 
         monitor.show("finding each row's neighbours")
-        X = self.gather_features()
+        X = rows.gather(self.picked)
         parts = group.gather(labels.take(self.picked).to(CPU if group.size > 1 else rows.device))
-        self.first = sum(len(part.given) for part in parts[: group.rank])
-        self.sampled_groups = None if groups is None else group.concat(groups[self.picked])
+        self._first = sum(len(part.given) for part in parts[: group.rank])
+        sampled_groups = None if groups is None else group.concat(groups[self.picked])
         sampled = type(labels).join(parts).to(rows.device)
-        self.sample = group.once(lambda: Sample(X, sampled, self.sampled_groups, seed), rows.device)
+        self.sample = group.once(lambda: Sample(X, sampled, sampled_groups, seed), rows.device)
+        self.drawn, self.draws = self.of_sample(drawn), self.of_sample(draws)
 
-    def gather_features(self) -> Tensor:
-        return self.rows.gather(self.picked)
+        # Each row's fold is found in the first pass. The sample's rows get one past the last fold, and are left out.
+        self._folds = torch.zeros_like(draws, dtype=torch.int8).index_fill_(0, self.picked, FOLDS)
+        self._folds_known = False
+        self._sampled_groups = None if sampled_groups is None else sampled_groups[self.sample.order].sort()
 
-    def totals(self) -> Totals:
-        sample, group = self.sample, self.rows.group
-        basis, recorded = sample.basis, sample.labels.or_verified(sample.labels.shares())
-        sums = weighted_sums(sample.Z, recorded[:, None] * sample.own_fold)
-        if not self.whole:
-            outside = sums.new_zeros(self.rows.features + 1, *sums.shape[1:])
-            for fold, _, X, labels in self._outside("summing the classes"):
-                outside[:, fold] += weighted_sums(X, labels.or_verified(labels.shares()))
-            sums += basis.to_axes(group.sum(outside))
-        sizes, sums = sums[-1].sum(0), sums.sum(1, keepdim=True) - sums
-        flips = (sizes / sizes.sum(-1, keepdim=True).clamp(min=1))[:, None].expand(-1, self.labels.classes, -1)
-        if not self.whole:
-            flips = self._flips_outside(sums, flips)
-        # A label is trusted unless each fold has rows of its class left to learn from.
-        judged = sums[-1].amin(0) > FOLDS - 1.5
-        return Totals(sums, flips * (judged[:, None] & judged[..., None]))
+    def of_sample(self, values: Tensor) -> Tensor:
+        """From one value for each of this process's rows, return those of the whole sample, in its order."""
+        return self.rows.group.concat(values[self.picked])[self.sample.order]
 
-    def sampled_rows(self, places: slice) -> Tensor:
-        """The positions of those of the sample's rows at `places` that this process holds."""
-        own = self.sample.order[places] - self.first
-        return self.picked[own[(own >= 0) & (own < len(self.picked))]]
+    def own_places(self) -> Tensor:
+        """Return the place in the sample of each of the `picked` rows."""
+        return self.sample.order.argsort()[self._first : self._first + len(self.picked)]
 
-    def judge_all(self, model: LabelModel, heads: Tensor, sampled: Verdicts) -> Verdicts:
-        """The sample's own verdicts, and for each other row those of its fold's head."""
-        verdicts = Verdicts(*(field.new_empty(self.rows.count, *field.shape[1:]) for field in sampled))
-
-        def write(rows: Tensor, found: Verdicts) -> None:
-            for field, values in zip(verdicts, found, strict=True):
-                field[rows] = values
-
-        write(self.picked, sampled.take(slice(self.first, self.first + len(self.picked))))
-        if not self.whole:
-            heads = self.sample.basis.to_columns(heads)
-            for fold, rows, X, labels in self._outside("judging the labels", model.width):
-                write(rows, model.verdicts(X, apply_head(X, heads[:, fold]), labels))
-        return verdicts
-
-    def _flips_outside(self, sums: Tensor, expected: Tensor) -> Tensor:
-        """Counted against the class means. With many classes, the sample is too small to show which are confused."""
-        basis, given = self.sample.basis, self.labels.given
-        covariance = basis.variances[:COVARIANCE_AXES].diag()
-        means = fit_discriminants(sums, sums, covariance, basis.variances, self.rows.total).heads[MEANS]
-        means, margins, predicted = basis.to_columns(means), sums.new_zeros(given.shape), torch.full_like(given, -1)
-        for fold, rows, X, _ in self._outside("counting the flips"):
-            logits, classes = apply_head(X, means[:, fold]).topk(2)
-            margins[rows], predicted[rows] = (logits[..., 0] - logits[..., 1]).atan() / 2, classes[..., 0]
-        sure = anchors(margins, predicted, (predicted >= 0) & (given >= 0)).float()
-        counts = expected_counts(predicted.clamp(min=0)[..., None], sure[..., None], given, self.labels.classes)
-        return estimate_transition(self.rows.group.sum(counts), expected)
-
-    def _pick(self, size: int, seed: int) -> Tensor:
-        """At random, but verified rows first, up to a bound, and unlabelled rows last."""
-        rows, labels = self.rows, self.labels
-        draws = uniform_hash(torch.arange(rows.count, device=rows.device) + rows.offset, seed)
-        verified = labels.verified[:, 0] >= 0
-        wanted = verified & (draws * rows.group.sum(verified.sum()) < MOST_VERIFIED)
-        keys = draws + (labels.given < 0).all(1) - 2 * wanted
-        last = rows.group.concat(keys.sort().values[:size]).sort().values[size - 1]
-        return (keys <= last).nonzero()[:, 0]
-
-    def _outside(self, stage: str, width: int = 0) -> Iterator[tuple[int, Tensor, Tensor, Labels]]:
-        """Pieces of the rows outside the sample: their fold, positions, standardised features and labels."""
-        outside = torch.ones(self.rows.count, dtype=torch.bool, device=self.rows.device).index_fill_(
-            0, self.picked, False
-        )
-        if self.sampled_groups is not None:
-            known, order = self.sampled_groups[self.sample.order].sort()
-        for place, chunk in self.rows.chunks(max(self.logits, width), stretch=FOLDS):
+    def outside(self, stage: str, width: int = 0) -> Iterator[Chunk]:
+        """Make one pass over the rows outside the sample, if there are any. The caller holds `width` numbers a row."""
+        if self.whole:
+            return
+        for place, X in self.rows.pieces(max(self.logits, width), stretch=2):
             self.monitor.show(stage)
-            keys = row_hashes(chunk) if self.groups is None else self.groups[place]
-            folds = (uniform_hash(keys) * FOLDS).long()
-            if self.sampled_groups is not None:
-                at = torch.searchsorted(known, keys).clamp_(max=len(known) - 1)
-                folds = self.sample.folds[order[at]].where(known[at] == keys, folds)
-            labels = self.labels.take(place)
-            for fold in range(FOLDS):
-                rows = ((folds == fold) & outside[place]).nonzero()[:, 0]
-                yield fold, rows + place.start, self.sample.basis.standardise(chunk[rows]), labels.take(rows)
+            if not self._folds_known:
+                self._folds[place] = torch.maximum(self._folds[place], self._find_folds(place, X))
+            folds, order = self._folds[place].sort(stable=True)
+            sizes = folds.bincount(minlength=FOLDS).tolist()[:FOLDS]
+            if order[: sum(sizes)].numel():
+                order = order[: sum(sizes)]
+                rows = order + place.start
+                yield Chunk(
+                    rows, self.sample.basis.standardise(X.index_select(0, order)), self.labels.take(rows), sizes
+                )
+        self._folds_known = True
+
+    def _find_folds(self, place: slice, X: Tensor) -> Tensor:
+        """Return folds by a hash, so that copies share one, and so do a group's rows in and outside the sample."""
+        keys = row_hashes(X) if self.groups is None else self.groups[place]
+        folds = (uniform_hash(keys) * FOLDS).long()
+        if self._sampled_groups is not None:
+            known, order = self._sampled_groups
+            at = torch.searchsorted(known, keys).clamp_(max=len(known) - 1)
+            folds = self.sample.folds[order[at]].where(known[at] == keys, folds)
+        return folds.to(torch.int8)
+
+    def _pick(self, draws: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor | float]:
+        """Return the rows with the lowest draws, but verified rows first and unlabelled rows last.
+
+        Also return, for every row, whether it would have been picked if none were verified, and `complete_to`.
+        """
+        if self.whole:
+            return torch.arange(len(draws), device=draws.device), torch.ones_like(draws, dtype=torch.bool), 1.0
+
+        def cutoff(keys: Tensor, count: int) -> Tensor:
+            lowest = self.rows.group.concat(keys.topk(min(count, len(keys)), largest=False).values)
+            return lowest.sort().values[count - 1]
+
+        verified = self.labels.verified[:, 0] >= 0
+        wanted = verified & (draws <= cutoff(draws + ~verified, min(MOST_VERIFIED, size // 2)))
+        complete_to = cutoff(draws, size // 10 + 1)
+        keys = draws + ((self.labels.given < 0).all(1) & (draws > complete_to))
+        last = cutoff(keys - 2 * wanted, size)
+        return (keys - 2 * wanted <= last).nonzero()[:, 0], keys <= last, complete_to

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Mapping
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,12 +14,18 @@ from .coding import Coded, encode
 from .dataset import Dataset, check_row_order
 
 
-def read_verified(verified: Any, data: Dataset, ignore_index: Any) -> Coded:
-    """One code per row, with -1 where the row was not verified."""
+class Answers(NamedTuple):
+    labels: Coded  # one code per row, with -1 where there is no answer
+    could_not_tell: list[int]  # the positions of the rows that were looked at in vain
+
+
+def read_verified(verified: Any, data: Dataset, ignore_index: Any) -> Answers:
+    """Read `verified` in any of its forms."""
     count, device = data.every_row.count, data.rows.device
     codes = torch.full((count,), -1, device=device)
     if verified is None:
-        return Coded(codes, [], None)
+        return Answers(Coded(codes, [], None), [])
+    could_not_tell = []
     if isinstance(verified, Mapping):
         positions, verified = [_item(key) for key in verified], [_item(label) for label in verified.values()]
         for position in positions:
@@ -27,6 +33,7 @@ def read_verified(verified: Any, data: Dataset, ignore_index: Any) -> Coded:
                 raise ValueError(f"`verified` must have positions from 0 to {count - 1} as its keys, got {position!r}.")
         if len(set(positions)) < len(positions):
             raise ValueError("`verified` must have each position once, got one twice.")
+        could_not_tell = [position for position, label in zip(positions, verified, strict=True) if label is None]
     elif is_pandas(verified) and data.index is not None:
         positions = positions_in(data.index, verified)
     else:
@@ -40,11 +47,9 @@ def read_verified(verified: Any, data: Dataset, ignore_index: Any) -> Coded:
             f"`verified` must be a mapping of position to label, or a column of {count} labels with gaps, "
             f"got shape {tuple(found.codes.shape)}."
         )
-    return (
-        found
-        if positions is None
-        else found._replace(codes=codes.index_put_((codes.new_tensor(positions),), found.codes))
-    )
+    if positions is not None:
+        found = found._replace(codes=codes.index_put_((codes.new_tensor(positions),), found.codes))
+    return Answers(found, could_not_tell)
 
 
 def positions_in(index: Any, verified: Any) -> list[int]:

@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._classes.evidence import Labels, Shares
-from .._classes.votes import VoteLists
+from .._classes.labels.forms import COULD_NOT_TELL, Labels, Shares
+from .._classes.labels.votes import VoteLists
 from .._core.checks import check_side
 from .._core.warnings import FitWarning
 from .._rows.fingerprint import uniform_hash
 from .._rows.group import Group
+from .annotations import Answers
 from .arrays import Array
 from .coding import Coded, encode
 from .dataset import Dataset
@@ -29,9 +30,9 @@ class ReadLabels(NamedTuple):
     annotators: list[Any] | None = None
 
 
-def read_labels(data: Dataset, ignore_index: Any, verified: Coded, doubts: list[FitWarning]) -> ReadLabels:
+def read_labels(data: Dataset, ignore_index: Any, answers: Answers, doubts: list[FitWarning]) -> ReadLabels:
     """For a fit: the classes are those of the present rows and of the verified labels, on all ranks."""
-    y, rows = data.y, data.every_row
+    y, rows, verified = data.y, data.every_row, answers.labels
     shape = () if isinstance(y, Votes) else row_shape(y, rows.group)
     if isinstance(y, Votes):
         given = y.labels._replace(codes=y.labels.codes.to(rows.device)).without(ignore_index)
@@ -52,7 +53,9 @@ def read_labels(data: Dataset, ignore_index: Any, verified: Coded, doubts: list[
     classes = np.array(names) if dtype is None else torch.tensor(names, dtype=dtype, device=rows.device)
     annotators = list(dict.fromkeys(name for *_, own in shards for name in own)) if isinstance(y, Votes) else None
     labels = as_evidence(data, given, names, annotators)
-    labels = replace(labels, verified=verified.recoded(names)[:, None])
+    codes = verified.recoded(names)
+    codes[codes.new_tensor(answers.could_not_tell)] = COULD_NOT_TELL
+    labels = replace(labels, verified=codes[:, None])
     return ReadLabels(labels, classes, shape if shape == (1,) else (), annotators)
 
 
@@ -94,8 +97,10 @@ def as_evidence(data: Dataset, given: Coded, names: list[Any], annotators: list[
     if len(y.shape) < 2 or y.shape[1] == 1 or not rows.count:
         return Labels(len(names), codes[: rows.count, None], none)
     shares = none.new_zeros(rows.count, len(names), dtype=torch.float32).index_copy_(1, codes, _read_shares(data))
-    largest, given_codes = shares.max(1, keepdim=True)
-    return Shares(len(names), given_codes.masked_fill_(largest == 0, -1), none, shares[:, None])
+    # Even shares name no class. Other ties are broken by a hash, so that no class is favoured.
+    shares *= shares.amax(1, keepdim=True) > shares.amin(1, keepdim=True)
+    positions, tied = ((shares == shares.amax(1, keepdim=True)) & (shares > 0)).nonzero(as_tuple=True)
+    return Shares(len(names), _commonest(positions, tied, len(names), rows.count, rows.offset), none, shares[:, None])
 
 
 def read_tags(data: Dataset, ignore_index: Any) -> ReadLabels:

@@ -6,11 +6,16 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from .._classes.labels.votes import VoteLists
+from .._classes.model import Verdicts
 from .._core.record import Record
+from .._rows.group import Group
 from .base import data_frame
 
 if TYPE_CHECKING:
     import pandas
+
+MOST_CONFUSION_NUMBERS = 2**27
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,20 +27,13 @@ class Annotators(Record):
         votes: How many votes each cast.
         accuracy: The estimated share of them that are right.
         confusion: `(annotators, classes, classes)`: the probability of voting `j` on a row of true class `i`.
+            It is `None` where it would hold over 2^27 numbers.
     """
 
     names: list[Any]
     votes: Tensor
     accuracy: Tensor
-    confusion: Tensor
-
-    @classmethod
-    def _from_counts(cls, names: list[Any], counts: Tensor) -> "Annotators":
-        votes, right = counts.sum((1, 2)), counts.diagonal(dim1=1, dim2=2).sum(1)
-        accuracy = (right + 2 * right.sum() / votes.sum().clamp(min=1)) / (votes + 2)
-        own = torch.eye(counts.shape[1], dtype=torch.bool, device=counts.device)
-        typical = torch.where(own, accuracy[:, None, None], (1 - accuracy[:, None, None]) / (len(own) - 1))
-        return cls(names, votes.round().long(), accuracy, (counts + typical) / (counts.sum(2, keepdim=True) + 1))
+    confusion: Any
 
     def to_frame(self) -> "pandas.DataFrame":
         """One row per annotator, by name: `votes` and `accuracy`."""
@@ -44,3 +42,23 @@ class Annotators(Record):
     def __repr__(self) -> str:
         least, most = self.accuracy.aminmax()
         return f"Annotators({len(self.names):,}, with accuracies from {least:.0%} to {most:.0%})"
+
+
+def tally_annotators(names: list[Any], votes: VoteLists, verdicts: Verdicts, group: Group) -> Annotators:
+    """Count each annotator's votes against the soft labels, over all the processes."""
+    rows, classes = votes.rows, votes.classes
+    likeliest, masses = verdicts.soft_classes[rows, 0].long(), verdicts.soft_masses[rows, 0]
+    agreeing = (masses * (likeliest == votes.choices[:, None])).sum(1)
+    cast = group.sum(votes.voters.bincount(minlength=len(names)))
+    right = group.sum(masses.new_zeros(len(names)).index_add_(0, votes.voters, agreeing))
+    accuracy = (right + 2 * right.sum() / cast.sum().clamp(min=1)) / (cast + 2)
+    if len(names) * classes**2 > MOST_CONFUSION_NUMBERS:
+        return Annotators(names, cast, accuracy, None)
+
+    # Each row of a table starts with one vote, spread as the annotator's accuracy suggests.
+    own = torch.eye(classes, dtype=torch.bool, device=cast.device)
+    counts = torch.where(own, accuracy[:, None, None], (1 - accuracy[:, None, None]) / (classes - 1)) / group.size
+    cells = (votes.voters[:, None] * classes + likeliest) * classes + votes.choices[:, None]
+    counts.view(-1).index_add_(0, cells.flatten(), masses.flatten())
+    counts = group.sum(counts)
+    return Annotators(names, cast, accuracy, counts.div_(counts.sum(2, keepdim=True)))

@@ -1,6 +1,7 @@
 """What every fit returns."""
 
 import os
+import textwrap
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -32,7 +33,9 @@ class Result(Record, ABC):
         mask: Shaped like `y`, and `True` for the rows that were kept.
         present: One per row, and `False` where there was no class label, or `sample_weight` was zero. Such rows are
             neither kept nor suspected.
-        noise_fraction: The estimated share of wrong labels.
+        noise_fraction: With an audit, its estimate of the share of wrong labels. Otherwise the share that disagree
+            with the features by more than the model can explain. That counts some hard rows and misses errors that
+            follow the features, so on real noise it can be far from the share that is wrong.
         converged: Whether the loop came to rest. If not, the fit also warned.
         history: One dict per iteration, with its `stage`, `kept_fraction` and `loss`.
         feature_names: The columns of `X`, if it was a table.
@@ -102,10 +105,14 @@ class Result(Record, ABC):
             [
                 f"torch_adacrr {self.task}: {rows:,} rows, {self.weight.shape[1]:,} features, {self._outputs()}",
                 f"  kept       {int(kept.sum()):,} of {kept.numel():,} labels ({share:.1%})",
-                f"  noise      about {self.noise_fraction:.1%} of labels are wrong",
+                *(_summary_line(name, text) for name, text in self._findings(kept.numel() - int(kept.sum())).items()),
                 f"  converged  {'yes' if self.converged else 'NO'}, after {self.n_iter} iterations",
             ]
         )
+
+    def _findings(self, suspects: int) -> dict[str, str]:
+        """What the summary says of the labels, by heading."""
+        return {"suspects": f"{suspects:,} targets lie too far from the fit to be kept"}
 
     @abstractmethod
     def _verdict(self) -> Verdict:
@@ -132,6 +139,10 @@ class Result(Record, ABC):
     def _check_features(self, rows: Rows) -> None:
         if rows.features != self.weight.shape[1]:
             raise ValueError(f"`X` must have {self.weight.shape[1]} features, as in the fit, got {rows.features}.")
+
+
+def _summary_line(heading: str, text: str) -> str:
+    return textwrap.fill(text, 100, initial_indent=f"  {heading:<11}", subsequent_indent=" " * 13)
 
 
 def data_frame(columns: dict[str, Any], index: list[Any] | None) -> "pandas.DataFrame":

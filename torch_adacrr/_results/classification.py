@@ -7,17 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._classes.evidence import Labels
+from .._classes.answers.audit import Audit
+from .._classes.answers.fair import FIRST_FAIR, offer_order, row_draws
 from .._classes.fit import ClassFit
+from .._classes.labels.forms import NOT_VERIFIED, Labels
+from .._classes.labels.votes import VoteLists
 from .._classes.model import LabelModel
-from .._classes.review import choose_to_verify
-from .._classes.votes import VoteLists, confusion_counts
 from .._core.checks import check_integer
 from .._core.numerics import CPU, plain_numerics
 from .._inputs.arrays import Array
 from .._inputs.dataset import Dataset
 from .._inputs.labels import ReadLabels, read_new_labels
-from .annotators import Annotators
+from .annotators import Annotators, tally_annotators
 from .labels import LabelResult, judge_rows, shared_fields
 from .verdict import Verdict
 
@@ -38,6 +39,7 @@ class ClassificationResult(LabelResult):
         verified: Per row, whether it was verified. Its `confidence` is then 1 or 0, and `suggested` is the answer.
         transition: `(classes, classes)`: the probability that true class `i` was labelled `j`.
         overlap: The share of rows that the features alone are expected to put in the wrong class.
+        audit: What the verified rows of the fair sample show, or `None` until it has 20. See `to_verify`.
         annotators: With `Votes`, each annotator's record. Otherwise `None`.
     """
 
@@ -48,6 +50,7 @@ class ClassificationResult(LabelResult):
     relabelled: Tensor
     verified: Tensor = field(default=None)  # type: ignore[assignment]
     annotators: Annotators = field(default=None)  # type: ignore[assignment]
+    audit: Audit | None = None
     _review_order: Tensor | None = None
 
     def __post_init__(self) -> None:
@@ -69,15 +72,16 @@ class ClassificationResult(LabelResult):
         return self._linear(X).softmax(1)
 
     def to_verify(self, k: int) -> Tensor:
-        """The positions of the `k` unverified rows whose checking would help the head most. The same at every call.
+        """The positions of the next `k` rows to check. They are the same at every call.
 
-        With no row verified yet they are a fair sample, and later lean to the rows in most doubt. So check them in a
-        few batches, and refit in between.
+        The first are a fair sample, which gives the `audit`. Once 50 of those are answered, two rows in three are the
+        ones in most doubt, which help the head most. So check them in order, in a few batches, and refit in between.
         """
         check_integer("k", k, 0)
         order = self._review_order
-        if order is None:
-            order = choose_to_verify(torch.zeros_like(self.confidence), self.present, 0, 0, 0)
+        if order is None:  # format 1 holds none
+            rows = self.present.to(CPU).nonzero()[:, 0]
+            order = rows[row_draws(rows, 0).argsort()].to(self.present.device)
         return order[:k].long()
 
     @plain_numerics()
@@ -99,12 +103,20 @@ class ClassificationResult(LabelResult):
             suggested=self._labels(suggested),
         )
 
-    def __repr__(self) -> str:
-        checked = int(self.verified.sum())
-        advice = (
-            f"Check {'more' if checked else 'some'} rows from to_verify(k),\n             and refit with verified=."
-        )
-        return super().__repr__() + bool(checked) * f"\n  verified   {checked:,} rows" + self._overlap_note(advice)
+    def _findings(self, suspects: int) -> dict[str, str]:
+        checked, audit = int(self.verified.sum()), self.audit
+        if audit is None:
+            advice = f"To learn how many are wrong, check the rows to_verify({FIRST_FAIR}) and refit with verified=."
+            return (
+                super()._findings(suspects) | ({"verified": f"{checked:,} rows"} if checked else {}) | {"next": advice}
+            )
+        return {
+            "suspects": f"{suspects:,}",
+            "verified": f"{checked:,} rows. The fair sample has {audit.rows:,}, and gives these 95% intervals:",
+            "noise": f"{audit.noise} of the given labels are wrong",
+            "remaining": f"{audit.remaining} of the suggested labels are wrong",
+            "accuracy": f"{audit.accuracy} of new rows get their true class from the head",
+        }
 
     def _label_model(self) -> LabelModel:
         return self._model or LabelModel.of_head(self.weight, self.bias, self.transition, self.given_index)
@@ -128,16 +140,19 @@ class ClassificationResult(LabelResult):
 
 
 def classification_result(
-    data: Dataset, read: ReadLabels, labels: Labels, found: ClassFit, ignore_index: Any, seed: int
+    data: Dataset, read: ReadLabels, labels: Labels, found: ClassFit, ignore_index: Any, draws: Tensor
 ) -> ClassificationResult:
     """`labels` are those of the rows that were fitted, and `read.labels` those of every row."""
     rows, verdicts, answers = data.rows, found.verdicts, read.labels.verified[:, 0]
     fields, given, suggested = shared_fields(data, labels, found)
     fields |= {"mask": fields["mask"].view(len(given), *read.shape), "confidence": fields["confidence"][:, 0]}
     if isinstance(labels, VoteLists):
-        counts = confusion_counts(labels, verdicts.soft_classes[:, 0].long(), verdicts.soft_masses[:, 0])
-        fields["annotators"] = Annotators._from_counts(read.annotators or [], rows.group.sum(counts))
-    margins, checked = data.expand(verdicts.margin[:, 0], 1.0), int(rows.group.sum((answers >= 0).sum()))
+        fields["annotators"] = tally_annotators(read.annotators or [], labels, verdicts, rows.group)
+    looked_at = labels.verified[:, 0] != NOT_VERIFIED
+    counts = rows.group.sum(torch.stack([looked_at.sum(), (looked_at & (draws <= found.fair_reach)).sum()])).tolist()
+    order = offer_order(draws, verdicts.margin[:, 0], labels.verified[:, 0], found.fair_reach, *counts)
+    if rows.present is not None:
+        order = rows.present.nonzero()[order, 0].int()
     return ClassificationResult(
         **fields | {"transition": fields["transition"][0]},
         weight=found.weight.to(rows.dtype).contiguous(),
@@ -148,5 +163,6 @@ def classification_result(
         relabelled=data.expand(verdicts.relabelled[:, 0], False),
         verified=answers >= 0,
         ignore_index=ignore_index,
-        _review_order=choose_to_verify(margins, data.present & (answers < 0), checked, data.every_row.offset, seed),
+        audit=found.audit,
+        _review_order=order,
     )

@@ -6,16 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._classes.evidence import Labels
 from .._classes.fit import ClassFit
+from .._classes.labels.forms import Labels
+from .._classes.labels.transition import expected_counts
 from .._classes.model import LabelModel, Verdicts
-from .._classes.transition import expected_counts
 from .._inputs.dataset import Dataset
 from .._rows.rows import Rows
 from .base import Result
-
-# Classes overlap much if the features alone are expected to misplace this share of the rows.
-MUCH_OVERLAP = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -26,11 +23,11 @@ class LabelResult(Result):
     ignore_index: Any = None
     _model: LabelModel | None = None
 
-    def _overlap_note(self, advice: str) -> str:
-        return (self.overlap >= MUCH_OVERLAP) * (
-            f"\n  overlap    the features alone misplace about {self.overlap:.0%} of rows. That cannot be told from"
-            f"\n             noise: some suspects are right, and some errors were missed. {advice}"
-        )
+    def _findings(self, suspects: int) -> dict[str, str]:
+        return {
+            "suspects": f"{suspects:,} labels disagree with the features. Some of those are only hard rows, and errors "
+            "that follow the features are not among them."
+        }
 
 
 def judge_rows(model: LabelModel, rows: Rows, labels: Labels) -> Verdicts:
@@ -49,16 +46,14 @@ def shared_fields(data: Dataset, labels: Labels, found: ClassFit) -> tuple[dict[
             unjudged[place] = logits.unflatten(1, (-1, labels.classes)).argmax(-1)
 
     counts = rows.group.sum(expected_counts(verdicts.soft_classes, verdicts.soft_masses, labels.given, labels.classes))
+    labelled, right = torch.stack([counts.sum(), counts.diagonal(dim1=1, dim2=2).sum()]).tolist()
     counts.diagonal(dim1=1, dim2=2).add_(1e-6)
-    labelled, right = rows.group.sum(
-        torch.stack([(labels.given >= 0).sum(), verdicts.confidence.sum().double()])
-    ).tolist()
     fields = {
         "mask": data.expand(verdicts.mask, False),
         "present": (given >= 0).any(1),
         "confidence": data.expand(verdicts.confidence, 0.0).to(rows.dtype),
         "transition": (counts / counts.sum(-1, keepdim=True)).to(rows.dtype),
-        "noise_fraction": max(labelled - right, 0.0) / max(labelled, 1),
+        "noise_fraction": found.audit.noise.estimate if found.audit else max(labelled - right, 0.0) / max(labelled, 1),
         "converged": found.converged,
         "history": found.history,
         "overlap": found.overlap,

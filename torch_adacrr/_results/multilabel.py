@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._classes.evidence import Labels
 from .._classes.fit import ClassFit
+from .._classes.labels.forms import Labels
 from .._core.numerics import plain_numerics
 from .._inputs.arrays import Array, in_column_order
 from .._inputs.dataset import Dataset
@@ -57,8 +57,8 @@ class MultilabelResult(LabelResult):
         confidence = confidence.to(self.confidence.dtype)
         return Verdict(mask=mask, labelled=labelled, suspicion=-confidence, confidence=confidence, suggested=suggested)
 
-    def __repr__(self) -> str:
-        return super().__repr__() + self._overlap_note("Review from the top of suspects().")
+    def _findings(self, suspects: int) -> dict[str, str]:
+        return super()._findings(suspects) | {"next": "To learn how many are wrong, check a random sample of the rows."}
 
     def _verdict(self) -> Verdict:
         return Verdict(mask=self.mask, labelled=self.given >= 0, suspicion=-self.confidence)

@@ -14,7 +14,7 @@ from .._core.numerics import CPU
 from .._core.record import Record
 
 KIND = "torch_adacrr.result"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def encode(task: str, fields: dict[str, Any]) -> dict[str, Any]:
@@ -22,7 +22,7 @@ def encode(task: str, fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def decode(state: Any, source: str) -> Record:
-    """The result that `encode` saved. The fields that version 1 lacks have defaults, which stand for what it knew."""
+    """The result that `encode` saved. The fields that older versions lack have defaults."""
     if not isinstance(state, dict) or state.get("kind") != KIND or not isinstance(state.get("fields"), dict):
         raise ValueError(f"{source} must hold a torch_adacrr result, got something else ({type(state).__name__}).")
     check_version(state, source)

@@ -81,13 +81,17 @@ class Rows:
                     yield slice(start, start + len(part)), part
                 start += len(part)
 
-    def chunks(self, width: int = 0, stretch: int = 1) -> Iterator[tuple[slice, Tensor]]:
-        """The rows in the working dtype, in pieces of bounded size when each takes `width` numbers."""
+    def pieces(self, width: int = 0, stretch: int = 1) -> Iterator[tuple[slice, Tensor]]:
+        """The rows in their own dtype, in pieces of bounded size when each takes `width` numbers."""
         step = stretch * chunk_rows(max(self.features, width), self.device)
         for place, block in self.blocks():
             for start in range(0, len(block), step):
-                chunk = block[start : start + step].to(self.dtype)
-                yield slice(place.start + start, place.start + start + len(chunk)), chunk
+                piece = block[start : start + step]
+                yield slice(place.start + start, place.start + start + len(piece)), piece
+
+    def chunks(self, width: int = 0, stretch: int = 1) -> Iterator[tuple[slice, Tensor]]:
+        """The same pieces, in the working dtype."""
+        return ((place, piece.to(self.dtype)) for place, piece in self.pieces(width, stretch))
 
     def pick(self, size: int, seed: int = 0) -> Tensor:
         """This process's share of `size` rows spread over the group. The choice does not depend on the sharding."""

@@ -22,14 +22,17 @@ class Mixture(NamedTuple):
 
 
 def combine(weights: Tensor, scores: Tensor) -> Tensor:
-    """The weighted sum of `(scorers, ..., outputs, classes)` logits or heads."""
+    """Return the weighted sum of `(scorers, ..., outputs, classes)` logits or heads."""
     if weights.shape[1] == 1:
         return torch.tensordot(weights[:, 0], scores, 1)
     return torch.einsum("ko,k...oc->...oc", weights, scores).contiguous()
 
 
 def fit_mixture(scores: Tensor, start: Tensor, evidence: Tensor, steps: int = 5, pull: float = 0.0) -> Mixture:
-    """No weight is negative. `pull` is the precision of a Gaussian prior on them, centred on `start`."""
+    """Return the weights `w ≥ 0` that maximise `Σ_rows log Σ_classes softmax(Σ_k w_k scores_k) × evidence`.
+
+    `scores` is `(scorers, rows, outputs, classes)`. `pull` is the precision of a Gaussian prior centred on `start`.
+    """
 
     def gradients(weights: Tensor) -> tuple[Tensor, Tensor]:
         prior = probabilities(combine(weights, scores))

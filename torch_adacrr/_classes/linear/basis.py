@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._core.record import Record
+from ..._core.record import Record
 
 # A column's spread is at least its farthest value over this, so that a rare spike is not blown up.
 SPIKE_SPREADS = 8.0
@@ -20,7 +20,7 @@ class Basis(Record):
 
     @classmethod
     def of_columns(cls, X: Tensor, centre: bool = True, one_scale: bool = False) -> "Basis":
-        """`one_scale` keeps the columns' relative sizes, as a penalty on the raw weights needs."""
+        """Standardise each column. `one_scale` keeps their relative sizes, as a penalty on the raw weights needs."""
         low, high = X.amin(0), X.amax(0)
         shift = X.mean(0).clamp(low, high) * centre
         reach = torch.maximum(high - shift, shift - low)
@@ -35,7 +35,7 @@ class Basis(Record):
         return cls(torch.zeros_like(variances), torch.ones_like(variances), variances)
 
     def turned(self, standardised: Tensor) -> "Basis":
-        """With the principal axes of the rows, found on whichever side of the matrix is smaller."""
+        """Return this basis with the rows' principal axes, found on whichever side of the matrix is smaller."""
         rows, features = standardised.shape
         tall = standardised if rows >= features else standardised.T
         values, vectors = torch.linalg.eigh((tall.T @ tall).double())
@@ -46,27 +46,30 @@ class Basis(Record):
         return replace(self, variances=values / rows, axes=axes)
 
     def standardise(self, X: Tensor) -> Tensor:
-        return (X.to(self.shift) - self.shift).mul_(self.inverse_scale).float()
+        """Return a standardised float32 copy of the rows."""
+        centred = X - self.shift if X.dtype == self.shift.dtype else X.to(self.shift).sub_(self.shift)
+        return centred.mul_(self.inverse_scale).float()
 
     def to_columns(self, head: Tensor) -> Tensor:
-        """A head on the axes, as a head on the standardised columns."""
+        """Turn a head on the axes into a head on the standardised columns."""
         return head if self.axes is None else torch.cat([torch.tensordot(self.axes, head[:-1], 1), head[-1:]])
 
     def to_axes(self, sums: Tensor) -> Tensor:
-        """The transpose of `to_columns`, which takes sums over standardised rows to the axes."""
+        """Turn sums over standardised rows into sums on the axes. This is the transpose of `to_columns`."""
         return sums if self.axes is None else torch.cat([torch.tensordot(self.axes.T, sums[:-1], 1), sums[-1:]])
 
     def to_raw(self, head: Tensor) -> tuple[Tensor, Tensor]:
-        """A `(axes + 1, logits)` head as float64 weight and bias in the units of `X`, shaped as in `nn.Linear`."""
+        """Turn an `(axes + 1, logits)` head into a float64 weight and bias for `X` itself, as in `nn.Linear`."""
         weight = self.to_columns(head)[:-1].T.double() * self.inverse_scale
         return weight, head[-1] - weight @ self.shift.double()
 
 
 def apply_head(X: Tensor, head: Tensor) -> Tensor:
+    """Return `(rows, ...)` logits, from a `(features + 1, ...)` head."""
     return torch.addmm(head[-1].flatten(), X, head[:-1].flatten(1)).unflatten(1, head.shape[1:])
 
 
 def weighted_sums(X: Tensor, weights: Tensor) -> Tensor:
-    """The transpose of `apply_head`: the rows' sum under each column of `weights`, and last those weights' sum."""
+    """Return the rows' sum under each column of `weights`, and last the sum of that column, shaped like a head."""
     flat = weights.flatten(1)
     return torch.cat([(flat.T @ X).T, flat.sum(0, keepdim=True)]).unflatten(1, weights.shape[1:])

@@ -5,7 +5,10 @@ from torch import Tensor
 
 
 def anchors(sureness: Tensor, predicted: Tensor, counted: Tensor) -> Tensor:
-    """Whether each row is in the surer half of the `counted` rows of its `predicted` class. `sureness` is 0 to 1."""
+    """Return whether each row is an anchor: in the surer half of the `counted` rows of its `predicted` class.
+
+    All three are `(rows, outputs)`, and `sureness` runs from 0 to 1.
+    """
     classes = predicted.where(counted, -1)
     order = (2 * classes - sureness.double()).argsort(dim=0, stable=True)
     ordered = classes.gather(0, order).T.contiguous()
@@ -15,7 +18,7 @@ def anchors(sureness: Tensor, predicted: Tensor, counted: Tensor) -> Tensor:
 
 
 def tabulate(classes: Tensor, values: Tensor) -> Tensor:
-    """`(outputs, classes, classes)`: the sum of `(rows, outputs, classes)` values over the rows of each class."""
+    """Sum `(rows, outputs, classes)` values over the rows of each class, into `(outputs, classes, classes)`."""
     _, outputs, count = values.shape
     cells = classes + count * torch.arange(outputs, device=classes.device)
     table = values.new_zeros(outputs * count, count).index_add_(0, cells.flatten(), values.flatten(0, 1))
@@ -23,7 +26,11 @@ def tabulate(classes: Tensor, values: Tensor) -> Tensor:
 
 
 def shrunk_ratio(counts: Tensor, expected: Tensor) -> Tensor:
-    """`(counts + k) / (expected + k)`, with `k` from the gamma-Poisson marginal likelihood of all the counts."""
+    """Return each count over its expectation, shrunk towards 1.
+
+    Each count is taken as Poisson, with a rate drawn from one gamma distribution. Its posterior mean is then
+    `(counts + k) / (expected + k)`, and the marginal likelihood of all the counts gives `k`.
+    """
     k = torch.logspace(-2, 5, 15, dtype=torch.float64, device=counts.device)[:, None]
     # A large table is read at intervals: `k` is one number, and does not need a million cells.
     every = counts.numel() // 2**15 | 1
@@ -34,7 +41,7 @@ def shrunk_ratio(counts: Tensor, expected: Tensor) -> Tensor:
 
 
 def estimate_transition(counts: Tensor, expected: Tensor) -> Tensor:
-    """P(label j | class i), `(outputs, classes, classes)`, from the anchors' `counts` of each label by class.
+    """Return P(label j | class i), as `(outputs, classes, classes)`, from the anchors' `counts` by class and label.
 
     A flip's rate is what was `expected`, up to scale, times three factors, each shrunk to 1: the label's, the class's
     and its own. Where none was expected, there is none.
@@ -52,10 +59,24 @@ def estimate_transition(counts: Tensor, expected: Tensor) -> Tensor:
 
 
 def expected_counts(classes: Tensor, masses: Tensor, given: Tensor, count: int) -> Tensor:
-    """`(outputs, true class, label)`, from each row's likeliest `classes` and their `masses`."""
+    """Return `(outputs, true class, label)` counts, from each row's likeliest `classes` and their `masses`."""
     outputs = torch.arange(given.shape[1], device=given.device)[:, None]
     cells = (outputs * count + classes) * count + given.clamp(min=0)[..., None]
     table = masses.new_zeros(len(outputs) * count**2).index_add_(
         0, cells.flatten(), (masses * (given >= 0)[..., None]).flatten()
     )
     return table.view(-1, count, count)
+
+
+def unevenness(transition: Tensor, sizes: Tensor) -> Tensor:
+    """Return, per output, the share of flips that exceed an even spread over their class's other labels.
+
+    It is near 0 for labels that go wrong at random. Two classes cannot show that, and get 1.
+    """
+    classes = transition.shape[-1]
+    if classes == 2:
+        return torch.ones_like(transition[:, 0, 0])
+    flips = transition * sizes[..., None]
+    flips.diagonal(dim1=1, dim2=2).zero_()
+    excess = (flips - flips.sum(-1, keepdim=True) / (classes - 1)).clamp_(min=0)
+    return excess.sum((1, 2)) / flips.sum((1, 2)).clamp(min=1e-9)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from .._rows.group import Group
+from ..._rows.group import Group
 from .basis import Basis, apply_head, weighted_sums
 from .minimise import minimise
 
@@ -25,7 +25,6 @@ class Logistic:
     total_weight: Tensor | float  # of the rows, for one head
     intercept: bool = True
     group: Group = field(default_factory=Group)
-    offset: Tensor | None = None  # added to the logits, where all rows come in one chunk
 
     def fit(
         self,
@@ -36,8 +35,13 @@ class Logistic:
         steps: int = 5000,
         descend: bool = False,
         support: Tensor | None = None,
+        tilt: Tensor | None = None,
     ) -> tuple[Tensor, bool]:
-        """Minimise the summed cross-entropy plus `l2 ‖weights‖² / 2`. `descend` uses plain gradient steps."""
+        """Return the head that minimises the summed cross-entropy plus `l2 ‖weights‖² / 2`, and whether it converged.
+
+        `descend` takes plain gradient steps. Weights outside `support` stay zero. `tilt` is added to the gradient of
+        that objective over the total weight.
+        """
         shape, total = (-1, *(1,) * (start.ndim - 1)), self.total_weight
         penalty = torch.nn.functional.pad(torch.full_like(self.basis.variances, l2), (0, 1)).view(shape) / total
         variances = torch.nn.functional.pad(self.basis.variances, (0, 1), value=float(self.intercept)).view(shape)
@@ -50,17 +54,20 @@ class Logistic:
             loss, gradient = self.loss_and_gradient(head)
             pull = penalty * head
             value = torch.add(loss / total, pull.flatten() @ head.flatten(), alpha=0.5)
-            return value, gradient.div_(total).add_(pull).mul_(scale).flatten()
+            gradient = gradient.div_(total).add_(pull)
+            if tilt is not None:
+                value, gradient = value + (tilt * (head - start)).sum(), gradient + tilt
+            return value, gradient.mul_(scale).flatten()
 
         move, converged = minimise(objective, start.new_zeros(start.numel()), tolerance, steps, descend)
         return start.addcmul(move.view_as(start), scale), converged
 
     def loss_and_gradient(self, head: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the summed cross-entropy and its gradient, in one pass."""
         head = self.basis.to_columns(head)
         loss, gradient = head.new_zeros(1), torch.zeros_like(head)
         for X, targets in self.passes():
-            logits = apply_head(X, head)
-            log_probability = (logits if self.offset is None else logits.add_(self.offset)).log_softmax(-1)
+            log_probability = apply_head(X, head).log_softmax(-1)
             loss.addmv_(log_probability.view(1, -1), targets.flatten(), alpha=-1)
             error = log_probability.clamp_(min=LEAST_LOG).exp_().mul_(targets.sum(-1, keepdim=True)).sub_(targets)
             gradient += weighted_sums(X, error)
@@ -68,10 +75,10 @@ class Logistic:
 
 
 def probabilities(logits: Tensor) -> Tensor:
-    """A softmax that is never quite zero."""
+    """Return the softmax, but never quite zero."""
     return logits.log_softmax(-1).clamp_(min=LEAST_LOG).exp_()
 
 
 def normalised(masses: Tensor) -> Tensor:
-    """Scaled, in place, to add up to one, unless all are zero."""
+    """Scale the masses in place to add up to one, unless all are zero."""
     return masses.div_(masses.sum(-1, keepdim=True).clamp_(min=torch.finfo(masses.dtype).tiny))

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from .._core.record import Record
-from .logistic import probabilities
-from .mixture import LEAST_LIKELIHOOD, ascend
+from ..._core.record import Record
+from ..linear.logistic import probabilities
+from ..linear.mixture import LEAST_LIKELIHOOD, ascend
 
 # The prior's log odds that a row is an outlier, however atypical it is.
 PRIOR_LOG_ODDS = -8.0
@@ -18,7 +18,7 @@ PRICE = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Outliers(Record):
-    """The log odds of being one are linear in a row's `_measures`."""
+    """Which rows are outliers. Before its label is seen, a row's log odds are linear in its `_measures`."""
 
     means: Tensor  # (classes, features)
     direction: Tensor  # in which the outliers lie, on the whole
@@ -27,13 +27,14 @@ class Outliers(Record):
     sharpness: Tensor  # the power of the prior, which need no longer account for the outliers' labels
 
     def posterior(self, X: Tensor, prior: Tensor, evidence: Tensor) -> Tensor:
+        """Return each row's probability of being an outlier, given its label."""
         sharpened = probabilities(self.sharpness * prior.log())
         odds = (evidence @ self.frequencies) / (torch.linalg.vecdot(sharpened, evidence) + LEAST_LIKELIHOOD)
         return (_measures(X, self.means, self.direction, prior) @ self.weights + odds.log()).sigmoid()
 
 
 def fit_outliers(X: Tensor, prior: Tensor, evidence: Tensor) -> Outliers:
-    """The likeliest model, given where the atypical rows cluster."""
+    """Find the direction in which atypical rows cluster, and return the likeliest model given that direction."""
     # The means go by the prior. By the posterior, a row would look typical whenever its label was the predicted one.
     sizes = prior.sum(0)
     means, frequencies = prior.T @ X / (sizes[:, None] + 1), sizes / sizes.sum()
@@ -71,10 +72,13 @@ def _standardised(values: Tensor) -> Tensor:
 
 
 def _measures(X: Tensor, means: Tensor, direction: Tensor, prior: Tensor) -> Tensor:
-    """Per row: its log distance from its likeliest class's mean, minus its cosine with that mean, its cosine with
-    `direction`, and a one."""
+    """Return four numbers per row.
+
+    They are its log distance from its likeliest class's mean, minus its cosine with that mean, its cosine with
+    `direction`, and a one.
+    """
     predicted, length = prior.argmax(1), X.norm(dim=1).clamp(min=1e-12)
     mean_lengths = means.norm(dim=1).clamp(min=1e-12)
-    product, mean_length = (X @ means.T).gather(1, predicted[:, None])[:, 0], mean_lengths[predicted]
+    product, mean_length = torch.linalg.vecdot(X, means[predicted]), mean_lengths[predicted]
     distance = (length**2 - 2 * product + mean_length**2).clamp(min=0).sqrt().log1p()
     return torch.stack([distance, -product / length / mean_length, X @ direction / length, torch.ones_like(length)], 1)

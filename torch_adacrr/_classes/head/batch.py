@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
-from .._loop.iteration import mask_at
-from .._loop.options import Options
-from .._rows.curvature import curvature
-from .._rows.rows import Rows
-from .basis import Basis, apply_head
-from .evidence import one_hot
-from .head import largest_weights
-from .logistic import Logistic, probabilities
-from .rounds import EVEN_ODDS
+from ..._loop.iteration import mask_at
+from ..._loop.options import Options
+from ..._rows.curvature import curvature
+from ..._rows.rows import Rows
+from ..labels.forms import one_hot
+from ..linear.basis import Basis, apply_head
+from ..linear.logistic import Logistic, probabilities
+from ..prior.rounds import EVEN_ODDS
+from .constrained import largest_weights
 
 # A label is masked if the head finds it under this share as likely for its row as for the batch's average row.
 # Being below 1, it keeps every row while the head knows nothing, and can never mask a whole class.
@@ -23,7 +23,7 @@ CORRECTIVE_STEPS = 20
 def step_on_batch(
     rows: Rows, y: Tensor, weight: Tensor, bias: Tensor, options: Options, steps: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The new weight and bias, the mask, and each row's cross-entropy before the step."""
+    """Return the new weight and bias, the mask, and each row's cross-entropy before the step."""
     X = torch.cat([chunk.float() for _, chunk in rows.chunks()])
     head = torch.cat([weight.T, bias[None]]).to(X)
     basis = Basis.unchanged(X.square().mean(0))

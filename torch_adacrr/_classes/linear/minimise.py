@@ -43,7 +43,7 @@ def minimise(
 
 
 def _direction(gradient: Tensor, moves: Tensor, changes: Tensor, earlier: Tensor | None, newest: int) -> Tensor:
-    """The inverse Hessian times the gradient (Byrd, Nocedal and Schnabel 1994), or with no pairs only its scale."""
+    """Return the inverse Hessian times the gradient (Byrd, Nocedal and Schnabel 1994). Without pairs, only scale it."""
     inner = moves @ changes.T
     curvature = inner.diagonal()
     rate = (curvature[newest] / (changes[newest] @ changes[newest])).nan_to_num_(1.0, 1.0).abs_()

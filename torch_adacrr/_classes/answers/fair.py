@@ -1,0 +1,55 @@
+"""The fair sample, and the order in which rows are offered for checking.
+
+The seed gives each row a uniform draw, and so fixes one order of the rows. The fair sample is the start of that order,
+as far as it has been looked at. Finding it takes no state but the answers themselves.
+"""
+
+import torch
+from torch import Tensor
+
+from ..._rows.fingerprint import uniform_hash
+from ..labels.forms import NOT_VERIFIED
+
+# The first rows offered all belong to the fair sample. After them, one row in `FAIR_EVERY` does.
+FIRST_FAIR = 50
+FAIR_EVERY = 3
+# The chance that any other row is offered grows as this power of its doubt.
+DOUBT_POWER = 4
+
+
+def row_draws(positions: Tensor, seed: int) -> Tensor:
+    """Return a uniform number for each of these positions among the rows of all the processes."""
+    return 1 - uniform_hash(positions, seed + 1)
+
+
+def fair_reach(draws: Tensor, verified: Tensor) -> float:
+    """Return the largest draw in the fair sample, or zero if the sample is empty.
+
+    A row that was passed over does not end the sample. It ends where the rows looked at lead the others by most.
+    """
+    ordered, order = draws.sort()
+    lead = (2 * (verified[order] != NOT_VERIFIED).long() - 1).cumsum(0)
+    last = len(lead) - 1 - lead.flip(0).argmax()
+    return float(ordered[last] * (lead[last] > 0))
+
+
+def offer_order(draws: Tensor, margins: Tensor, verified: Tensor, reach: float, looked_at: int, fair: int) -> Tensor:
+    """Return the rows that nobody has looked at, in the order in which to check them.
+
+    `looked_at` and `fair` count the rows looked at by all the processes, and those of them in the fair sample. Three
+    queues are merged: the rest of the fair order, the fair rows that were passed over, and the rows in most doubt.
+    """
+    rows = (verified == NOT_VERIFIED).nonzero()[:, 0]
+    rows = rows[draws[rows].argsort(stable=True)]
+    if not looked_at:  # the model's doubts are not worth following until it has been checked
+        return rows.int()
+    passed_over, first = int((draws[rows] <= reach).sum()), max(FIRST_FAIR - fair, 0)
+    place = torch.arange(-passed_over, len(rows) - passed_over, dtype=torch.float64, device=rows.device)
+    turns = place.where(place < first, first + FAIR_EVERY * (place - first) + -looked_at % FAIR_EVERY)
+    turns[:passed_over] = FAIR_EVERY * (place[:passed_over] + passed_over)
+
+    # Doubtful rows are drawn and not ranked, so that a batch is spread out.
+    luck = uniform_hash((draws[rows] * 2**52).long(), looked_at)
+    waits = (-luck.log()).log() - DOUBT_POWER * (1.01 - margins[rows]).log()
+    by_doubt = first + 0.25 + waits.argsort().argsort() * (FAIR_EVERY / (FAIR_EVERY - 1))
+    return rows[torch.minimum(turns, by_doubt).argsort(stable=True)].int()

@@ -1,0 +1,81 @@
+"""The parts of a label model that only results of format 2 have. No fit makes them any more."""
+
+import sys
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from .._core.record import Record
+from .answers.correction import Beliefs
+from .labels.forms import Labels, NoiseModel, one_hot
+from .labels.tables import VoterTables
+from .labels.votes import VoteLists
+from .linear import basis
+from .linear.logistic import normalised, probabilities
+from .prior import outliers
+
+
+@dataclass(frozen=True, eq=False)
+class Noise(Record):
+    """How labels go wrong. `log_likelihoods` and `sources` are for votes, and end with a row for unknown voters."""
+
+    transition: Tensor  # (outputs, classes, classes)
+    trust: Tensor  # (outputs,): the share of that matrix which is replaced by the identity
+    log_likelihoods: Tensor | None = None  # (annotators + 1, labels, classes)
+    sources: Tensor | None = None
+    ambiguity: Tensor | None = None  # (outputs,): the odds of a flip are this many times as high
+
+    def likelihood(self, labels: Labels) -> Tensor:
+        noisy = labels.likelihood(NoiseModel(self.transition, self._voters()))
+        noiseless = labels.shares().where(labels.given[..., None] >= 0, noisy)
+        if isinstance(labels, VoteLists):  # votes that disagree cannot all be right
+            dissent = (labels.choices != labels.given[labels.rows, 0]).long()
+            noiseless *= (torch.zeros_like(labels.counts).index_add_(0, labels.rows, dissent) == 0)[:, None, None]
+        if self.ambiguity is not None:
+            noisy *= labels.flip_factors(self.ambiguity)
+        return noisy.lerp_(noiseless, self.trust[:, None])
+
+    def _voters(self) -> VoterTables | None:
+        if self.log_likelihoods is None or self.sources is None:
+            return None
+        tables = self.log_likelihoods
+        cells = torch.arange(tables[..., 0].numel(), device=tables.device)
+        no_skill = tables.new_zeros(len(tables), 2)
+        return VoterTables(torch.zeros_like(tables[0]), no_skill, cells, tables.flatten(0, 1), self.sources)
+
+
+@dataclass(frozen=True, eq=False)
+class Points(Record):
+    directions: Tensor
+    priors: Tensor  # their square roots
+    given: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Correction(Record):
+    """What verified rows taught: a kernel logistic model, with the log posterior as an offset."""
+
+    verified: Points
+    coefficients: Tensor  # (verified rows, classes)
+    weights: Tensor  # of the log posterior, then of each kernel
+    confirmations: Tensor  # the share of right labels that were reported as such
+
+    def apply(self, rows: Beliefs) -> Tensor:
+        verified, posterior, classes = self.verified, rows.posterior, rows.posterior.shape[1]
+        same = (rows.given[:, None] == verified.given.T).float()
+        cosine = normalize(rows.X, dim=1) @ verified.directions.T
+        likeness = (rows.prior.sqrt() @ verified.priors.T) ** 4
+        kernels = (same + 1, cosine, cosine * same, likeness * (same + 1))
+        kernel = sum(weight * part for weight, part in zip(self.weights[1:], kernels, strict=True))
+        offset = self.weights[0] * (0.99 * posterior + 0.01 / classes).log()
+        corrected, label = probabilities(offset + kernel @ self.coefficients), one_hot(rows.given, classes)
+        before = (posterior * label).sum(1, keepdim=True)
+        as_often_right = normalised(corrected * (1 - label)) * (1 - before) + label * before
+        return as_often_right.lerp(corrected, self.confirmations)
+
+
+# A pickled result or estimator names each class by the module that it was in.
+_moved = {"basis": basis, "outliers": outliers, "evidence": sys.modules[__name__], "review": sys.modules[__name__]}
+sys.modules.update({f"{__package__}.{name}": module for name, module in _moved.items()})

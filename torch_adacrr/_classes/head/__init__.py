@@ -1,0 +1,1 @@
+"""The head that the user gets, fitted to the verdicts."""

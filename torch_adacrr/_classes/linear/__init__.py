@@ -1,0 +1,1 @@
+"""Linear heads and their solvers. Nothing here knows that labels can be wrong."""

@@ -1,0 +1,1 @@
+"""P(class | features) for each row, by scorers that did not see its label."""
