@@ -16,7 +16,9 @@ from ._core.warnings import ConvergenceWarning, FitWarning, warn
 from ._inputs.annotations import read_class_weights, read_groups, read_verified
 from ._inputs.dataset import Dataset, read_dataset
 from ._inputs.labels import read_labels, read_tags
+from ._inputs.limits import FEW_LABELS, MOST_SINGLE_ROW_CLASSES
 from ._inputs.sources import LoaderSource
+from ._inputs.tags import tag_lists, tag_matrix
 from ._inputs.task import read_task, read_values
 from ._loop.iteration import Monitor, Progress
 from ._loop.options import Options, Penalty, Task, UpdateName
@@ -88,8 +90,9 @@ def fit(
     Args:
         X: `(rows, features)`, as a tensor, array, memmap, sparse matrix, table, column of vectors or list. Or a
             re-iterable of `(X, y)` batches, such as a `DataLoader`, with `y` left out.
-        y: Class labels `(rows,)`, `Votes`, shares of votes `(rows, classes)`, 0/1 tags `(rows, tags)`, or real targets
-            `(rows,)` or `(rows, outputs)`. `None` or NaN is no label, and a NaN target is a dropped row.
+        y: Class labels `(rows,)`, `Votes`, shares of votes `(rows, classes)`, 0/1 tags `(rows, tags)`, a list of
+            tags for each row, or real targets `(rows,)` or `(rows, outputs)`. `None` or NaN is no label, and a NaN
+            target is a dropped row.
         task: `"regression"`, `"classification"` or `"multilabel"`. `"auto"` takes floats as regression, a boolean
             matrix as tags, and integers, booleans and strings as classes. Where in doubt it raises or warns.
         update: `"fc"` solves for the kept rows at each iteration. `"gd"` takes one gradient step, and is slower.
@@ -168,15 +171,18 @@ def run(
 
     with plain_numerics(), Monitor(options.iteration_limit(), progress if group.rank == 0 else False) as monitor:
         monitor.show("reading the rows")
-        data = read_dataset(X, y, about.sample_weight, group, device)
+        lists = tag_lists(y, task == "multilabel") if task in ("auto", "multilabel") else None
+        tags = tag_matrix(lists or tag_lists(y, True) or [], group) if any(group.gather(lists is not None)) else None
+        data = read_dataset(X, y, about.sample_weight, group, device, tags)
         options = options.per_unit_weight(data.mean_weight)
         for_classes = any(group.gather(about.given("ignore_index", "class_weight", "verified")))
-        task = read_task(data.y, task, for_classes, group, monitor.doubts)
+        most_ids = FEW_LABELS if task == "auto" else MOST_SINGLE_ROW_CLASSES
+        task = "multilabel" if tags else read_task(data.y, task, for_classes, group, monitor.doubts)
         if task == "regression":
             about.refuse(task, "ignore_index", "groups", "class_weight", "verified")
             result: Result = _fit_values(data, options, monitor)
         else:
-            result = _fit_labels(data, task, options, about, monitor)
+            result = _fit_labels(data, task, options, about, most_ids, monitor)
     if not result.converged:
         advice = "Raise `max_iter`" + (", or use update='fc'." if options.update == "gd" else ".")
         monitor.doubts.append(ConvergenceWarning(f"The fit did not converge in {result.n_iter} iterations. {advice}"))
@@ -196,7 +202,9 @@ def _fit_values(data: Dataset, options: Options, monitor: Monitor) -> Result:
     return regression_result(data, given, shape, solution, converged, monitor.history)
 
 
-def _fit_labels(data: Dataset, task: Task, options: Options, about: AboutRows, monitor: Monitor) -> Result:
+def _fit_labels(
+    data: Dataset, task: Task, options: Options, about: AboutRows, most_ids: int, monitor: Monitor
+) -> Result:
     rows = data.rows
     options.refuse_schedule()
     check_side(rows.features, "features in `X`", "Project `X` onto fewer features.")
@@ -205,7 +213,7 @@ def _fit_labels(data: Dataset, task: Task, options: Options, about: AboutRows, m
         read = read_tags(data, about.ignore_index)
     else:
         read = read_labels(
-            data, about.ignore_index, read_verified(about.verified, data, about.ignore_index), monitor.doubts
+            data, about.ignore_index, read_verified(about.verified, data, about.ignore_index), most_ids, monitor.doubts
         )
     labels = read.labels if rows.present is None else read.labels.take(rows.present)
     class_weights = read_class_weights(about.class_weight, read.classes.tolist(), data)

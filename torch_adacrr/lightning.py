@@ -1,21 +1,24 @@
 """A Lightning callback that filters noisy labels for any linear probe."""
 
-from collections.abc import Iterator, Mapping
-from numbers import Integral
+from collections.abc import Mapping
 from typing import Any, get_args
 
 import lightning.pytorch as pl
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ._callback import batches
 from ._callback.batches import Selector
+from ._callback.epochs import Epoch
 from ._callback.gate import Gate
 from ._callback.handover import Handover
 from ._callback.heads import find_candidates
 from ._callback.memory import Memory
+from ._callback.relabel import LabelCopy
+from ._callback.verified import check_verified, read_verified
 from ._core.checks import check_choice, check_integer
-from ._core.numerics import CPU, plain_numerics
+from ._core.numerics import plain_numerics
 from ._core.warnings import FitWarning, warn
 from ._loop.options import Task
 from ._results import AnyResult, storage
@@ -46,9 +49,13 @@ class NoisyLabelFilter(pl.Callback):
         task: `"classification"`, `"multilabel"` or `"regression"`. `"auto"` decides on the first batch.
         seed: For the folds and the mask. The global generators are not touched.
         verified: `{row number: class}` for rows that a person has checked, as in `fit`. A verified row whose label
-            is wrong is masked: the batch, and so its label, stays as it is.
+            is wrong is masked, unless `relabel` is set.
         device: Where to refit. `None` is the head's device.
+        relabel: For class labels. A row whose label is judged wrong trains under its suggested label, and a verified
+            row under its answer. The step gets a changed copy of the labels, so the batch must be a list or a dict.
     """
+
+    relabel = False  # for a callback that was pickled without it
 
     def __init__(
         self,
@@ -58,22 +65,22 @@ class NoisyLabelFilter(pl.Callback):
         indices: int | str | Selector | None = None,
         task: Task = "auto",
         seed: int = 0,
-        verified: Mapping[int, int] | None = None,
+        verified: Mapping[int, int | None] | None = None,
         device: str | torch.device | None = None,
+        relabel: bool = False,
     ) -> None:
         check_choice("task", task, get_args(Task))
         check_integer("seed", seed, 0)
         self.head, self.labels, self.indices, self.task, self.seed = head, labels, indices, task, seed
-        _read_verified(verified)
-        self.verified, self.device = verified, device
+        check_choice("relabel", bool(relabel) if isinstance(relabel, np.bool_) else relabel, (True, False))
+        read_verified(verified)
+        self.verified, self.device, self.relabel = verified, device, bool(relabel)
         self._memory: Memory | None = None
         self._handover = Handover()
         self._name = head if isinstance(head, str) or head is None else f"#{id(head)}"
         self._restored = False
         self._gate: Gate | None = None
-        self._sampler: Iterator[list[int]] | None = None
-        self._epoch: int | None = None
-        self._dataset: Any = None
+        self._epoch: Epoch | None = None
 
     @property
     def result(self) -> AnyResult:
@@ -109,6 +116,16 @@ class NoisyLabelFilter(pl.Callback):
         self._memory = state_dict["memory"] and Memory.from_state(state_dict["memory"])
         self._restored = True
 
+    @staticmethod
+    def repair_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:
+        """Return a Lightning checkpoint with plain numbers in place of any NumPy ones in the filter's state.
+
+        Version 0.2 could save those, and `torch.load` then refuses the file unless it gets `weights_only=False`.
+        """
+        states = checkpoint["callbacks"].items()
+        own = {key: storage.plain(state) for key, state in states if state.keys() == {"format_version", "memory"}}
+        return checkpoint | {"callbacks": checkpoint["callbacks"] | own}
+
     def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
         if isinstance(self.head, nn.Module):  # the checkpoint needs a name that outlives this process
             self._name = next(iter(find_candidates(pl_module, self.head)))
@@ -116,19 +133,28 @@ class NoisyLabelFilter(pl.Callback):
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if trainer.global_step == 0 and not self._restored:
             self._memory = None
-        self._restored, self._epoch, self._dataset = False, None, None
+        self._restored, self._epoch = False, None
         if self._memory is not None:
-            self._memory.begin(_read_verified(self.verified), self.device)
+            self._memory.begin(read_verified(self.verified), self.device)
         self._gate = Gate(find_candidates(pl_module, self.head), self._memory_for, self.indices is not None)
 
     def on_train_batch_start(
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, batch: Any, batch_idx: int
     ) -> None:
         assert self._gate is not None
-        if self._epoch != trainer.current_epoch:  # on_train_epoch_start is skipped on resuming in mid-epoch
-            self._begin_epoch(trainer)
-        y = batches.select(batch, self.labels, "labels").to(CPU)
-        self._gate.attach(y, self._row_numbers(batch, y))
+        epoch = self._epoch
+        # on_train_epoch_start is skipped on resuming in mid-epoch.
+        if epoch is None or epoch.number != trainer.current_epoch:
+            epoch = self._epoch = Epoch(trainer, epoch)
+            if self._memory is not None:
+                self._memory.begin_epoch(epoch.size, epoch.batches, epoch.replaces_rows)
+                self._memory.admitting |= epoch.new_rows
+        self._gate.detach()
+        labels, y = batches.select(batch, self.labels, "labels")
+        numbers = epoch.next_numbers(y) if self.indices is None else batches.select(batch, self.indices, "indices")[1]
+        if numbers is None and self.verified:
+            raise ValueError("`indices` is needed with `verified`, as this loader's order cannot be known, got None.")
+        self._gate.attach(y, numbers, LabelCopy(batch, labels) if self.relabel else None, self._memory)
 
     def on_before_backward(self, trainer: pl.Trainer, pl_module: pl.LightningModule, loss: Tensor) -> None:
         if self._gate is not None:
@@ -171,48 +197,21 @@ class NoisyLabelFilter(pl.Callback):
     def _release(self) -> None:
         if self._gate is not None:
             self._gate.detach()
-        self._gate = self._sampler = self._dataset = None
+        self._gate = self._epoch = None
 
     def _receive(self) -> None:
         if (state := self._handover.receive()) is not None:
             self.load_state_dict(state)
             self._restored = False
 
-    def _begin_epoch(self, trainer: pl.Trainer) -> None:
-        loader, resuming = trainer.train_dataloader, self._epoch is None and trainer.current_epoch > 0
-        dataset, before = getattr(loader, "dataset", loader), self._dataset
-        new_rows = trainer.current_epoch == 0 if before is None else dataset is not before
-        self._epoch, self._dataset, self._sampler = (
-            trainer.current_epoch,
-            dataset,
-            batches.sampler_numbers(loader, resuming),
-        )
-        self._shape = (batches.dataset_size(loader), trainer.num_training_batches)
-        if self._memory is not None:
-            self._memory.begin_epoch(*self._shape, new_rows and before is not None)
-            self._memory.admitting |= new_rows
-
-    def _row_numbers(self, batch: Any, y: Tensor) -> Tensor | None:
-        if self.indices is not None:
-            return batches.select(batch, self.indices, "indices").to(CPU)
-        listed = None if self._sampler is None else next(self._sampler, None)
-        if listed is not None and y.shape[:1] == (len(listed),):
-            return torch.tensor(listed, device=CPU)
-        if self.verified:
-            raise ValueError("`indices` is needed with `verified`, as this loader's order cannot be known, got None.")
-        return None
-
     def _memory_for(self, head: nn.Linear, y: Tensor, rows: int) -> Memory:
         if self._memory is None:
-            task = batches.read_task(y, rows, head.out_features, self.task)
+            assert self._epoch is not None
+            task, verified = batches.read_task(y, rows, head.out_features, self.task), read_verified(self.verified)
+            check_verified(verified, task, head.out_features)
             self._memory = Memory(task, head.in_features, head.out_features, head.bias is not None, self.seed)
-            self._memory.begin(_read_verified(self.verified), self.device)
-            self._memory.begin_epoch(*self._shape, new_rows=True)
-            wrong = [label for label in self._memory.verified.values() if label >= max(head.out_features, 2)]
-            if wrong or (self.verified and task != "classification"):
-                raise ValueError(
-                    f"`verified` must hold classes of the head, got {wrong[0] if wrong else f'the task {task}'}."
-                )
+            self._memory.begin(verified, self.device)
+            self._memory.begin_epoch(self._epoch.size, self._epoch.batches, new_rows=True)
         return self._memory
 
     def _end_epoch(self, trainer: pl.Trainer, pl_module: pl.LightningModule, last: bool) -> None:
@@ -220,15 +219,3 @@ class NoisyLabelFilter(pl.Callback):
         with plain_numerics():
             if all(group.gather(self._memory is not None)) and self._memory is not None:
                 self._memory.end_epoch(group, pl_module.device, self.indices is not None, last)
-
-
-def _read_verified(verified: Any) -> dict[int, int]:
-    if verified is not None and not isinstance(verified, Mapping):
-        raise TypeError(f"`verified` must be a mapping of row number to class, got a {type(verified).__name__}.")
-    pairs = [[part.item() if isinstance(part, Tensor) else part for part in pair] for pair in (verified or {}).items()]
-    for pair in pairs:
-        if not all(isinstance(part, Integral) and int(part) >= 0 for part in pair):
-            raise ValueError(
-                f"`verified` must map row numbers to class numbers, both from 0, got {pair[0]!r}: {pair[1]!r}."
-            )
-    return {int(row): int(label) for row, label in pairs}

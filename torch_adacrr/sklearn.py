@@ -1,28 +1,29 @@
 """scikit-learn estimators over `torch_adacrr.fit`. They take and return NumPy arrays."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-import torch
 
 from ._core.checks import missing_extra
+from ._core.numerics import CPU
 from ._fit import ClassWeight, Device, fit
 from ._inputs.annotations import positions_in
-from ._inputs.arrays import as_array, is_gap, is_pandas
+from ._inputs.arrays import as_array, collected, is_gap, is_pandas
+from ._inputs.coding import encode
+from ._inputs.gaps import is_ignored, is_missing_text
 from ._loop.options import Penalty, Task, UpdateName
 from .schedules import Schedule
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 except ImportError as error:
     raise missing_extra("torch_adacrr.sklearn", "scikit-learn", "sklearn") from error
 
 __all__ = ["AdaCRRClassifier", "AdaCRRRegressor"]
 
-_FLOATS = (np.float64, np.float32)
+_X_FORMS: dict[str, Any] = {"dtype": (np.float64, np.float32), "accept_sparse": "csr"}
 
 
 class _AdaCRR(BaseEstimator):
@@ -59,9 +60,14 @@ class _AdaCRR(BaseEstimator):
         self.coef_, self.intercept_ = self.result_.weight.numpy(), self.result_.bias.numpy()
         self.inlier_mask_, self.n_iter_ = self.result_.mask.numpy(), self.result_.n_iter
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
     def _linear(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return validate_data(self, X, dtype=_FLOATS, reset=False) @ self.coef_.T + self.intercept_
+        return validate_data(self, collected(X), **_X_FORMS, reset=False) @ self.coef_.T + self.intercept_
 
 
 class AdaCRRRegressor(RegressorMixin, _AdaCRR):
@@ -75,7 +81,7 @@ class AdaCRRRegressor(RegressorMixin, _AdaCRR):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, dtype=_FLOATS, multi_output=True, y_numeric=True)
+        X, y = validate_data(self, collected(X), y, **_X_FORMS, multi_output=True, y_numeric=True)
         self._fit(X, y, "regression", sample_weight)
         if y.ndim == 1:
             self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
@@ -98,7 +104,7 @@ class AdaCRRClassifier(ClassifierMixin, _AdaCRR):
         coef_: `(classes, features)`, or `(1, features)` for two classes, as in `LogisticRegression`.
         intercept_: `(classes,)`, or `(1,)` for two classes.
         inlier_mask_: `True` for the rows that were kept.
-        result_: The whole `ClassificationResult`. Its labels are positions in `classes_`.
+        result_: The whole `ClassificationResult`.
     """
 
     def __init__(
@@ -130,17 +136,32 @@ class AdaCRRClassifier(ClassifierMixin, _AdaCRR):
         index = next((part.index for part in (X, y) if is_pandas(part)), None)
         if is_pandas(verified) and index is not None:  # the index is lost on the way to arrays
             verified = dict(zip(positions_in(index, verified), as_array(verified, "verified").tolist(), strict=True))
-        if hasattr(y, "__iter__") and any(map(is_gap, y)):  # scikit-learn would refuse rows with no label
-            X = validate_data(self, X, dtype=_FLOATS)
+        if hasattr(y, "__iter__") and any(map(self._is_gap, y)):  # scikit-learn would refuse rows with no label
+            X = validate_data(self, collected(X), **_X_FORMS)
         else:
-            X, y = validate_data(self, X, y, dtype=_FLOATS)
+            X, y = validate_data(self, collected(X), y, **_X_FORMS)
             check_classification_targets(y)
         self._fit(X, y, "classification", sample_weight, groups=groups, verified=verified)
         self.classes_ = np.asarray(self.result_.classes)
-        self.result_ = replace(self.result_, classes=torch.arange(len(self.classes_)), ignore_index=None)
         if len(self.classes_) == 2:
             self.coef_, self.intercept_ = np.diff(self.coef_, axis=0), np.diff(self.intercept_)
         return self
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the accuracy on the rows that have a label."""
+        classes, predicted = self.classes_.tolist(), self.predict_log_proba(X).argmax(1)
+        labels = encode(as_array(y, "y").reshape(-1), "y", CPU, self.ignore_index).without_gaps(None, classes)
+        given = labels.recoded(classes, unknown=len(classes)).numpy()
+        check_consistent_length(predicted, given, sample_weight)
+        if not (labelled := given >= 0).any():
+            raise ValueError("`y` must have a label to score against, got only gaps.")
+        if isinstance(labels.names[0], str | bytes) != isinstance(classes[0], str | bytes):
+            raise ValueError(f"`y` must hold labels like {classes[0]!r}, got {labels.names[0]!r}.")
+        weights = None if sample_weight is None else np.asarray(sample_weight)[labelled]
+        return float(np.average((predicted == given)[labelled], weights=weights))
+
+    def _is_gap(self, label: Any) -> bool:
+        return is_gap(label) or is_missing_text(label) or (np.isscalar(label) and is_ignored(label, self.ignore_index))
 
     def decision_function(self, X: Any) -> np.ndarray:
         logits = self._linear(X)

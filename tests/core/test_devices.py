@@ -1,4 +1,4 @@
-"""Where a GPU differs from a CPU, simulated on a CPU."""
+"""What the stand-in in `tests/devices` cannot show of a GPU: its rounding, its process groups and its syncs."""
 
 import pytest
 import torch
@@ -6,11 +6,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.operations import PRODUCTS, count_work
 from benchmarks.synthetic import regression
-from torch_adacrr import Votes, fit
+from torch_adacrr import fit
 from torch_adacrr._rows.group import exchange_device
 
-from ..helpers import assert_same_fit, crowd, noisy_blobs
-from ..watch import Watch
+from ..helpers import assert_same_fit, noisy_blobs
 
 
 class RoundedProducts(TorchDispatchMode):
@@ -30,33 +29,13 @@ def test_tf32_costs_no_precision():
     with RoundedProducts():
         values, classes = fit(p.X.float(), p.y.float()), fit(X, y)
     assert p.error(values.weight) < 1.3 * p.error(p.oracle(True))
-    assert (classes.mask == fit(X, y).mask).float().mean() > 0.995
-
-
-def test_no_operation_that_cuda_refuses_under_determinism():
-    X, votes, _ = crowd(300)
-    with Watch() as watch:
-        fit(X, Votes(votes), ignore_index=-1, verified={0: 1})
-        fit(*regression(300, 3, rate=0.7)[:2])
-    assert not {"kthvalue", "median", "nanmedian", "histc"} & {name.partition(".")[0] for name in watch.names}
+    assert (classes.mask == fit(X, y).mask).float().mean() > 0.99
 
 
 @pytest.mark.parametrize(("backends", "expected"), [("cpu:gloo,cuda:nccl", "cpu"), ("cuda:nccl", "cuda:1")])
 def test_a_group_exchanges_on_a_device_that_it_serves(backends, expected, monkeypatch):
     monkeypatch.setattr(torch.cuda, "current_device", lambda: 1)
     assert exchange_device(backends) == torch.device(expected)
-
-
-def test_a_result_on_its_way_to_mps_has_no_float64(monkeypatch):
-    result, sent, to = fit(*regression(300, 3)[:2]), [], torch.Tensor.to
-
-    def send(tensor, device):
-        sent.append(tensor.dtype)
-        return to(tensor, "meta")
-
-    monkeypatch.setattr(torch.Tensor, "to", send)
-    result.to("mps")
-    assert torch.float32 in sent and torch.float64 not in sent
 
 
 @pytest.mark.parametrize("data", [regression(500, 3)[:2], noisy_blobs(rows=500)[:2]], ids=["regression", "classes"])

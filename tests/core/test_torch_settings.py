@@ -1,4 +1,4 @@
-"""Device handling, proved without a GPU, and what a fit must leave alone."""
+"""The settings that a fit must not depend on, and what it must leave alone."""
 
 import contextlib
 import random
@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from benchmarks.synthetic import regression
-from torch_adacrr import RobustLinearTrainer, fit, robust_mean
+from torch_adacrr import fit
 from torch_adacrr.functional import adaht_mask
 from torch_adacrr.schedules import Geometric
 
@@ -46,7 +46,7 @@ def default_float64():
 
 
 CONTEXTS = {
-    "meta device": lambda: torch.device("meta"),  # any tensor made without device= fails
+    "meta device": lambda: torch.device("meta"),  # a CPU fit under another default device
     "inference": torch.inference_mode,
     "autocast": lambda: torch.autocast("cpu", torch.bfloat16),
     "float64": default_float64,
@@ -66,27 +66,14 @@ def test_ambient_settings_change_nothing(name):
         head(X).sum().backward()
 
 
-@pytest.mark.parametrize("options", [{}, {"update": "gd"}, {"solver": "lstsq"}], ids=str)
-@pytest.mark.parametrize("data", [VALUES, CLASSES], ids=["regression", "classes"])
-def test_steps_and_means_stay_on_the_inputs_device(data, options):
-    with torch.device("meta"):
-        step = RobustLinearTrainer(**options).step(*data)
-        others = [adaht_mask(data[0]), robust_mean(data[0])]
-    assert {part.device.type for part in (step.mask, step.loss, *others)} == {"cpu"}
-
-
 @pytest.mark.parametrize("name", FITS)
-def test_nothing_of_the_callers_is_touched(name, monkeypatch):
+def test_nothing_of_the_callers_is_touched(name):
     X, y, options = FITS[name]
     copies, states = (X.clone(), y.clone()), (torch.get_rng_state(), np.random.get_state()[1], random.getstate())
-    for method in ("numpy", "__array__"):
-        monkeypatch.setattr(torch.Tensor, method, lambda *_, **__: pytest.fail("a trip through NumPy"))
-    with Watch() as watch:
-        fit(X, y, **options).to_linear()
+    fit(X, y, **options).to_linear()
     assert torch.equal(X, copies[0]) and torch.equal(y, copies[1]) and torch.is_grad_enabled()
     assert torch.equal(torch.get_rng_state(), states[0]) and random.getstate() == states[2]
     assert (np.random.get_state()[1] == states[1]).all()
-    assert not {"histc.default", "median.dim", "nanmedian.dim"} & set(watch.names)  # these raise under CUDA determinism
 
 
 @pytest.mark.parametrize("interval", [None, 1.0, torch.ones(8)])
@@ -126,16 +113,6 @@ for name in ("sklearn", "plot"):
 """
     printed = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
     assert "torch_adacrr[sklearn]" in printed and "torch_adacrr[plot]" in printed
-
-
-@needs_cuda
-@pytest.mark.parametrize("name", FITS)
-def test_cuda_agrees_with_the_cpu(name):
-    X, y, options = FITS[name]
-    on_gpu = {key: value.cuda() if torch.is_tensor(value) else value for key, value in options.items()}
-    result, expected = fit(X.cuda(), y.cuda(), **on_gpu), fit(X, y, **options)
-    assert result.weight.is_cuda and result.mask.is_cuda and result.predict(X.cuda()).is_cuda
-    assert (result.weight.cpu() - expected.weight).norm() < 0.1 * expected.weight.norm()
 
 
 @needs_cuda

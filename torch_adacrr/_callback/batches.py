@@ -1,13 +1,13 @@
 """Reading labels and row numbers from a user's batches."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, SequentialSampler
 
+from .._core.numerics import CPU
 from .._inputs.task import SHARE_SLACK
 from .._loop.options import Task
 
@@ -17,7 +17,8 @@ IGNORED_LABEL = -100
 LABEL_KEYS = ("label", "labels", "target", "y")
 
 
-def select(batch: Any, selector: Selector | None, argument: str) -> Tensor:
+def select(batch: Any, selector: Selector | None, argument: str) -> tuple[Any, Tensor]:
+    """Return what the `selector` finds in the batch, and the same as a tensor on the CPU."""
     if selector is None:
         keys = [key for key in LABEL_KEYS if key in batch] if isinstance(batch, Mapping) else [1]
         if len(keys) != 1 or not isinstance(batch, Mapping | Sequence):
@@ -25,7 +26,7 @@ def select(batch: Any, selector: Selector | None, argument: str) -> Tensor:
         selector = keys[0]
     try:
         found = selector(batch) if callable(selector) else batch[selector]
-        return (found if isinstance(found, Tensor) else torch.as_tensor(found)).detach()
+        return found, (found if isinstance(found, Tensor) else torch.as_tensor(found, device=CPU)).detach().to(CPU)
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         raise _not_found(batch, argument, f"numbers at {selector!r}") from error
 
@@ -87,26 +88,6 @@ def as_numbers(numbers: Tensor, rows: int) -> np.ndarray:
             f"values of shape {tuple(numbers.shape)}."
         )
     return values if len(values) == rows else values.repeat(rows // len(values))
-
-
-def sampler_numbers(loader: Any, resuming: bool) -> Iterator[list[int]] | None:
-    """The row numbers of this epoch's batches, where replaying the sampler is sure to give them."""
-    plain = isinstance(loader, DataLoader) and type(loader.batch_sampler) is BatchSampler
-    if not plain or hasattr(loader, "state_dict") or not getattr(loader, "in_order", True):
-        return None
-    sampler = type(loader.batch_sampler.sampler)
-    # On resuming, workers draw their rows before Lightning has told the sampler which epoch it is.
-    repeatable = sampler is SequentialSampler or (
-        sampler is DistributedSampler and not (resuming and loader.num_workers)
-    )
-    return iter(loader.batch_sampler) if repeatable else None
-
-
-def dataset_size(loader: Any) -> int:
-    try:
-        return len(loader.dataset)
-    except (AttributeError, TypeError):
-        return 0
 
 
 def _misaligned(labels: Tensor, rows: int, outputs: int) -> ValueError:

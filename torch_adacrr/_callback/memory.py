@@ -32,6 +32,8 @@ DRIFT_LOOKS, DRIFT_ROWS = 16, 64
 
 class Memory:
     def __init__(self, task: Task, features: int, outputs: int, intercept: bool, seed: int) -> None:
+        # A NumPy number in the state would make the user's whole checkpoint unloadable.
+        task, features, outputs, intercept, seed = storage.plain([task, features, outputs, intercept, seed])
         self.settings = {"task": task, "features": features, "outputs": outputs, "intercept": intercept, "seed": seed}
         self.task, self.options = task, Options(fit_intercept=intercept or task != "regression", seed=seed)
         self.reservoir = Reservoir(sample_size(max(outputs, 2), features))
@@ -60,8 +62,11 @@ class Memory:
         self.batches_per_look = max(1, int(min(batches, 1e6)) // DRIFT_LOOKS)
         self.batches = 0
 
-    def verdicts(self, X: Tensor, y: Tensor, numbers: np.ndarray | None, by_number: bool) -> np.ndarray:
-        """A mask with a column per output, or one for classes. It runs at every step, where NumPy is quicker."""
+    def verdicts(self, X: Tensor, y: Tensor, numbers: np.ndarray | None, by_number: bool) -> tuple[np.ndarray, Any]:
+        """Return a mask with a column per output, or one for classes; and the suggested classes, if there are any.
+
+        It runs at every step, where NumPy is quicker than torch.
+        """
         keys = self._keys(X, y, numbers, by_number)
         self.rows_this_epoch, self.batches = self.rows_this_epoch + len(keys), self.batches + 1
         if self.unconfirmed:
@@ -70,7 +75,7 @@ class Memory:
             self.recent.append(X[:DRIFT_ROWS].to(CPU, copy=True))
         places, known = self.fit.find(keys) if self.fit else (keys, np.zeros(len(keys), bool))
         if self.fit and known.all():
-            return self.fit.mask[places]
+            return self.fit.at(places)
 
         if by_number or self.admitting or self.fit is None:
             self.offered += int((~known).sum())
@@ -83,15 +88,30 @@ class Memory:
             if self.offered >= self.next_fit and not self.unconfirmed:
                 self.refit(X.device)
         if self.fit is None:
-            return y.isfinite().numpy() if self.task == "regression" else np.ones((len(y), 1), bool)
+            return y.isfinite().numpy() if self.task == "regression" else np.ones((len(y), 1), bool), None
 
         places, known = self.fit.find(keys)
-        mask = self.fit.mask[places]
+        mask, suggested = self.fit.at(places)
         if not known.all():
-            mask[~known], suspicion = self.fit.judge(X[~known], y[~known])
+            mask[~known], suspicion, judged = self.fit.judge(X[~known], y[~known])
+            if suggested is not None:
+                suggested[~known] = judged
             if numbers is not None:
                 self._note(numbers[~known].tolist(), mask[~known].all(1).tolist(), suspicion)
-        return mask
+        return mask, suggested
+
+    def known_labels(self, given: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        """Return the labels to train under, as far as the rows' numbers alone show them."""
+        changes = self.fit.changes if self.fit and not self.numbers_clash else {}
+        rows = zip(numbers.tolist(), given.tolist(), strict=True)
+        return self.with_answers(np.array([changes.get(row, row[1]) for row in rows], dtype=np.int64), numbers)
+
+    def with_answers(self, labels: np.ndarray, numbers: np.ndarray | None) -> np.ndarray:
+        """Return the labels with each verified row's answer in place of its own. An ignored row stays ignored."""
+        if not self.verified or numbers is None:
+            return labels
+        answers = np.array([self.verified.get(number) for number in numbers.tolist()], dtype=float)
+        return np.where(np.isnan(answers) | (labels < 0), labels, answers).astype(np.int64)
 
     def end_epoch(self, group: Group, device: torch.device, indexed: bool, last: bool) -> None:
         """Pool what the processes saw, drop what is out of date, and refit if it is worth it."""
@@ -159,7 +179,7 @@ class Memory:
             "keys": fit.keys,
             "numbers": fit.numbers,
         }
-        return {
+        state = {
             "settings": dict(self.settings),
             "rows": self.reservoir.rows()._asdict() if self.reservoir.parts else None,
             "opinion": saved,
@@ -169,18 +189,20 @@ class Memory:
             "flagged_suspicion": torch.tensor(list(flagged.values()), dtype=torch.float64, device=CPU),
             "numbers_clash": self.numbers_clash,
         }
+        return storage.without_float64(state)
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Memory":
+        state = storage.with_float64(state)
         memory = cls(**state["settings"])
         if state["rows"] is not None:
             memory.reservoir.add(Seen(**{name: field.to(CPU) for name, field in state["rows"].items()}))
             memory.reservoir.rows()
         if (saved := state["opinion"]) is not None:
-            result = cast(AnyResult, storage.decode(saved["result"], "The checkpoint"))
+            result = cast(AnyResult, storage.decode(saved["result"], "The checkpoint").to(CPU))
             memory.fit = StoredFit(result, saved["keys"].to(CPU), saved["numbers"].to(CPU), {})
-        memory.offered = memory.offered_at_merge = state["offered"]
-        memory.next_fit, memory.numbers_clash = state["next_fit"], state.get("numbers_clash", False)
+        memory.offered = memory.offered_at_merge = int(state["offered"])
+        memory.next_fit, memory.numbers_clash = int(state["next_fit"]), state.get("numbers_clash", False)
         memory.flagged = dict(zip(state["flagged_rows"].tolist(), state["flagged_suspicion"].tolist(), strict=True))
         return memory
 

@@ -22,6 +22,7 @@ def check_same_rows(first: Tensor, again: Tensor) -> None:
 
 def check_unmixed(logits: Tensor, gradient: Tensor, y: Tensor) -> None:
     """A cross-entropy's gradient shows the targets that it was given: under mixup, those of two rows."""
+    smallest = torch.finfo(gradient.dtype).tiny
     logits, gradient = logits.float(), gradient.float()
     if y.shape[1] > 1 or logits.shape[1] <= 2:
         positive = y > 0.5 if y.shape[1] > 1 or logits.shape[1] == 1 else torch.cat([y == 0, y == 1], 1)
@@ -30,7 +31,8 @@ def check_unmixed(logits: Tensor, gradient: Tensor, y: Tensor) -> None:
         unsure = (logits if y.shape[1] > 1 or logits.shape[1] == 1 else logits - logits.flip(1)).abs() < 0.5
         mixed = bool((against & unsure).sum() > 0.05 * positive.sum() + 2)
     else:
-        ratios = (gradient / logits.softmax(1)).scatter(1, y, -torch.inf)
+        # A gradient near underflow, as in float16, is rounded too coarsely to show the loss's scale.
+        ratios = (gradient / logits.softmax(1)).where(gradient.abs() >= smallest, -torch.inf).scatter(1, y, -torch.inf)
         scale = ratios.amax(1, keepdim=True)
         second, third = (logits.softmax(1) - gradient / scale).scatter(1, y, -torch.inf).topk(2).values.T
         two_hot = (scale[:, 0] > 0) & (second > 0.02) & (second < 1.02) & (third.abs() < 0.02 * second)

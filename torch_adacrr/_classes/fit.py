@@ -39,6 +39,8 @@ LEAST_EVIDENCE = 5.0
 MOST_FLIP_ODDS = 6.0
 # Those odds are reached once this share of the flips follow a pattern. Flips that are random are counted rightly.
 PATTERNED_SHARE = 0.2
+# Groups hide wrong labels once a fold holds this share of a label's rows. Two even groups stay below it.
+CROWDED_SHARE = 0.6
 # The odds fall to their square root once the fair sample has this many answers, which measure what they stand in for.
 HALVING_ANSWERS = 20
 
@@ -92,7 +94,7 @@ def fit_classes(
         return found
 
     found = rows.group.once(fit_on_sample, rows.device)
-    monitor.doubts.extend(found.doubts)
+    monitor.doubts.extend(found.doubts + ([] if groups is None else _doubt_groups(split.sample)))
     verdicts = judge_all(split, found)
 
     training = Training(rows, labels, verdicts, row_weights, row_weights.new_ones(()), monitor)
@@ -125,7 +127,7 @@ def fit_label_model(sample: Sample, totals: Totals, seed: int, monitor: Monitor)
         outliers = fit_outliers(X, chances[:, 0], cleaned.scoring.evidence[:, 0])
     head, odds = basis.to_columns(prior.heads.mean(1)), _flip_odds(noise, chances.sum(0))
     model = LabelModel(replace(basis, axes=None), head, noise, outliers, None, odds)
-    verdicts = Verdicts.of(*model.posterior(X, chances, labels), labels, odds)
+    verdicts = Verdicts.of(*model.posterior(X, chances, labels), labels, model.flip_factors(labels))
     return SampleFit(model, prior, verdicts, cleaned.converged, monitor.history, doubts)
 
 
@@ -144,15 +146,17 @@ def add_answers(
     fair_answers = int((fair & (answers >= 0)).sum())
     assert found.model.flip_odds is not None
     odds = found.model.flip_odds ** (HALVING_ANSWERS / (HALVING_ANSWERS + fair_answers))
+    model = replace(found.model, correction=learnt.model, flip_odds=odds)
+    factors = model.flip_factors(labels)
     posterior, audit = learnt.posterior[:, None], None
     if fair_answers >= LEAST_FAIR_ANSWERS:
         unanswered = replace(labels, verified=torch.full_like(labels.verified, NOT_VERIFIED))
-        suggested = Verdicts.of(posterior, outlier, unanswered, odds).suggested[:, 0]
+        suggested = Verdicts.of(posterior, outlier, unanswered, factors).suggested[:, 0]
         predicted = held_out_predictions(sample, totals, found.prior, before, learnt.by_fold, monitor)
         audit = take_audit(labels, Guesses(learnt.posterior, suggested, predicted), fair, split.drawn, counts)
     return found._replace(
-        model=replace(found.model, correction=learnt.model, flip_odds=odds),
-        verdicts=Verdicts.of(posterior, outlier, labels, odds),
+        model=model,
+        verdicts=Verdicts.of(posterior, outlier, labels, factors),
         doubts=found.doubts + doubts,
         audit=audit,
     )
@@ -178,3 +182,18 @@ def _flip_odds(noise: NoiseModel, sizes: Tensor) -> Tensor:
     """Return the factor on the odds of a flip in a verdict. Votes that meet other votes need none."""
     patterned = (unevenness(noise.transition, sizes) / PATTERNED_SHARE).clamp(max=1)
     return MOST_FLIP_ODDS ** (patterned * (1 - (noise.voters.met if noise.voters else 0.0)))
+
+
+def _doubt_groups(sample: Sample) -> list[FitWarning]:
+    """Warn if most rows share their fold with most of their label's rows, which leaves little to judge them by."""
+    by_fold = sample.own_fold[..., 0, 0].T @ sample.labels.shares()[:, 0]
+    sizes = by_fold.sum(0)
+    crowded = sizes[by_fold.amax(0) > CROWDED_SHARE * sizes].sum()
+    if sample.labels.given.shape[1] > 1 or not 2 * crowded > sizes.sum():
+        return []
+    return [
+        FitWarning(
+            "Most rows of each label are in one of the `groups`. A row is judged only by other groups, so wrong labels "
+            "stay hidden. Pass smaller groups, such as one for each set of near-copies."
+        )
+    ]

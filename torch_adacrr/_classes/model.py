@@ -15,11 +15,11 @@ from .linear.basis import Basis, apply_head
 from .linear.logistic import normalised, probabilities
 from .prior.outliers import Outliers
 from .prior.rounds import EVEN_ODDS
-from .prior.scorers import RELABELLED_WEIGHT
 from .sample import FOLDS
 
 # A soft label keeps this many classes, so that it costs a few numbers per row however many there are.
 SOFT_CLASSES = 4
+HW = 0.3
 
 
 class Verdicts(NamedTuple):
@@ -35,17 +35,17 @@ class Verdicts(NamedTuple):
     soft_masses: Tensor
 
     @classmethod
-    def of(cls, posterior: Tensor, outlier: Tensor, labels: Labels, flip_odds: Tensor | None) -> "Verdicts":
+    def of(cls, posterior: Tensor, outlier: Tensor, labels: Labels, flip_factors: Tensor | None) -> "Verdicts":
         """Return the verdicts that follow from the posterior, and from each row's probability of being an `outlier`.
 
-        The soft labels are the posterior itself. The rest take a flip to be `flip_odds` times as likely.
+        The soft labels are the posterior itself. The rest take each flip to be `flip_factors` times as likely.
         """
         posterior, outlier = labels.or_verified(posterior), outlier * (labels.verified < 0)
         masses, classes = posterior.topk(min(SOFT_CLASSES, labels.classes))
         unverified = (labels.verified < 0) * (1 - confidence(posterior, labels.given))
-        weight = (1 - outlier) * (1 - (1 - RELABELLED_WEIGHT) * unverified)
+        weight = (1 - outlier) * (1 - (1 - HW) * unverified)
 
-        doubting = posterior if flip_odds is None else normalised(labels.flip_factors(flip_odds).mul_(posterior))
+        doubting = posterior if flip_factors is None else normalised(flip_factors * posterior)
         right = confidence(doubting, labels.given) * (1 - outlier)
         # The paper's jitter lets the loop escape a fixed point. A last verdict needs none.
         mask = mask_at(1 - right.T, EVEN_ODDS).T
@@ -108,7 +108,15 @@ class LabelModel(Record):
         if self.correction is not None:
             beliefs = Beliefs(standardised, prior[:, 0], posterior[:, 0], labels.given[:, 0])
             posterior = self.correction.apply(beliefs)[:, None]
-        return Verdicts.of(posterior, outlier, labels, self.flip_odds)
+        return Verdicts.of(posterior, outlier, labels, self.flip_factors(labels))
+
+    def flip_factors(self, labels: Labels) -> Tensor | None:
+        """Return `flip_odds` for each row and class, but never so high that a label would count against itself."""
+        if self.flip_odds is None:
+            return None
+        rates = Labels.likelihood(labels, NoiseModel(self.noise.transition))
+        most = (confidence(rates, labels.given)[..., None] / rates).nan_to_num_(1.0).clamp_(min=1)
+        return torch.minimum(labels.flip_factors(self.flip_odds), most)
 
     def posterior(self, standardised: Tensor, prior: Tensor, labels: Labels) -> tuple[Tensor, Tensor]:
         """Return the posterior before any answer is used, and the probability that a row belongs to no class at all."""

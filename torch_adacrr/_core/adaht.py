@@ -8,6 +8,7 @@ from torch import Tensor
 
 from . import buckets, cut
 from .checks import check_number
+from .numerics import converted
 
 
 def adaht_mask(
@@ -84,7 +85,7 @@ def _check_options(interval: float | Tensor | None, gamma: float, jitter: float)
 
 def _per_problem(interval: Tensor, size: Tensor, dim: int) -> Tensor:
     """Line a tensor of widths up with `size`, whose samples run along the last dimension."""
-    width = interval.detach().to(size)
+    width = converted(interval.detach(), size)
     width = width.movedim(dim, -1) if width.ndim == size.ndim else width.unsqueeze(-1)
     wanted = (*size.shape[:-1], 1)
     if width.ndim > size.ndim or any(a not in (1, b) for a, b in zip(width.shape[::-1], wanted[::-1], strict=False)):

@@ -5,6 +5,7 @@ of log |r|. The best cut is the τ of least V. Counts add up across chunks and p
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -62,7 +63,7 @@ def log_variances(counts: Tensor, parameters: Tensor | float = 0.0, floor: Tenso
     near, around, kept = _near_edges(kept).float(), _look_ahead(kept, BEYOND_BINS).float(), kept.float()
 
     log_mass = counts.float().log() + log_squares - math.log(2) / BINS_PER_OCTAVE
-    log_spread = torch.logaddexp(log_mass.logcumsumexp(-1), log_squares)
+    log_spread = torch.logaddexp(_running_logsumexp(log_mass), log_squares)
     freedom = kept - parameters
     support = freedom - (near + EDGE_MARGIN * near.sqrt()) / EDGE_WIDTH
     allowed = (support > 0) & (kept >= fewest_rows(rows.float(), parameters)) & (edges >= floor)
@@ -73,7 +74,7 @@ def log_variances(counts: Tensor, parameters: Tensor | float = 0.0, floor: Tenso
 def in_valley(counts: Tensor) -> Tensor:
     """Which cuts lie where the histogram has fallen well below its peak so far."""
     near = _near_edges(counts.cumsum(-1))
-    return near <= VALLEY_DEPTH * near.cummax(-1).values
+    return near <= VALLEY_DEPTH * _scan(torch.maximum, near)
 
 
 def best_cut(log_variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,6 +87,18 @@ def cut_keeping(counts: Tensor, rows: Tensor) -> Tensor:
     """The narrowest cut that keeps at least `rows` rows."""
     index = (counts.cumsum(-1) < rows).sum(-1, keepdim=True)
     return bin_edges(counts.device)[index.clamp(max=BINS - 1)]
+
+
+def _running_logsumexp(values: Tensor) -> Tensor:
+    """Older versions of torch have no `logcumsumexp` on MPS."""
+    return _scan(torch.logaddexp, values) if values.device.type == "mps" else values.logcumsumexp(-1)
+
+
+def _scan(join: Callable[[Tensor, Tensor], Tensor], values: Tensor) -> Tensor:
+    """Return each bin's value joined with those of all the earlier bins, by doubling the reach."""
+    for reach in (2**power for power in range(BINS.bit_length())):
+        values = torch.cat([values[..., :reach], join(values[..., reach:], values[..., :-reach])], -1)
+    return values
 
 
 def _near_edges(kept: Tensor) -> Tensor:

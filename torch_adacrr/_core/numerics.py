@@ -42,6 +42,11 @@ def to_device(tensor: Tensor, device: torch.device | str) -> Tensor:
     return (tensor.float() if narrow else tensor).to(device)
 
 
+def converted(tensor: Tensor, like: Tensor) -> Tensor:
+    """Return the tensor with the dtype and device of `like`. MPS cannot move and widen a tensor in one call."""
+    return to_device(tensor, like.device).to(like.dtype)
+
+
 def exact_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     """Float64 where float32 products are rounded to TF32 or less. It tries one: the settings cannot be read safely."""
     if dtype != torch.float32 or device.type == "mps":

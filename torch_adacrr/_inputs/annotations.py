@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import as_array, is_pandas
+from .arrays import as_array, as_ids, is_pandas
 from .coding import Coded, encode
 from .dataset import Dataset, check_row_order
 
@@ -39,9 +39,8 @@ def read_verified(verified: Any, data: Dataset, ignore_index: Any) -> Answers:
     else:
         positions = None
     answers = as_array(verified, "verified")
-    if isinstance(answers, np.ndarray) and answers.dtype.kind == "O":  # a blank may stand among numbers
-        answers = as_array(np.where(answers == "", np.array(None), answers), "verified")
-    found = encode(answers, "verified", device).without("", ignore_index)
+    answers = answers[:, 0] if answers.shape[1:] == (1,) else answers
+    found = encode(answers, "verified", device, ignore_index).without("")
     if found.codes.shape != (count if positions is None else len(positions),):
         raise ValueError(
             f"`verified` must be a mapping of position to label, or a column of {count} labels with gaps, "
@@ -72,7 +71,7 @@ def read_groups(groups: Any, data: Dataset) -> Tensor | None:
     if not any(rows.group.gather(groups is not None)):
         return None
     check_row_order(data.index, groups, "groups")
-    ids = encode(as_array([] if groups is None else groups, "groups"), "groups", rows.device)
+    ids = encode(as_ids([] if groups is None else groups, "groups"), "groups", rows.device)
     if ids.codes.shape != (rows.count,):
         raise ValueError(f"`groups` must be shaped ({rows.count},), one id per row, got {tuple(ids.codes.shape)}.")
     for row in (ids.codes < 0).nonzero()[:1, 0].tolist():

@@ -16,8 +16,29 @@ def is_pandas(value: object) -> bool:
     return nw.dependencies.is_pandas_dataframe(value) or nw.dependencies.is_pandas_series(value)
 
 
+def collected(table: Any) -> Any:
+    """Return a polars `LazyFrame` as a table, and anything else as it is."""
+    return table.collect() if nw.dependencies.is_polars_lazyframe(table) else table
+
+
+def as_ids(values: Any, name: str) -> Array:
+    """Return a column of ids. Those that are neither numbers nor text, such as dates and UUIDs, become their text."""
+    values = collected(values)
+    if isinstance(values, Tensor) or (isinstance(values, list | tuple) and values and isinstance(values[0], Tensor)):
+        return as_array(values, name)
+    array = _from_sequence(values, name)
+    array = array[:, 0] if array.shape[1:] == (1,) else array
+    if array.dtype.kind in "mM":
+        return np.where(np.isnat(array), np.array(None), array.astype(str))
+    if array.dtype.kind != "O":
+        return as_array(array, name)
+    plain = [item if _is_number(item) or isinstance(item, str | bytes) else str(item) for item in array.flat]
+    return _narrowed(np.array(plain, dtype=object).reshape(array.shape), name)
+
+
 def as_array(value: Any, name: str) -> Array:
     """A dense tensor or array, without copying one that is already so. A gap is NaN among floats, or else `None`."""
+    value = collected(value)
     if hasattr(value, "tocsr") or (isinstance(value, Tensor) and value.layout != torch.strided):
         raise TypeError(f"`{name}` must be dense, got a sparse matrix. Convert it with .toarray() or .to_dense().")
     if isinstance(value, Tensor):
@@ -51,7 +72,11 @@ def is_text(array: Array) -> bool:
 
 def is_gap(item: object) -> bool:
     pandas = sys.modules.get("pandas")  # if it was never imported, nothing is its NA
-    return item is None or (pandas is not None and item is pandas.NA) or (isinstance(item, Real) and item != item)
+    return (
+        item is None
+        or (pandas is not None and (item is pandas.NA or item is pandas.NaT))
+        or (isinstance(item, Real) and item != item)
+    )
 
 
 def to_tensor(array: Array) -> Tensor:
@@ -79,6 +104,7 @@ def column_names(table: Any) -> list[Any] | None:
 
 def in_column_order(table: Any, names: list[str] | None, argument: str = "X") -> Any:
     """A table with its columns in the order of `names`. Anything else is taken by position."""
+    table = collected(table)
     found = [str(name) for name in column_names(table) or ()]
     if names is None or not found or found == names:
         return table

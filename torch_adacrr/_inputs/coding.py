@@ -1,6 +1,6 @@
 """Names of any kind, such as labels or annotators, as numbers into a list of the distinct ones."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .arrays import Array, is_text, to_tensor
+from .gaps import MARKERS, gaps_among, is_missing_text
 
 
 class Coded(NamedTuple):
@@ -26,6 +27,10 @@ class Coded(NamedTuple):
         kept = [name for name in self.names if name not in names]
         return self if len(kept) == len(self.names) else Coded(self.recoded(kept), kept, self.dtype)
 
+    def without_gaps(self, ignore_index: Any, classes: Collection[Any] | None = None) -> "Coded":
+        """With gaps in place of the names that mean no label. See `gaps_among`."""
+        return self.without(*gaps_among(self.names, ignore_index, classes))
+
     def within(self, present: Tensor | None) -> "Coded":
         """Without the names that only absent rows have."""
         used = None if present is None else self.codes[present].unique().tolist()
@@ -33,10 +38,27 @@ class Coded(NamedTuple):
         return Coded(self.recoded(kept), kept, self.dtype)
 
 
-def encode(array: Array, name: str, device: torch.device) -> Coded:
-    """The names are sorted. `None` and NaN are gaps."""
+def encode(array: Array, name: str, device: torch.device, ignore_index: Any = None) -> Coded:
+    """Return the array's codes. The names are sorted. `None`, NaN and `ignore_index` are gaps."""
+    coded = _encode(array, name, device, ignore_index)
+    return coded.without_gaps(ignore_index)
+
+
+def _one_kind(items: list[Any], ignore_index: Any) -> list[Any]:
+    """Return the items with any gap that is written as another kind of value put right."""
+    distinct = set(items) - {None}
+    texts = {item for item in distinct if isinstance(item, str | bytes)}
+    changes: dict[Any, Any] = dict.fromkeys(gaps_among(list(distinct), ignore_index))
+    if texts != distinct and all(map(is_missing_text, texts)):
+        changes |= dict.fromkeys(texts)
+    elif any(isinstance(item, str) for item in texts):  # votes are read before `ignore_index` is known
+        changes = {item: str(int(item)) for item in distinct - texts if item in MARKERS} | changes
+    return [changes.get(item, item) for item in items] if changes else items
+
+
+def _encode(array: Array, name: str, device: torch.device, ignore_index: Any) -> Coded:
     if isinstance(array, np.ndarray) and is_text(array):
-        items = array.ravel().tolist()
+        items = _one_kind(array.ravel().tolist(), ignore_index)
         distinct = set(items) - {None}
         kinds = {"number" if isinstance(item, Real | np.bool_) else type(item).__name__.strip("_") for item in distinct}
         if len(kinds) > 1 or not kinds <= {"number", "str", "bytes"}:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._rows.group import Group
 from .._rows.rows import Rows, Source
-from .arrays import Array, as_array, as_numbers, column_names, is_pandas, to_tensor
+from .arrays import Array, as_array, as_numbers, collected, column_names, is_pandas, to_tensor
 from .sources import LoaderSource, check_finite, feature_source
 from .votes import Votes
 
@@ -25,7 +25,7 @@ class Dataset:
     mean_weight: float
     device: torch.device  # of the result
     feature_names: list[str] | None
-    target_names: list[str] | None
+    target_names: list[Any] | None  # with their own types
     index: Any  # of pandas, or None
 
     @property
@@ -52,8 +52,17 @@ class Dataset:
         return {"feature_names": self.feature_names, "index": None if plain else listed}
 
 
-def read_dataset(X: Any, y: Any, sample_weight: Any = None, group: Group | None = None, device: Any = None) -> Dataset:
-    source, given = _read_source(X, y)
+def read_dataset(
+    X: Any,
+    y: Any,
+    sample_weight: Any = None,
+    group: Group | None = None,
+    device: Any = None,
+    tags: tuple[Array, list[str]] | None = None,
+) -> Dataset:
+    """`tags` is `y` as a matrix with its columns' names, if `y` lists each row's tags."""
+    X, y = collected(X), collected(y)
+    source, given = _read_source(X, y if tags is None else tags[0])
     count = source.shape[0]
     if isinstance(given, Votes):
         given.check_length(count)
@@ -70,7 +79,8 @@ def read_dataset(X: Any, y: Any, sample_weight: Any = None, group: Group | None 
     rows = every_row = Rows(source, group, device=device)
     if rows.total == 0 or rows.features == 0:
         raise ValueError(f"`X` must not be empty, got {'no rows' if rows.total == 0 else 'no features'}.")
-    check_finite(rows)
+    if not isinstance(source, LoaderSource):  # which was checked as it was first read
+        check_finite(rows)
 
     weights, mean_weight = None, 1.0
     if any(rows.group.gather(sample_weight is not None)):
@@ -82,7 +92,7 @@ def read_dataset(X: Any, y: Any, sample_weight: Any = None, group: Group | None 
         mean_weight = float(rows.group.sum(weights.sum())) / rows.total
         weights = weights / mean_weight
     index = next((value.index for value in (X, y) if is_pandas(value)), getattr(given, "row_index", None))
-    features, targets = ([str(name) for name in column_names(table) or ()] or None for table in (X, y))
+    features, targets = [str(name) for name in column_names(X) or ()] or None, tags[1] if tags else column_names(y)
     return Dataset(every_row, rows, given, weights, mean_weight, device, features, targets, index)
 
 

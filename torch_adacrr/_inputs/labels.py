@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from .._classes.labels.forms import COULD_NOT_TELL, Labels, Shares
 from .._classes.labels.votes import VoteLists
-from .._core.checks import check_side
+from .._classes.sample import sample_size
 from .._core.warnings import FitWarning
 from .._rows.fingerprint import uniform_hash
 from .._rows.group import Group
@@ -19,6 +20,8 @@ from .annotations import Answers
 from .arrays import Array
 from .coding import Coded, encode
 from .dataset import Dataset
+from .gaps import doubt_classes
+from .limits import MOST_SINGLE_ROW_CLASSES, check_classes, check_tags, check_votes, refuse_id_voter, refuse_ids
 from .task import SHARE_SLACK, read_values, row_shape
 from .votes import Votes
 
@@ -28,27 +31,44 @@ class ReadLabels(NamedTuple):
     classes: Array
     shape: tuple[int, ...]  # of one row's verdict
     annotators: list[Any] | None = None
+    share_columns: list[Any] | None = None  # the class of each column of shares
 
 
-def read_labels(data: Dataset, ignore_index: Any, answers: Answers, doubts: list[FitWarning]) -> ReadLabels:
-    """For a fit: the classes are those of the present rows and of the verified labels, on all ranks."""
+def read_labels(
+    data: Dataset, ignore_index: Any, answers: Answers, most_ids: int, doubts: list[FitWarning]
+) -> ReadLabels:
+    """For a fit: the classes are those of the present rows and of the verified labels, on all ranks.
+
+    Text labels that are nearly all distinct are refused if there are more than `most_ids`.
+    """
     y, rows, verified = data.y, data.every_row, answers.labels
     shape = () if isinstance(y, Votes) else row_shape(y, rows.group)
+    columns = None
     if isinstance(y, Votes):
-        given = y.labels._replace(codes=y.labels.codes.to(rows.device)).without(ignore_index)
+        given = y.labels._replace(codes=y.labels.codes.to(rows.device)).without_gaps(ignore_index)
         given = given.within(None if data.rows.present is None else data.present[y.rows.to(rows.device)])
+        refuse_id_voter(y.voters.to(rows.device)[given.codes >= 0], given.codes[given.codes >= 0], y.names)
     elif shape in ((), (1,)):
-        given = encode(y.reshape(-1), "y", rows.device).without(ignore_index).within(data.rows.present)
+        given = encode(y.reshape(-1), "y", rows.device, ignore_index).within(data.rows.present)
     else:
         given = _columns_as_classes(data, shape[0])
+        columns = given.names
 
+    verified = verified.without_gaps(None, classes=set().union(*rows.group.gather(given.names)))
     shards = rows.group.gather((given.names, given.dtype, verified.names, getattr(y, "names", [])))
     names, dtype = _merge_classes(shards)
-    if dtype is not None and ignore_index is None and (-100 in names or (names[0] == -1 and 0 in names)):
-        marker = -100 if -100 in names else -1
-        doubts.append(
-            FitWarning(f"The label {marker} was taken as a class. If it means no label, pass ignore_index={marker}.")
+    if columns is None and not isinstance(y, Votes):
+        refuse_ids(
+            len(names),
+            int(rows.group.sum((given.codes >= 0).sum())),
+            names[0],
+            most_ids if dtype is None else MOST_SINGLE_ROW_CLASSES,
         )
+    check_classes(len(names), rows.features)
+    if isinstance(y, Votes):
+        votes = int(rows.group.sum((given.codes >= 0).sum()))
+        check_votes(votes, len(y.names), len(names), rows.total, sample_size(len(names), rows.features))
+    doubts.extend(doubt_classes(names, ignore_index) if columns is None else ())
     doubts.extend(_lookalikes(names))
     classes = np.array(names) if dtype is None else torch.tensor(names, dtype=dtype, device=rows.device)
     annotators = list(dict.fromkeys(name for *_, own in shards for name in own)) if isinstance(y, Votes) else None
@@ -56,39 +76,53 @@ def read_labels(data: Dataset, ignore_index: Any, answers: Answers, doubts: list
     codes = verified.recoded(names)
     codes[codes.new_tensor(answers.could_not_tell)] = COULD_NOT_TELL
     labels = replace(labels, verified=codes[:, None])
-    return ReadLabels(labels, classes, shape if shape == (1,) else (), annotators)
+    return ReadLabels(labels, classes, shape if shape == (1,) else (), annotators, columns)
 
 
-def read_new_labels(data: Dataset, ignore_index: Any, names: list[Any], annotators: list[Any]) -> tuple[Labels, Tensor]:
+def read_new_labels(
+    data: Dataset, ignore_index: Any, names: list[Any], annotators: list[Any], share_columns: list[Any] | None
+) -> tuple[Labels, Tensor]:
     """For `judge`: the evidence in terms of the fit's classes, and which rows have only a label that it never saw."""
     y, device = data.y, data.rows.device
     if isinstance(y, Votes):
-        given = y.labels._replace(codes=y.labels.codes.to(device)).without(ignore_index)
+        given = y.labels._replace(codes=y.labels.codes.to(device)).without_gaps(ignore_index, names)
         rows = y.rows.to(device)
     elif y.shape[1:] in ((), (1,)):
-        given, rows = encode(y.reshape(-1), "y", device).without(ignore_index), torch.arange(len(y), device=device)
+        given, rows = (
+            encode(y.reshape(-1), "y", device, ignore_index).without_gaps(None, names),
+            torch.arange(len(y), device=device),
+        )
     else:
         given = _columns_as_classes(data, y.shape[1])
-        if given.dtype is not None and len(given.names) == len(names):
-            given = given._replace(names=names)
-        if sorted(map(str, given.names)) != sorted(map(str, names)):
+        known, expected = {str(name): name for name in names}, share_columns or names
+        by_name = [known.get(str(name), name) for name in given.names]
+        numbered = given.names == list(range(len(expected))) and (
+            data.target_names is None or {*by_name} != {*expected}
+        )
+        given = given._replace(names=expected if numbered else by_name)
+        if sorted(map(str, given.names)) not in (sorted(map(str, expected)), sorted(known)):
             raise ValueError(
-                f"`y` must have a column of shares for each of the fit's {len(names)} classes, got {given.names}."
+                f"`y` must have a column of shares for each of the fit's {len(expected)} classes, got {given.names}."
             )
         return as_evidence(data, given, names, None), ~data.present
     if given.names and isinstance(given.names[0], str | bytes) != isinstance(names[0], str | bytes):
         raise TypeError(f"`y` must hold labels like the fit's, such as {names[0]!r}, got {given.names[0]!r}.")
-    labels = as_evidence(data, given, names, annotators)
+    labels = as_evidence(data, given, names, annotators, y.names_among(annotators) if isinstance(y, Votes) else None)
     recorded = torch.zeros_like(data.present).index_fill_(0, rows[given.codes >= 0], True)
     return labels, recorded & (labels.given[:, 0] < 0)
 
 
-def as_evidence(data: Dataset, given: Coded, names: list[Any], annotators: list[Any] | None) -> Labels:
+def as_evidence(
+    data: Dataset, given: Coded, names: list[Any], annotators: list[Any] | None, voter_names: list[Any] | None = None
+) -> Labels:
+    """`voter_names` stand in for the names that the votes came with."""
     y, rows, codes = data.y, data.every_row, given.recoded(names)
     none = torch.full((rows.count, 1), -1, device=rows.device)
     if isinstance(y, Votes):
         assert annotators is not None
-        voters = Coded(y.voters.to(rows.device), y.names, None).recoded(annotators, unknown=len(annotators))
+        voters = Coded(y.voters.to(rows.device), voter_names or y.names, None).recoded(
+            annotators, unknown=len(annotators)
+        )
         positions, voters, codes = (part[codes >= 0] for part in (y.rows.to(rows.device), voters, codes))
         commonest = _commonest(positions, codes, len(names), rows.count, rows.offset)
         return VoteLists(
@@ -104,6 +138,7 @@ def as_evidence(data: Dataset, given: Coded, names: list[Any], annotators: list[
 
 
 def read_tags(data: Dataset, ignore_index: Any) -> ReadLabels:
+    check_tags(data.every_row.count, max(getattr(data.y, "shape", (0,))[1:], default=1), data.rows.features)
     values, shape = read_values(data.y, data.rows.device, data.rows.group)
     gaps = values.isnan() if ignore_index is None else values.isnan() | (values == ignore_index)
     for row, column in (~gaps & (values != 0) & (values != 1)).nonzero()[:1].tolist():
@@ -119,7 +154,13 @@ def _columns_as_classes(data: Dataset, count: int) -> Coded:
     """The classes of a matrix of shares are its columns' names, or else their numbers."""
     names, codes = data.target_names, torch.arange(count, device=data.rows.device)
     numbered = names is None or names == [str(number) for number in range(count)]
-    return Coded(codes, list(range(count)), torch.int64) if numbered else Coded(codes, names or [], None)
+    if names is None or numbered:
+        return Coded(codes, list(range(count)), torch.int64)
+    if len(set(map(str, names))) < count:
+        raise ValueError(f"`y` must name each class once, got the columns {names}.")
+    if all(isinstance(name, Real | np.bool_) and not name % 1 for name in names):
+        return Coded(codes, np.array(names).tolist(), torch.from_numpy(np.array(names)).dtype)
+    return Coded(codes, [str(name) for name in names], None)
 
 
 def _read_shares(data: Dataset) -> Tensor:
@@ -160,7 +201,6 @@ def _merge_classes(shards: list[tuple[list[Any], Any, list[Any], Any]]) -> tuple
         dtype = torch.int64 if dtype != torch.bool or not checked <= {0, 1} else dtype
         checked = set(map(int, checked))
     names = sorted(given | checked)
-    check_side(len(names), "classes or more in `y`", "Merge rare classes, or pass task='regression'.")
     if len(names) < 2:
         raise ValueError(
             f"`y` must hold at least two classes, got {f'one class: {names[0]!r}' if names else 'no label'}."

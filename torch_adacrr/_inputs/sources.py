@@ -58,6 +58,7 @@ class LoaderSource:
         self.fingerprints: list[Tensor] = []
         targets: list[Array] = []
         for block in self._joined(targets):
+            check_finite(Rows.of(block), first_row=self.shape[0])
             self.shape = (self.shape[0] + len(block), block.shape[1])
             self.dtype, self.device = block.dtype, block.device
             self.fingerprints.append(_fingerprint(block))
@@ -93,7 +94,7 @@ class LoaderSource:
             yield torch.cat(pending)
 
 
-def check_finite(rows: Rows) -> None:
+def check_finite(rows: Rows, first_row: int = 0) -> None:
     for place, block in rows.blocks():
         # A quick test that allocates nothing. A sum that overflows only means a closer look.
         if (
@@ -105,7 +106,7 @@ def check_finite(rows: Rows) -> None:
                 for row, column in (~chunk.isfinite()).nonzero()[:1].tolist():
                     raise ValueError(
                         f"`X` must be finite, got {'NaN' if chunk[row, column].isnan() else 'infinity'} at row "
-                        f"{place.start + number * step + row}, column {column}. Fill in or drop such values first."
+                        f"{first_row + place.start + number * step + row}, column {column}. Fill in or drop such values first."
                     )
 
 
@@ -131,10 +132,17 @@ def _in_dataset_order(loader: DataLoader) -> DataLoader:
     sampler = loader.sampler
     if type(sampler) is RandomSampler and not sampler.replacement and len(sampler) == len(sampler.data_source):
         shared = ("batch_size", "num_workers", "collate_fn", "worker_init_fn", "multiprocessing_context")
-        return DataLoader(loader.dataset, generator=seeded(0), **{name: getattr(loader, name) for name in shared})
+        return DataLoader(
+            loader.dataset, generator=_own_generator(), **{name: getattr(loader, name) for name in shared}
+        )
     private = copy.copy(loader)
-    private.generator, private._iterator = seeded(0), None
+    private.generator, private._iterator = _own_generator(), None
     return private
+
+
+def _own_generator() -> torch.Generator:
+    """A loader draws on torch's default device, so its generator must be there."""
+    return seeded(0, torch.get_default_device())
 
 
 def _fingerprint(block: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core.numerics import CPU, plain_numerics
-from .arrays import as_array, column_names, is_pandas
+from .arrays import as_array, as_ids, collected, column_names, is_pandas
 from .coding import Coded, encode
 
 
@@ -18,14 +18,18 @@ class Votes:
             DataFrame's columns name the annotators.
     """
 
+    named = True  # whether `names` came from the user, and are not just the columns' numbers
+
     @plain_numerics()
     def __init__(self, table: Any) -> None:
+        table = collected(table)
         array = as_array(table, "table")
         if array.ndim != 2:
             raise ValueError(f"`table` must be shaped (rows, annotators), got shape {tuple(array.shape)}.")
         self.names = column_names(table) or list(range(array.shape[1]))
         if len(set(self.names)) < len(self.names):
             raise ValueError(f"`table` must name each annotator once, got the columns {self.names}.")
+        self.named = column_names(table) is not None
         self.length: int | None = len(array)
         self.row_index = table.index if is_pandas(table) else None
         labels = _read_labels(array, "table")
@@ -37,7 +41,7 @@ class Votes:
     def from_long(cls, rows: Any, annotators: Any, labels: Any) -> Self:
         """From one line per vote. `rows` are positions in `X`, and a row with no vote is unlabelled."""
         positions = encode(as_array(rows, "rows"), "rows", CPU)
-        voters, choices = encode(as_array(annotators, "annotators"), "annotators", CPU), _read_labels(labels, "labels")
+        voters, choices = encode(as_ids(annotators, "annotators"), "annotators", CPU), _read_labels(labels, "labels")
         shapes = [tuple(part.codes.shape) for part in (positions, voters, choices)]
         if len(set(shapes)) > 1 or len(shapes[0]) != 1:
             raise ValueError(f"`rows`, `annotators` and `labels` must be columns of one length, got shapes {shapes}.")
@@ -67,6 +71,25 @@ class Votes:
             )
         if len(self.rows) and self.rows[-1] >= count:
             raise ValueError(f"`rows` of the votes must be positions in `X`, below {count}, got {int(self.rows[-1])}.")
+
+    def names_among(self, annotators: list[Any]) -> list[Any]:
+        """Return this table's names as the `annotators` of a fit knew them.
+
+        Names are matched as text, since libraries differ in what a column's name may be. Where either side has no
+        names, the columns are matched by position.
+        """
+        known = {str(name): name for name in annotators}
+        numbered = annotators == list(range(len(annotators)))
+        strangers = not any(str(name) in known for name in self.names)
+        bare = not self.named or (self.names == list(range(len(self.names))) and strangers)
+        if self.length is not None and len(self.names) == len(annotators) and (bare or (numbered and strangers)):
+            return annotators
+        if not self.named and not numbered:
+            raise ValueError(
+                f"`y` must name its annotators, or have a column for each of the fit's {len(annotators):,}, got "
+                f"{len(self.names):,} columns with no names."
+            )
+        return [known.get(str(name), name) for name in self.names]
 
     def __repr__(self) -> str:
         return f"Votes({len(self.rows):,} votes from {len(self.names):,} annotators)"

@@ -44,6 +44,9 @@ class Options:
             check_integer("max_iter", self.max_iter, 1)
         if self.lr is not None:
             check_number("lr", self.lr, 0)
+        for name, value in vars(self).items():
+            if isinstance(value, np.generic):  # a narrow integer would overflow, and none can be saved safely
+                object.__setattr__(self, name, value.item())
 
     @property
     def fixed_l2(self) -> float | None:

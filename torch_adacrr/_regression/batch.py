@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.numerics import converted
 from .._loop.options import Options
 from .._rows.curvature import curvature
 from .._rows.rows import Rows
@@ -44,13 +45,15 @@ def step_on_batch(
     unit = problem.targets.unit
 
     solved = head is None and not sparse and not descends
-    state = problem.start(None if head is None else design.from_raw(head[0].to(y), head[1].to(y)) / unit)
+    state = problem.start(
+        None if head is None else design.from_raw(converted(head[0], y), converted(head[1], y)) / unit
+    )
     state = replace(problem.least_squares(state), parameters=state.parameters) if solved else state
 
     recentre = options.fit_intercept and not descends
     rule: Rule = Automatic(recentre, fitted=False)
     if options.schedule is not None:
-        d0 = starting_error(problem, state, options.schedule, solved) if d0 is None else d0.to(unit)
+        d0 = starting_error(problem, state, options.schedule, solved) if d0 is None else converted(d0, unit)
         rule = Scheduled(options.schedule, d0, rows.features if sparse else rows.total, recentre, steps)
     if not descends:
         # A cut must leave enough rows to solve for, though the head has not seen these ones.

@@ -36,7 +36,7 @@ class Cuts(Record):
             if model is None
             else residuals / model.of(rows.linear(model.weight.flatten(0, 1), model.bias.flatten()).T)
         )
-        tied = y[:, None].isclose(self.tied_values[..., None], rtol=1e-7, atol=0)
+        tied = y[:, None].isclose(self.tied_values[..., None].to(y), rtol=1e-7, atol=0)
         reach = (tied * self.tied_reach[..., None]).sum(1)
         judged = scaled.masked_fill(residuals.abs() <= reach.maximum(self.floor), 0.0).masked_fill(reach < 0, torch.inf)
         return mask_at(judged, self.width), scaled

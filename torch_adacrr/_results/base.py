@@ -124,8 +124,8 @@ class Result(Record, ABC):
     @abstractmethod
     def _outputs(self) -> str: ...
 
-    def _read(self, X: Any, y: Any) -> Dataset:
-        data = read_dataset(in_column_order(X, self.feature_names), y, device=self.weight.device)
+    def _read(self, X: Any, y: Any, tags: tuple[Array, list[str]] | None = None) -> Dataset:
+        data = read_dataset(in_column_order(X, self.feature_names), y, device=self.weight.device, tags=tags)
         self._check_features(data.rows)
         return data
 

@@ -52,6 +52,7 @@ class ClassificationResult(LabelResult):
     annotators: Annotators = field(default=None)  # type: ignore[assignment]
     audit: Audit | None = None
     _review_order: Tensor | None = None
+    _share_columns: list[Any] | None = None
 
     def __post_init__(self) -> None:
         if self.verified is None:
@@ -88,7 +89,9 @@ class ClassificationResult(LabelResult):
     def judge(self, X: Any, y: Any) -> Verdict:
         data = self._read(X, y)
         annotators = [] if self.annotators is None else self.annotators.names
-        labels, unknown = read_new_labels(data, self.ignore_index, self.classes.tolist(), annotators)
+        labels, unknown = read_new_labels(
+            data, self.ignore_index, self.classes.tolist(), annotators, self._share_columns
+        )
         found = judge_rows(self._label_model(), data.rows, labels)
         shape = (-1, 1) if getattr(data.y, "shape", ())[1:] == (1,) else (-1,)
         mask, labelled, confidence, suggested = (
@@ -165,4 +168,5 @@ def classification_result(
         ignore_index=ignore_index,
         audit=found.audit,
         _review_order=order,
+        _share_columns=read.share_columns,
     )

@@ -12,6 +12,8 @@ from .._core.numerics import plain_numerics
 from .._inputs.arrays import Array, in_column_order
 from .._inputs.dataset import Dataset
 from .._inputs.labels import read_tags
+from .._inputs.tags import tag_lists, tag_matrix
+from .._rows.group import Group
 from .labels import LabelResult, judge_rows, shared_fields
 from .verdict import Verdict, as_columns
 
@@ -25,7 +27,7 @@ class MultilabelResult(LabelResult):
         suggested: `(rows, tags)`: whether the row more likely has the tag than not.
         confidence: `(rows, tags)`: the probability that the given label is right.
         transition: `(tags, 2, 2)`: the probability that a true `i` was labelled `j`.
-        tag_names: The columns of `y`, if it was a table.
+        tag_names: The columns of `y`, if it was a table, or the sorted tags if it listed them.
     """
 
     task: ClassVar[str] = "multilabel"
@@ -44,8 +46,12 @@ class MultilabelResult(LabelResult):
 
     @plain_numerics()
     def judge(self, X: Any, y: Any) -> Verdict:
-        data = self._read(X, in_column_order(y, self.tag_names, "y"))
-        labels, _, shape, _ = read_tags(data, self.ignore_index)
+        names = self.tag_names or [str(number) for number in range(len(self.weight))]
+        lists = tag_lists(y, multilabel=True)
+        data = self._read(
+            X, in_column_order(y, self.tag_names, "y"), tag_matrix(lists, Group(), names) if lists else None
+        )
+        labels, _, shape, *_ = read_tags(data, self.ignore_index)
         if labels.given.shape[1] != len(self.weight):
             raise ValueError(f"`y` must have {len(self.weight)} tags, as in the fit, got {labels.given.shape[1]}.")
         assert self._model is not None
@@ -78,4 +84,10 @@ def multilabel_result(
     fields |= {"given": given.to(torch.int8), "suggested": suggested > 0}
     fields |= {name: fields[name].view(len(given), *shape) for name in ("mask", "confidence", "given", "suggested")}
     weight, bias = ((part[1::2] - part[::2]).to(data.rows.dtype).contiguous() for part in (found.weight, found.bias))
-    return MultilabelResult(**fields, weight=weight, bias=bias, tag_names=data.target_names, ignore_index=ignore_index)
+    return MultilabelResult(
+        **fields,
+        weight=weight,
+        bias=bias,
+        tag_names=data.target_names and [str(name) for name in data.target_names],
+        ignore_index=ignore_index,
+    )

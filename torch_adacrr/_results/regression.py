@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._core.numerics import plain_numerics
+from .._core.numerics import plain_numerics, to_device
 from .._inputs.arrays import Array
 from .._inputs.dataset import Dataset
 from .._inputs.task import read_values
@@ -50,15 +50,14 @@ class RegressionResult(Result):
         targets, shape = read_values(data.y, data.rows.device, data.rows.group)
         if targets.shape[1] != len(self.weight):
             raise ValueError(f"`y` must have {len(self.weight)} outputs, as in the fit, got {targets.shape[1]}.")
-        residuals = targets.double() - data.rows.linear(self.weight, self.bias).to(targets.device)
-        cuts = (self._cuts or self._cuts_from_kept_rows()).to(targets.device)
-        mask, scaled = (
-            part.T.reshape(-1, *shape).to(data.device) for part in cuts.judge(data.rows, targets.double().T)
+        own = self.to(targets.device)
+        residuals = targets.double() - data.rows.linear(own.weight, own.bias)
+        mask, scaled = (own._cuts or own._cuts_from_kept_rows()).judge(data.rows, targets.double().T)
+        mask, residuals, suspicion = (
+            to_device(part.reshape(-1, *shape), data.device)
+            for part in (mask.T, residuals.to(self.fitted.dtype), own._suspicion(scaled.T))
         )
-        residuals = residuals.to(self.fitted.dtype).view_as(mask).to(data.device)
-        return Verdict(
-            mask=mask, labelled=torch.ones_like(mask), suspicion=self._suspicion(scaled), residuals=residuals
-        )
+        return Verdict(mask=mask, labelled=torch.ones_like(mask), suspicion=suspicion, residuals=residuals)
 
     def _cuts_from_kept_rows(self) -> Cuts:
         """For a result of format 1. New rows were not fitted, so may stray a little past the widest kept."""

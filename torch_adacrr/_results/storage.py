@@ -83,11 +83,25 @@ def plain(value: Any, keep_device: bool = False) -> Any:
     if isinstance(value, Tensor):
         return value.detach().to(value.device if keep_device else CPU, copy=True)
     if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
+        return plain((value.astype(float) if value.dtype.kind == "f" else value).tolist())
     if isinstance(value, Record):
         return {"record": type(value).__name__, **plain(vars(value), keep_device)}
     if isinstance(value, dict):
-        return {key: plain(item, keep_device) for key, item in value.items()}
+        return {plain(key): plain(item, keep_device) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return (list if isinstance(value, list) else tuple)(plain(item, keep_device) for item in value)
     return value if value is None or type(value) in (bool, int, float, str, bytes) else str(value)
+
+
+def without_float64(state: Any) -> Any:
+    """Return a state with each float64 tensor held as its bits, so that it can be loaded onto MPS."""
+    if isinstance(state, Tensor) and state.dtype == torch.float64:
+        return {"float64": state.view(torch.int64)}
+    return {key: without_float64(item) for key, item in state.items()} if isinstance(state, dict) else state
+
+
+def with_float64(state: Any) -> Any:
+    """Undo `without_float64`. Those tensors come back on the CPU."""
+    if isinstance(state, dict) and state.keys() == {"float64"}:
+        return state["float64"].to(CPU).view(torch.float64)
+    return {key: with_float64(item) for key, item in state.items()} if isinstance(state, dict) else state

@@ -74,7 +74,7 @@ class Rows:
         untouched = self.present is None and self.source.device == self.device
         for block in self.source.blocks():
             for part in [block] if untouched else block.split(chunk_rows(self.features, self.device)):
-                part, read = _send(part, self.device), read + len(part)
+                part, read = part.to(self.device), read + len(part)
                 if self.present is not None:
                     part = part[self.present[read - len(part) : read]]
                 if len(part):
@@ -122,15 +122,3 @@ class Rows:
         for place, chunk in self.chunks(len(weight)):
             outputs[place] = torch.addmm(bias, chunk.to(dtype), weight.T).to(outputs.dtype)
         return outputs
-
-
-def _send(part: Tensor, device: torch.device) -> Tensor:
-    """To a GPU, the copy has a stream of its own, and so overlaps the work still queued on the last chunk."""
-    if device.type != "cuda" or part.device != CPU:
-        return part.to(device)
-    copying, working = torch.cuda.Stream(device), torch.cuda.current_stream(device)
-    with torch.cuda.stream(copying):
-        sent = part.contiguous().pin_memory().to(device, non_blocking=True)
-    working.wait_stream(copying)
-    sent.record_stream(working)
-    return sent

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..._core.numerics import converted
 from ..._loop.iteration import mask_at
 from ..._loop.options import Options
 from ..._rows.curvature import curvature
@@ -25,7 +26,7 @@ def step_on_batch(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return the new weight and bias, the mask, and each row's cross-entropy before the step."""
     X = torch.cat([chunk.float() for _, chunk in rows.chunks()])
-    head = torch.cat([weight.T, bias[None]]).to(X)
+    head = converted(torch.cat([weight.T, bias[None]]), X)
     basis = Basis.unchanged(X.square().mean(0))
     logits = apply_head(X, head)
     chances = probabilities(logits)

@@ -73,10 +73,8 @@ def unevenness(transition: Tensor, sizes: Tensor) -> Tensor:
 
     It is near 0 for labels that go wrong at random. Two classes cannot show that, and get 1.
     """
-    classes = transition.shape[-1]
-    if classes == 2:
-        return torch.ones_like(transition[:, 0, 0])
     flips = transition * sizes[..., None]
     flips.diagonal(dim1=1, dim2=2).zero_()
-    excess = (flips - flips.sum(-1, keepdim=True) / (classes - 1)).clamp_(min=0)
+    choices = (flips > 0).sum(-1, keepdim=True)
+    excess = (flips - flips.sum(-1, keepdim=True) / choices.clamp(min=1) * (choices > 1)).clamp_(min=0)
     return excess.sum((1, 2)) / flips.sum((1, 2)).clamp(min=1e-9)

@@ -46,7 +46,8 @@ def fit_prior(sample: Sample, totals: Totals, cleaned: Cleaned, monitor: Monitor
 
     scores = with_logistic(last.scores, sample.held_out(logistic))
     start = with_logistic(last.weights, torch.ones_like(last.weights[0])) / 2
-    logits = combine(fit_mixture(scores, start, last.evidence, pull=PULL).weights, scores)
+    evidence = labels.or_verified(labels.likelihood(last.noise))
+    logits = combine(fit_mixture(scores, start, evidence, pull=PULL).weights, scores)
     noise = labels.estimate_noise(probabilities(logits), totals.flips, last.noise)
 
     linear, logistic_alone = scores[: LOGISTIC + 1], torch.zeros_like(start[: LOGISTIC + 1])

@@ -1,0 +1,137 @@
+import numpy as np
+import pytest
+import torch
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, one_hot
+from torch.utils.data import DataLoader, TensorDataset, default_collate
+
+from benchmarks.lightning_probe import Probe, loader, trainer
+from torch_adacrr import RobustLinearTrainer, fit, load
+from torch_adacrr._callback.steps import check_unmixed
+from torch_adacrr.lightning import NoisyLabelFilter
+
+from ..helpers import agreement, noisy_blobs
+
+pytestmark = pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning")
+
+X, Y, TRUTH = noisy_blobs(rows=600, separation=5)
+
+
+class Recording(Probe):
+    """Remembers the label that each row last trained under. An `early` one converts them before it calls the head."""
+
+    def __init__(self, outputs=5, early=False):
+        super().__init__(20, outputs)
+        self.early, self.trained = early, torch.full((600,), -1)
+
+    def training_step(self, batch, _):
+        before = batch[1].clone()
+        logits = self(batch[0])
+        y = before if self.early else batch[1]
+        self.trained[batch[2]] = y
+        return (
+            cross_entropy(logits, y)
+            if logits.shape[1] > 1
+            else binary_cross_entropy_with_logits(logits[:, 0], y.float())
+        )
+
+
+def train(module, data, epochs=2, **settings):
+    callback = NoisyLabelFilter(relabel=True, **settings)
+    trainer(callback, max_epochs=epochs).fit(module, data)
+    return callback
+
+
+@pytest.mark.parametrize(("indices", "early"), [(2, False), (2, True), (None, False)])
+def test_rows_train_under_their_suggested_labels(indices, early):
+    module = Recording(early=early)
+    train(module, loader(X, Y, 100), indices=indices)
+    assert agreement(module.trained, TRUTH) > 0.98
+
+
+def test_a_binary_head_is_relabelled():
+    features, y, truth = noisy_blobs(0.2, rows=600, classes=2, separation=5)
+    module = Recording(outputs=1)
+    train(module, loader(features, y, 100))
+    assert agreement(module.trained, truth) > 0.98
+
+
+def test_answers_hold_from_the_first_batch_and_the_users_batches_are_not_changed():
+    y = Y.masked_fill(torch.arange(600) == 3, -100)
+    batches = [list(parts) for parts in zip(X.split(100), y.split(100), torch.arange(600).split(100), strict=True)]
+    module, before = Recording(), y.clone()
+    train(module, batches, epochs=1, indices=2, verified={0: (int(Y[0]) + 1) % 5, 1: None, 3: 0})
+    assert module.trained[:4].tolist() == [(Y[0] + 1) % 5, Y[1], Y[2], -100]
+    assert torch.equal(y, before) and torch.equal(torch.cat([batch[1] for batch in batches]), before)
+
+
+@pytest.mark.parametrize(
+    ("module", "data", "settings", "message"),
+    [
+        (
+            Recording(),
+            DataLoader(loader(X, Y).dataset, 100, collate_fn=lambda rows: tuple(default_collate(rows))),
+            {},
+            "list",
+        ),
+        (Recording(), loader(X, Y, 100), {"labels": lambda batch: batch[1] + 0}, "cannot be replaced"),
+        (Recording(early=True), loader(X, Y, 100), {}, "`indices` is needed"),
+        (Probe(20, 1), loader(X, X[:, 0], 100), {}, "regression"),
+        (Probe(20, 5), loader(X, one_hot(Y).float(), 100), {}, "shares"),
+    ],
+    ids=["tuple", "computed", "copied early", "real targets", "soft labels"],
+)
+def test_labels_that_cannot_be_reached_raise_on_the_first_batch(module, data, settings, message):
+    runner = trainer(NoisyLabelFilter(relabel=True, **settings), max_epochs=1)
+    with pytest.raises(ValueError, match=message):
+        runner.fit(module, data)
+    assert runner.global_step == 0
+
+
+def test_numpy_scalars_reach_no_saved_state(tmp_path):
+    outputs, seed, answers = Y.numpy().max() + 1, np.uint8(255), {np.int64(0): np.int32(1)}
+    callback = NoisyLabelFilter(np.str_("head"), task=np.str_("classification"), seed=seed, verified=answers)
+    runner = trainer(callback, max_epochs=1)
+    runner.fit(Probe(np.int64(20), outputs), DataLoader(TensorDataset(X, Y), 100))
+    runner.save_checkpoint(tmp_path / "model.ckpt")
+    state = torch.load(tmp_path / "model.ckpt", weights_only=True)["callbacks"][callback.state_key]
+    assert state["memory"]["settings"]["outputs"] == 5
+
+    stepper = RobustLinearTrainer(seed=seed, lr=np.float32(0.1), update=np.str_("gd"))
+    stepper.step(X, Y), stepper.step(X, Y)
+    torch.save(stepper.state_dict(), tmp_path / "trainer.pt")
+    assert torch.load(tmp_path / "trainer.pt", weights_only=True)["steps"] == 2
+    fit(X, Y, seed=seed, ignore_index=np.longdouble(-1), verified=answers).save(tmp_path / "result.pt")
+    assert load(tmp_path / "result.pt").ignore_index == -1
+
+
+def test_a_checkpoint_that_holds_numpy_values_resumes_as_the_manual_says(tmp_path):
+    runner, path = trainer(callback := NoisyLabelFilter(), max_epochs=1), tmp_path / "model.ckpt"
+    runner.fit(Probe(20, 5), loader(X, Y, 100, shuffle=False))
+    runner.save_checkpoint(path)
+    checkpoint = torch.load(path)
+    memory = checkpoint["callbacks"][callback.state_key]["memory"]
+    memory["settings"]["outputs"], memory["next_fit"] = np.int64(5), np.int64(1800)
+    torch.save(checkpoint, path)
+
+    checkpoint = torch.load(path, weights_only=False)
+    torch.save(NoisyLabelFilter.repair_checkpoint(checkpoint), path)
+    trainer(resumed := NoisyLabelFilter(), max_epochs=2).fit(Probe(20, 5), loader(X, Y, 100, False), ckpt_path=path)
+    assert torch.equal(resumed.suspects(), callback.suspects())
+
+
+def test_a_confident_head_in_float16_is_not_taken_for_mixup():
+    generator = torch.Generator().manual_seed(0)
+    y, other = torch.randint(77, (2, 128), generator=generator)
+    logits = (
+        2 * torch.randn(128, 77, generator=generator)
+        + 25 * one_hot(y, 77)
+        + 24 * one_hot(other, 77) * (other != y)[:, None]
+    )
+
+    def gradient(targets):
+        return ((logits.softmax(1) - targets) * 2**9).half()
+
+    check_unmixed(logits.half(), gradient(one_hot(y, 77)), y[:, None])
+    logits = logits / 8
+    with pytest.raises(ValueError, match="mixup"):
+        check_unmixed(logits.half(), gradient(0.7 * one_hot(y, 77) + 0.3 * one_hot(y.roll(1), 77)), y[:, None])

@@ -1,0 +1,154 @@
+"""Every public way into the package. Each entry takes a device, and returns tensors that must be on it."""
+
+import logging
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+import torch
+from torch.utils._pytree import tree_map_only
+from torch.utils.data import DataLoader, TensorDataset
+
+import torch_adacrr
+from benchmarks.lightning_probe import Probe, trainer
+from benchmarks.synthetic import regression
+from torch_adacrr import AdaHTMask, RobustLinearTrainer, Votes, fit, robust_mean
+from torch_adacrr._classes import sample
+from torch_adacrr.lightning import NoisyLabelFilter
+from torch_adacrr.metrics import KeptFraction
+from torch_adacrr.schedules import Geometric
+from torch_adacrr.sklearn import AdaCRRClassifier
+
+from ..helpers import crowd, noisy_blobs, tagged
+
+X, LABELS, TRUTH = noisy_blobs(0.2, rows=240, features=6, classes=3, separation=6)
+POINTS, VALUES = (part.float() for part in regression(240, 6, rate=0.25)[:2])
+ROW = torch.arange(240)
+FAIR = {row: int(TRUTH[row]) for row in fit(X, LABELS).to_verify(30).tolist()}
+UNEVEN = POINTS[:, 0] + 0.1 * POINTS[:, 1].exp() * X[:, 0].sin()
+SCHEDULE = Geometric(2, beta=0.5)
+FORMAT_1 = Path(__file__).parents[1] / "format_1"
+logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+
+
+def on(device, value):
+    return tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), value)
+
+
+def fitting(features, y, wrap=lambda y: y, **options):
+    """Fit, judge, save and load, and read all that a user can."""
+
+    def entry(device):
+        rows, targets = on(device, features), wrap(on(device, y))
+        result = fit(rows, targets, progress=False, **on(device, options))
+        str(result), result.to_frame()
+        with tempfile.TemporaryDirectory() as folder:
+            result.save(Path(folder) / "result.pt")
+            loaded = torch_adacrr.load(Path(folder) / "result.pt").to(device)
+        found = [result.weight, result.mask, result.suspects().sort().values, result.to_linear().bias.detach()]
+        found += [result.judge(rows, targets).mask, loaded.judge(rows, targets).mask]
+        found += [loaded.predict(rows) if result.task == "regression" else loaded.predict_proba(rows)]
+        return found + ([result.to_verify(1)] if result.task == "classification" else [])
+
+    return entry
+
+
+def beyond_the_sample(device):
+    with mock.patch.object(sample, "MOST_ROWS", 120):
+        return fitting(X, LABELS, verified=FAIR, groups=ROW // 2)(device)
+
+
+def from_the_cpu(device):
+    results = [fit(X.numpy(), LABELS.numpy(), device=device), fit(POINTS.double(), VALUES, device=device)]
+    estimator = AdaCRRClassifier(device=device).fit(X.numpy(), LABELS.numpy())
+    return [*(result.weight for result in results), torch.from_numpy(estimator.coef_).to(device)]
+
+
+def from_a_loader(device):
+    return [fit(DataLoader(TensorDataset(*on(device, data)), 64)).weight for data in ((X, LABELS), (POINTS, VALUES))]
+
+
+def of_format_1(device):
+    results = [torch_adacrr.load(FORMAT_1 / name).to(device) for name in ("regression.pt", "classes.pt")]
+    rows = [torch.eye(4, result.weight.shape[1], device=device) for result in results]
+    return [result.judge(part, result.predict(part)).mask for result, part in zip(results, rows, strict=True)]
+
+
+def stepping(features, y, outputs, **options):
+    def entry(device):
+        head = Probe(6, outputs).head.to(device)
+        first, second = RobustLinearTrainer(head, **options), RobustLinearTrainer(**options)
+        batch = on(device, (features, y))
+        first.step(*batch)
+        second.load_state_dict(on(device, first.state_dict()))
+        step = second.step(*batch)
+        return [step.mask, step.residuals, step.loss, second.weight, first.fit(*batch).mask, head.bias.detach()]
+
+    return entry
+
+
+def filtering(features, y, outputs, **options):
+    """Lightning has no accelerator for the stand-in, so the module moves itself and its batches."""
+
+    def entry(target):
+        class Placed(Probe):
+            device = target
+
+            def _apply(self, *_):
+                return self
+
+            def transfer_batch_to_device(self, batch, *_):
+                self.head.to(target)
+                return on(target, batch)
+
+            def configure_optimizers(self):
+                return torch.optim.SGD(self.parameters(), 0.01, foreach=False)
+
+        probe, callback = Placed(6, outputs), NoisyLabelFilter(indices=2, **options)
+        probe.head.to(target)
+        trainer(callback, max_epochs=2).fit(probe, DataLoader(TensorDataset(features, y, ROW), 80))
+        resumed = NoisyLabelFilter()
+        resumed.load_state_dict(on(target, callback.state_dict()))  # as under map_location
+        return [probe.head.weight.detach(), callback.result.mask, resumed.suspects().sort().values.to(target)]
+
+    return entry
+
+
+def small_parts(device):
+    values, metric = VALUES.to(device), KeptFraction().to(device)
+    masks = [AdaHTMask(width)(values) for width in (None, 5.0, torch.tensor(5.0, dtype=torch.float64, device="cpu"))]
+    masks += [AdaHTMask()(values, torch.Generator("cpu").manual_seed(0))]
+    metric.update(masks[0])
+    return [*masks, metric.compute(), robust_mean(X.to(device))]
+
+
+ENTRIES = {
+    "classes": fitting(X.half(), LABELS, lambda y: ["abc"[label] for label in y.tolist()]),
+    "classes with weights": fitting(X, LABELS, sample_weight=ROW % 3, class_weight="balanced", groups=ROW // 2),
+    "sparse classes": fitting(X, LABELS, sparsity=3, class_weight={0: 2.0}),
+    "verified rows": fitting(X, LABELS, verified=FAIR | {7: None}),
+    "a column of answers": fitting(X, LABELS, verified=TRUTH.where(ROW < 30, -1), ignore_index=-1),
+    "beyond the sample": beyond_the_sample,
+    "votes": fitting(*crowd(240)[:2], Votes, ignore_index=-1, verified={0: 1}),
+    "long votes": fitting(X, [ROW, ROW % 4, LABELS], lambda columns: Votes.from_long(*columns)),
+    "shares": fitting(X, torch.eye(3)[LABELS] * 0.7 + 0.1, task="classification"),
+    "tags": fitting(*tagged(240)[:2]),
+    "regression": fitting(POINTS, VALUES),
+    "uneven and capped targets": fitting(POINTS, torch.stack([UNEVEN, UNEVEN.clamp(max=1)], 1)),
+    "one-hot columns": fitting(torch.cat([POINTS + 100, torch.eye(3)[TRUTH]], 1), VALUES),
+    "tall regression": fitting(*(part.float() for part in regression(34_000, 2, rate=0.2)[:2])),
+    "wide regression": fitting(POINTS[:5], VALUES[:5], l2=1.0),
+    "gradient descent": fitting(POINTS, VALUES, update="gd", sample_weight=ROW % 3),
+    "a sparse schedule": fitting(POINTS, VALUES, sparsity=5, schedule=SCHEDULE),
+    "from the CPU": from_the_cpu,
+    "a loader": from_a_loader,
+    "format 1": of_format_1,
+    "steps on classes": stepping(X, LABELS, 3),
+    "gradient steps on classes": stepping(X, LABELS, 3, update="gd"),
+    "steps by lstsq": stepping(POINTS, VALUES, 1, solver="lstsq"),
+    "gradient steps on a schedule": stepping(POINTS, VALUES, 1, update="gd", schedule=SCHEDULE),
+    "callback": filtering(X, LABELS, 3),
+    "relabelling callback": filtering(X, LABELS, 3, relabel=True, verified=FAIR),
+    "regression callback": filtering(POINTS, VALUES, 1),
+    "masks, metric and mean": small_parts,
+}

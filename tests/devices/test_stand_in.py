@@ -1,0 +1,44 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+ROOT = Path(__file__).parents[2]
+
+
+def run(*arguments):
+    done = subprocess.run([sys.executable, *arguments], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("mode", ["cuda", "deterministic", "default", "mps"])
+def test_every_entry_runs_on_the_stand_in(mode):
+    assert run("-m", "tests.devices", f"mock-{mode}").count("ok  ") >= 6
+
+
+@pytest.mark.skipif(not torch.accelerator.is_available(), reason="needs a GPU")
+def test_every_entry_runs_on_a_real_device():
+    assert run("-m", "tests.devices", torch.accelerator.current_accelerator().type).count("ok  ") >= 6
+
+
+def test_the_stand_in_refuses_what_a_gpu_refuses():
+    script = """
+import pytest, torch
+from tests.devices.stand_in import DEVICE, as_mps
+host, there = torch.ones(3), torch.ones(3, device=DEVICE)
+assert (there + host[0]).tolist() == [2, 2, 2]
+torch.use_deterministic_algorithms(True)
+for mistake in (
+    lambda: host * there, lambda: host[there.long()], lambda: torch.cat([host, there]), there.numpy,
+    lambda: there.gather(0, host.long()), lambda: there.cumsum(0), lambda: there.long() @ there.long(),
+    lambda: torch.rand(3, device=DEVICE, generator=torch.Generator()), as_mps()(there.double),
+    as_mps()(lambda: there.to("cpu", torch.float64)), as_mps()(lambda: there.cummax(0)),
+):
+    with pytest.raises((RuntimeError, TypeError)):
+        mistake()
+print("refused")
+"""
+    assert "refused" in run("-c", script)

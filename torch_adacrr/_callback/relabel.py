@@ -1,0 +1,60 @@
+"""Gives a training step other labels. The batch holds a copy of its labels for one step, and only that is changed."""
+
+from collections.abc import MutableMapping, MutableSequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.numerics import CPU
+
+
+class LabelCopy:
+    """Puts a copy of `labels` in their place in `batch`, until `restore` is called."""
+
+    def __init__(self, batch: Any, labels: Any) -> None:
+        places = _places_of(batch, labels) if isinstance(labels, Tensor) else []
+        if not places:
+            raise ValueError(
+                "`labels` must be a tensor that the batch holds in a list, a dict or an attribute when relabel=True, "
+                f"got a {type(labels).__name__} that cannot be replaced in a {type(batch).__name__}. Have the collate "
+                "function return a list or a dict, and set labels= to a position or a key. Or pass relabel=False."
+            )
+        self.places, self.original = places, labels
+        self.copy = labels.detach().clone(memory_format=torch.contiguous_format)
+        self.values = labels.detach().to(CPU).reshape(-1).long().numpy()
+        for container, key in places:
+            container[key] = self.copy
+
+    def write(self, labels: np.ndarray) -> np.ndarray:
+        """Set the labels, one per row of the head, and return what they were."""
+        before, self.values = self.values, labels
+        if (labels != before).any():
+            # `data` keeps autograd from refusing a graph that has already read the copy.
+            self.copy.data.copy_(torch.from_numpy(labels).to(self.copy.dtype).view_as(self.copy))
+        return before
+
+    def restore(self) -> None:
+        for container, key in self.places:
+            container[key] = self.original
+
+
+def follows_old_label(gradient: Tensor, old: np.ndarray, new: np.ndarray) -> Tensor:
+    """Return which rows the loss pulls to their `old` label more than to their `new` one, as `(rows, 1)`.
+
+    That happens when the step made its own copy of the labels before it called the head.
+    """
+    by_class = gradient if gradient.shape[1] > 1 else torch.cat([-gradient, gradient], 1)
+    pairs = by_class.gather(1, torch.from_numpy(np.stack([old, new], 1).clip(min=0)).to(gradient.device))
+    return pairs[:, :1] < pairs[:, 1:]
+
+
+def _places_of(node: Any, labels: Tensor, depth: int = 3) -> list[tuple[Any, Any]]:
+    """Return each container inside `node` that holds `labels` and can be changed, with the key."""
+    if isinstance(node, Tensor | np.ndarray | str | bytes) or not depth:
+        return []
+    container = node if isinstance(node, MutableMapping | MutableSequence | tuple) else getattr(node, "__dict__", {})
+    items = list(container.items() if hasattr(container, "items") else enumerate(container))
+    own = [(container, key) for key, item in items if item is labels and hasattr(container, "__setitem__")]
+    return own + [place for _, item in items for place in _places_of(item, labels, depth - 1)]
