@@ -16,6 +16,7 @@ from ._results import Annotators, ClassificationResult, MultilabelResult, Regres
 from ._trainer import RobustLinearTrainer, Step
 
 if TYPE_CHECKING:
+    from . import app as app
     from . import lightning as lightning
     from . import metrics as metrics
     from . import plot as plot
@@ -48,6 +49,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     """The adapters import other libraries, so each loads on first use."""
-    if name in ("lightning", "metrics", "plot", "sklearn"):
+    if name in ("app", "lightning", "metrics", "plot", "sklearn"):
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -13,7 +13,7 @@ from ._classes.fit import fit_classes
 from ._core.checks import check_choice, check_side
 from ._core.numerics import plain_numerics
 from ._core.warnings import ConvergenceWarning, FitWarning, warn
-from ._inputs.annotations import read_class_weights, read_groups, read_verified
+from ._inputs.annotations import read_class_weights, read_ids, read_row_ids, read_verified
 from ._inputs.dataset import Dataset, read_dataset
 from ._inputs.labels import read_labels, read_tags
 from ._inputs.limits import FEW_LABELS, MOST_SINGLE_ROW_CLASSES
@@ -51,6 +51,7 @@ class _Keywords(TypedDict, total=False):
     class_weight: ClassWeight
     verified: Any
     device: Device
+    row_ids: Any
 
 
 @overload
@@ -84,6 +85,7 @@ def fit(
     class_weight: ClassWeight = None,
     verified: Any = None,
     device: Device = None,
+    row_ids: Any = None,
 ) -> Result:
     """Fit a linear head to labels of which many may be wrong, and say which.
 
@@ -115,6 +117,8 @@ def fit(
             or a column as long as `y` with gaps. A pandas Series beside a pandas `X` or `y` is matched by index.
             In a mapping, `None` means that the person looked and could not tell. Take the rows from `to_verify`.
         device: Where to compute, and to leave the result. `X` is moved there a chunk at a time. `None` is its own.
+        row_ids: For classes and tags, a distinct id for each row. The fair sample then follows the ids and not the
+            positions, so an audit survives sorting the rows.
 
     Returns:
         A `RegressionResult`, a `ClassificationResult` or a `MultilabelResult`.
@@ -122,7 +126,7 @@ def fit(
     group = DistributedGroup(process_group) if distributed or process_group is not None else Group()
     with group.failing_together():
         options = Options(update, "auto", schedule, sparsity, l2, fit_intercept, None, max_iter, seed)
-        about = AboutRows(sample_weight, ignore_index, groups, class_weight, verified)
+        about = AboutRows(sample_weight, ignore_index, groups, class_weight, verified, row_ids)
         result, doubts = run(X, y, options, about, task=task, progress=progress, group=group, device=device)
     warn(*doubts)
     return result
@@ -137,6 +141,7 @@ class AboutRows:
     groups: Any = None
     class_weight: ClassWeight = None
     verified: Any = None
+    row_ids: Any = None
 
     def given(self, *names: str) -> list[str]:
         return [name for name in names if getattr(self, name) is not None]
@@ -179,7 +184,7 @@ def run(
         most_ids = FEW_LABELS if task == "auto" else MOST_SINGLE_ROW_CLASSES
         task = "multilabel" if tags else read_task(data.y, task, for_classes, group, monitor.doubts)
         if task == "regression":
-            about.refuse(task, "ignore_index", "groups", "class_weight", "verified")
+            about.refuse(task, "ignore_index", "groups", "class_weight", "verified", "row_ids")
             result: Result = _fit_values(data, options, monitor)
         else:
             result = _fit_labels(data, task, options, about, most_ids, monitor)
@@ -223,10 +228,8 @@ def _fit_labels(
         if data.weights is None
         else data.weights.float()
     )
-    draws = row_draws(
-        data.select(torch.arange(data.every_row.count, device=rows.device)) + data.every_row.offset, options.seed
-    )
-    groups = read_groups(about.groups, data)
+    draws = row_draws(read_row_ids(about.row_ids, data), options.seed)
+    groups = read_ids(about.groups, "groups", data)
     found = fit_classes(rows, labels, groups, draws, row_weights, class_weights, options, monitor)
     if task == "multilabel":
         return multilabel_result(data, labels, read.shape, found, about.ignore_index)

@@ -68,7 +68,7 @@ class Correction(Record):
         cosine = normalize(rows.X, dim=1) @ verified.directions.T
         likeness = (rows.prior.sqrt() @ verified.priors.T) ** 4
         kernels = (same + 1, cosine, cosine * same, likeness * (same + 1))
-        kernel = sum(weight * part for weight, part in zip(self.weights[1:], kernels, strict=True))
+        kernel = torch.tensordot(self.weights[1:], torch.stack(kernels), 1)
         offset = self.weights[0] * (0.99 * posterior + 0.01 / classes).log()
         corrected, label = probabilities(offset + kernel @ self.coefficients), one_hot(rows.given, classes)
         before = (posterior * label).sum(1, keepdim=True)

@@ -65,19 +65,29 @@ def positions_in(index: Any, verified: Any) -> list[int]:
     return positions
 
 
-def read_groups(groups: Any, data: Dataset) -> Tensor | None:
-    """An int64 per present row that is the same for one id on every rank."""
+def read_ids(values: Any, name: str, data: Dataset) -> Tensor | None:
+    """Return an int64 for each present row, which is the same for one id on every rank."""
     rows = data.every_row
-    if not any(rows.group.gather(groups is not None)):
+    if not any(rows.group.gather(values is not None)):
         return None
-    check_row_order(data.index, groups, "groups")
-    ids = encode(as_ids([] if groups is None else groups, "groups"), "groups", rows.device)
+    check_row_order(data.index, values, name)
+    ids = encode(as_ids([] if values is None else values, name), name, rows.device)
     if ids.codes.shape != (rows.count,):
-        raise ValueError(f"`groups` must be shaped ({rows.count},), one id per row, got {tuple(ids.codes.shape)}.")
+        raise ValueError(f"`{name}` must be shaped ({rows.count},), one id per row, got {tuple(ids.codes.shape)}.")
     for row in (ids.codes < 0).nonzero()[:1, 0].tolist():
-        raise ValueError(f"`groups` must have an id for every row, got a missing one at row {row}.")
-    keys = [hash(name) if isinstance(name, Real) and not name < 0 else _digest(name) for name in ids.names]
+        raise ValueError(f"`{name}` must have an id for every row, got a missing one at row {row}.")
+    keys = [hash(item) if isinstance(item, Real) and not item < 0 else _digest(item) for item in ids.names]
     return data.select(ids.codes.new_tensor(keys)[ids.codes])
+
+
+def read_row_ids(row_ids: Any, data: Dataset) -> Tensor:
+    """Return a distinct int64 for each present row: from its id, or else its position among all the ranks' rows."""
+    ids, rows = read_ids(row_ids, "row_ids", data), data.every_row
+    if ids is None:
+        return data.select(torch.arange(rows.offset, rows.offset + rows.count, device=rows.device))
+    if (distinct := len(ids.unique())) < len(ids):
+        raise ValueError(f"`row_ids` must differ from row to row, got {distinct:,} ids for {len(ids):,} rows.")
+    return ids
 
 
 def read_class_weights(class_weight: Any, names: list[Any], data: Dataset) -> Tensor | None:

@@ -106,7 +106,7 @@ def check_finite(rows: Rows, first_row: int = 0) -> None:
                 for row, column in (~chunk.isfinite()).nonzero()[:1].tolist():
                     raise ValueError(
                         f"`X` must be finite, got {'NaN' if chunk[row, column].isnan() else 'infinity'} at row "
-                        f"{first_row + place.start + number * step + row}, column {column}. Fill in or drop such values first."
+                        f"{first_row + place.start + number * step + row}, column {column}. Fill in or drop those."
                     )
 
 

@@ -17,9 +17,9 @@ FAIR_EVERY = 3
 DOUBT_POWER = 4
 
 
-def row_draws(positions: Tensor, seed: int) -> Tensor:
-    """Return a uniform number for each of these positions among the rows of all the processes."""
-    return 1 - uniform_hash(positions, seed + 1)
+def row_draws(ids: Tensor, seed: int) -> Tensor:
+    """Return a uniform number for each row, from its integer id."""
+    return 1 - uniform_hash(ids, seed + 1)
 
 
 def fair_reach(draws: Tensor, verified: Tensor) -> float:

@@ -29,7 +29,7 @@ def learn_from_answers(sample: Sample, rows: Beliefs, draws: Tensor, drawn: Tens
     population, known, answers = rows.take(drawn), rows.take(answered), verified[answered]
     random = like_a_random_draw(population, known, answers)
     belief = random.maximum(belief_in_fair_sample(verified[fair]))
-    model, precision = fit_process(known, _residuals(known, answers, belief if TILT else belief * 0 + 1))
+    model, precision = fit_process(known, _residuals(known, answers, belief))
 
     folds = sample.folds[answered]
     held_out = [_without(model.coefficients, precision, folds == fold) for fold in range(FOLDS)]
@@ -48,9 +48,6 @@ def learn_from_answers(sample: Sample, rows: Beliefs, draws: Tensor, drawn: Tens
     raking = fit_raking(corrected[drawn], population.given, margins)
     by_fold = torch.stack([raking.apply(floored(rows.posterior + part), rows.given) for part in by_fold.unbind(1)], 1)
     return Learnt(replace(model, raking=raking), raking.apply(corrected, rows.given), by_fold)
-
-
-TILT = 1
 
 
 def _residuals(known: Beliefs, answers: Tensor, belief: Tensor) -> Tensor:

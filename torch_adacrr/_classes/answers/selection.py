@@ -35,7 +35,7 @@ def like_a_random_draw(population: Beliefs, answered: Beliefs, answers: Tensor) 
 
 
 def belief_in_fair_sample(answers: Tensor) -> Tensor:
-    """Return how far, from 0 to 1, to take the answers at face value. They are negative where a fair row was skipped."""
+    """Return how far, from 0 to 1, to take the answers at face value. A skipped fair row has a negative one."""
     return ((answers >= 0).sum() - (answers < 0).sum()).clamp(min=0) / (len(answers) + HALF_FAIR)
 
 

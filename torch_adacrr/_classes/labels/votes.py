@@ -80,7 +80,7 @@ class VoteLists(Labels):
         if not len(rows):
             return noise
         counted = logs(count_transition(prior[rows], one_hot(self.choices, classes)[:, None], expected)[0].T)
-        tables = previous and previous.voters
+        tables = previous.voters if previous else None
         sources = tables.sources if tables else self._find_sources()
         (cells, cell), starts, weights = self._cells(), self.starts, self._weights(sources)
         meetings = (torch.zeros_like(prior[:, 0, 0]).index_add_(0, rows, weights) - 1).clamp(min=0).sum()
