@@ -5,7 +5,6 @@ python -m benchmarks.app [--data FOLDER] [--only texts pictures pace] [--model N
 `pictures` reads the images of Debian's `dataset-fashion-mnist`. `--command` names an installed `torch-adacrr`.
 """
 
-import gzip
 import subprocess
 import sys
 import tempfile
@@ -14,16 +13,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import torch
 from PIL import Image
 
 from . import labels
-from .callback import FASHION
 from .page_driver import chromium, moving_on, serving, type_answer
 from .report import parser_for, table
 
 ANSWERS = 300
-GARMENTS = np.array("t-shirt trousers pullover dress coat sandal shirt sneaker bag boot".split())
+GARMENTS = np.array(["t-shirt", "trousers", "pullover", "dress", "coat", "sandal", "shirt", "sneaker", "bag", "boot"])
 # The script answers far faster than a person. It waits for a refit this often, which a person would not need to.
 ANSWERS_PER_REFIT = 25
 
@@ -58,20 +55,17 @@ def texts(args):
 
 def pictures(args, rows=1500):
     """A third of the pictures are filed under the next class."""
-    pixels, truth = (
-        np.frombuffer(gzip.decompress((FASHION / f"t10k-{name}-ubyte.gz").read_bytes()), np.uint8, offset=header)
-        for name, header in (("images-idx3", 16), ("labels-idx1", 8))
-    )
-    filed = GARMENTS[labels.spoil(torch.tensor(truth[:rows]).long(), "pair", 1 / 3, 0)]
+    pixels, truth = labels.fashion("t10k")
+    filed = GARMENTS[labels.spoil(truth[:rows], "pair", 1 / 3, 0)]
     for row, name in enumerate(filed):
         (args.keep / "garments" / name).mkdir(parents=True, exist_ok=True)
-        Image.fromarray(pixels.reshape(-1, 28, 28)[row]).save(args.keep / "garments" / name / f"{row}.png")
+        Image.fromarray(pixels[row].numpy()).save(args.keep / "garments" / name / f"{row}.png")
     loop(
         args,
         args.keep / "garments",
         [],
         "label",
-        lambda cleaned: GARMENTS[[truth[int(Path(path).stem)] for path in cleaned["path"]]],
+        lambda cleaned: GARMENTS[[int(truth[int(Path(path).stem)]) for path in cleaned["path"]]],
     )
 
 

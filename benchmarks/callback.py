@@ -1,18 +1,15 @@
 """The same Lightning probe with and without `NoisyLabelFilter`, and on the clean rows only.
 
-python -m benchmarks.callback [--data FOLDER] [--only accuracy regression cost backbone] [--seeds 3] [--keep FOLDER]
+python -m benchmarks.callback [--data FOLDER] [--only accuracy relabel regression cost backbone] [--seeds 3] [--keep FOLDER]
 
 `backbone` downloads `facebook/dinov2-small`, and reads the images of Debian's `dataset-fashion-mnist`.
 """
 
-import gzip
 import logging
 import statistics
 import time
 import warnings
-from pathlib import Path
 
-import numpy as np
 import torch
 from transformers import AutoModel
 
@@ -31,7 +28,12 @@ CASES = {
     "noisyag": ["real noisy"],
     **{name: [] for name in ("trec_rules", "semeval_llm", "sms_rules", "music_crowd", "yoruba")},
 }
-FASHION = Path("/usr/share/datasets/fashion-mnist")
+RELABELLED = {
+    "noisyag": "real noisy",
+    "trec_rules": "real noisy",
+    "semeval_llm": "real noisy",
+    "banking_llm": "real qwen",
+}
 
 
 def train(X, y, *callbacks, epochs=20, seed=0):
@@ -68,6 +70,36 @@ def accuracy_table(args):
     rows = [(name, noise) for name, noises in CASES.items() for noise in noises] + [("noisyag", "real noisy", 0.05)]
     rows = [row for row in rows + [(name, "clean") for name in CASES] if row[0] in args.sets]
     table(["data", "labels", "unfiltered", "filtered", "clean rows", "won back", "F1"], (cells(*row) for row in rows))
+
+
+def relabel_gains(data, noise, seed, verified=200):
+    """Accuracy with masking and with `relabel=True`: with rows verified as `to_verify` offers them, and on clean labels."""
+    X, y = data["X"], labels.given_labels(data, noise, seed)
+    rows = torch_adacrr.fit(X, y, ignore_index=labels.NO_LABEL, seed=seed, progress=False).to_verify(verified)
+    answers, figures = dict(zip(rows, data["y"][rows], strict=True)), {}
+    for name, given, checked in (
+        ("noisy", y.masked_fill(y == labels.NO_LABEL, -100), answers),
+        ("clean", data["y"], None),
+    ):
+        for relabel in (False, True):
+            probe = Probe(X.shape[1], int(data["y"].max()) + 1, seed=seed)
+            callback = NoisyLabelFilter(indices=2, verified=checked, seed=seed, relabel=relabel)
+            trainer(callback, max_epochs=20).fit(probe, loader(X, given, seed=seed))
+            right = probe(data["X_test"]).argmax(1) == data["y_test"]
+            figures[f"{name}, {'relabelled' if relabel else 'masked'}"] = 100 * float(right.float().mean())
+    return figures
+
+
+def relabel_table(args):
+    def mean_of(name, noise):
+        data = labels.load(args.data, name)
+        return means(
+            [remembered(args.keep, f"relabel-{name}-{s}", relabel_gains, data, noise, s) for s in range(args.seeds)]
+        )
+
+    rows = {name: mean_of(name, noise) for name, noise in RELABELLED.items()}
+    rows["mean"] = means(list(rows.values()))
+    table(["data", *rows["mean"]], ([name, *(f"{value:.1f}" for value in row.values())] for name, row in rows.items()))
 
 
 def regression_table(_):
@@ -131,11 +163,8 @@ class ImageProbe(Probe):
 
 
 def backbone_table(_, rows=3000):
-    def read(name, header):
-        return torch.tensor(np.frombuffer(gzip.decompress((FASHION / name).read_bytes()), np.uint8, offset=header))
-
-    images = read("train-images-idx3-ubyte.gz", 16).view(-1, 28, 28)[:rows] / 255
-    truth = read("train-labels-idx1-ubyte.gz", 8)[:rows].long()
+    images, truth = (part[:rows] for part in labels.fashion("train"))
+    images = images / 255
     y, probe = labels.spoil(truth, "symmetric", 0.3, seed=0), ImageProbe()
     result = torch_adacrr.fit(torch.cat([probe.embed(part) for part in images.split(256)]), y, progress=False)
     callback = NoisyLabelFilter(indices=2)
@@ -145,7 +174,13 @@ def backbone_table(_, rows=3000):
 
 
 def main():
-    parts = {"accuracy": accuracy_table, "regression": regression_table, "cost": cost_table, "backbone": backbone_table}
+    parts = {
+        "accuracy": accuracy_table,
+        "regression": regression_table,
+        "cost": cost_table,
+        "relabel": relabel_table,
+        "backbone": backbone_table,
+    }
     args = parser_for(__doc__, parts, CASES).parse_args()
     warnings.simplefilter("ignore")
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)

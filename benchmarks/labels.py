@@ -1,11 +1,13 @@
 """Embeddings with clean labels, and ways to spoil those labels."""
 
+import gzip
 from pathlib import Path
 
 import numpy as np
 import torch
 
 DEFAULT_FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data"
+FASHION = Path("/usr/share/datasets/fashion-mnist")
 NO_LABEL = -1
 TEXT = ("classes", "text", "text_test")
 REAL_NOISE = {
@@ -28,6 +30,17 @@ def load(folder, name):
     with np.load(Path(folder) / f"{name}.npz") as file:
         arrays = {key: torch.from_numpy(file[key]) for key in file.files if key not in TEXT}
     return {key: value.float() if value.is_floating_point() else value.long() for key, value in arrays.items()}
+
+
+def fashion(part):
+    """The images and labels of Fashion-MNIST's `train` or `t10k`, from Debian's `dataset-fashion-mnist`."""
+    images, garments = (
+        torch.tensor(
+            np.frombuffer(gzip.decompress((FASHION / f"{part}-{name}-ubyte.gz").read_bytes()), "u1", offset=header)
+        )
+        for name, header in (("images-idx3", 16), ("labels-idx1", 8))
+    )
+    return images.view(-1, 28, 28), garments.long()
 
 
 def spoil(y, kind, rate, seed):

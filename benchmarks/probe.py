@@ -1,6 +1,6 @@
-"""Class labels under every kind of noise: plain, cleanlab, ours and the oracle.
+"""Class labels under every kind of noise: plain, cleanlab, a shrinkage discriminant, ours and the oracle.
 
-python -m benchmarks.probe [--only real made-up shapes cliffs] [--sets banking77 ...] [--seeds 3] [--keep FOLDER]
+python -m benchmarks.probe [--only real made-up shapes cliffs pixels] [--sets banking77 ...] [--seeds 3] [--keep FOLDER]
 """
 
 import time
@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 import torch
+from sklearn.datasets import load_digits
 from sklearn.metrics import balanced_accuracy_score
 
 import torch_adacrr
@@ -25,6 +26,7 @@ MADE_UP = {
     "cifar10n": AT_RANDOM + BY_FEATURES,
     "noisyag": AT_RANDOM + BY_FEATURES,
 }
+METHODS = ("plain", "cleanlab", "discriminant", "ours", "oracle")
 REAL = {name: [*noises, "clean"] for name, noises in labels.REAL_NOISE.items()}
 
 
@@ -67,14 +69,20 @@ def noise_table(noises, args):
         scores = [f"{mean[f'cleanlab {key}']:.2f} / {mean[key]:.2f}" for key in ("f1", "ap")]
         if noise == "clean":
             scores = [f"flags {mean['cleanlab dropped']:.1f}% / {mean['dropped']:.1f}%", ""]
-        accuracies = (f"{mean[key]:.1f}" for key in ("plain", "cleanlab", "ours", "oracle"))
+        accuracies = (f"{mean[key]:.1f}" for key in METHODS)
         return [name, noise, *accuracies, *scores, f"{mean['noise error']:+.2f}", f"{mean['ece']:.2f}"]
 
-    header = ["data", "labels", "plain", "cleanlab", "ours", "oracle", "F1, cleanlab / ours", "AP, cleanlab / ours"]
+    header = ["data", "labels", *METHODS, "F1, cleanlab / ours", "AP, cleanlab / ours"]
     table([*header, "noise error", "ECE"], (cells(*row, mean) for row, mean in found.items()))
-    noisy = [mean for (_, noise), mean in found.items() if noise != "clean"]
-    for method in ("cleanlab", "ours", "oracle") * bool(noisy):
-        print(f"Mean gain on plain, {method}: {np.mean([mean[method] - mean['plain'] for mean in noisy]):.2f}")
+    noisy, clean = (
+        [mean for (_, noise), mean in found.items() if (noise == "clean") == is_clean] for is_clean in (0, 1)
+    )
+    summaries = ((title, means(rows)) for title, rows in (("noisy", noisy), ("clean", clean)) if rows)
+    keys = [*METHODS, "cleanlab f1", "f1", "cleanlab dropped", "dropped"]
+    table(["mean", *keys], ([title, *(f"{mean[key]:.3f}" for key in keys)] for title, mean in summaries))
+    print(
+        f"F1 within .02 of cleanlab's or above: {sum(row['f1'] >= row['cleanlab f1'] - 0.02 for row in noisy)} of {len(noisy)}"
+    )
     ratios = [mean["time"] / mean["cleanlab time"] for mean in found.values()]
     print(f"Our CPU time / cleanlab's, geometric mean: {np.exp(np.log(ratios).mean()):.2f}")
 
@@ -138,18 +146,40 @@ def noise_fractions(data):
 
 
 def cliffs_table(args):
+    ranges = []
+
     def cells(name, noise):
         data = labels.load(args.data, name)
         shares = remembered(
             args.keep, f"cliffs-{name}-{noise}", flagged_shares, data["X"], labels.given_labels(data, noise, 0)
         )
+        ranges.append(max(shares[:5]) - min(shares[:5]))
         return [name, noise, f"{min(shares):.3f}", f"{max(shares):.3f}"]
 
     rows = [(name, noise) for name, noises in labels.REAL_NOISE.items() for noise in noises if name in args.sets]
     table(["data", "labels", "least share flagged", "most"], (cells(*row) for row in rows))
+    print(f"Mean range of the share flagged over five seeds: {np.mean(ranges):.3f}")
     for name in filter(args.sets.__contains__, ("cifar10n", "banking77")):
         found = remembered(args.keep, f"sweep-{name}", noise_fractions, labels.load(args.data, name))
         print(f"{name}: noise_fraction from 0 to 60% noise in steps of 5:", *(f"{share:.3f}" for share in found))
+
+
+def pixels_table(args):
+    """Clean labels on features that are far from Gaussian: Debian's `dataset-fashion-mnist`, and scikit-learn's digits."""
+
+    def cells(name, X, y, rows):
+        data = {"X_test": X[rows:], "y_test": y[rows:]}
+        heads = PlainHead(10).fit(X[:rows], y[:rows]), fit(X[:rows], y[:rows], 0)
+        return [name, *(f"{labels.accuracy(head, data):.1f}" for head in heads)]
+
+    images, garments = labels.fashion("train")
+    digits = (torch.tensor(part) for part in load_digits(return_X_y=True))
+    cases = [
+        (f"Fashion-MNIST, {rows:,} rows", images[:40_000].flatten(1) / 255, garments[:40_000], rows)
+        for rows in (2000, 10_000, 30_000)
+    ]
+    cases += [("digits, 1,000 rows", next(digits).float(), next(digits), 1000)]
+    table(["raw pixels", "plain", "ours"], (cells(*case) for case in cases))
 
 
 def main():
@@ -158,6 +188,7 @@ def main():
         "made-up": lambda args: noise_table(MADE_UP, args),
         "shapes": shapes_table,
         "cliffs": cliffs_table,
+        "pixels": pixels_table,
     }
     parser = parser_for(__doc__, parts, REAL | MADE_UP)
     args = parser.parse_args()

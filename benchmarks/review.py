@@ -1,25 +1,26 @@
-"""Accuracy against the share of rows that a person verifies, on every set with real noise.
+"""What verified rows give on the 24 columns of real noisy labels: accuracy, harm, coverage and time.
 
-python -m benchmarks.review [--data FOLDER] [--sets noisyag ...] [--seeds 3] [--keep FOLDER] [--picture FILE]
+python -m benchmarks.review [--only accuracy picking coverage time] [--sets noisyag ...] [--seeds 3] [--keep FOLDER]
 """
 
+import math
 import time
 import warnings
-from functools import partial
 
 import numpy as np
 import torch
-from matplotlib import pyplot
 
 import torch_adacrr
 
 from . import labels, peers
-from .plain_head import PlainHead
 from .report import means, parser_for, remembered, table, timed
 
-SHARES = (1, 2, 5, 10)
-METHODS = ("ours", "random", "mended", "alone")
-HABITS = ("top suspects", "corrections only", "one class", "a tenth wrong")
+# The person answers in batches, and the fit is made again after each.
+BATCHES, REPORTED = (30, 50, 75, 100, 150, 200, 250, 300), (30, 100, 300)
+AUDITED, FIGURES = (50, 100, 300), ("noise", "remaining", "accuracy")
+PICKED = (1, 4, 20, 200)
+# Coverage and harm take many fits, so they use at most this many rows of each set.
+MOST_ROWS = 1500
 
 
 def fit(data, y, seed, answers=None):
@@ -30,128 +31,166 @@ def answers_for(data, rows):
     return dict(zip(rows.tolist(), data["y"][rows].tolist(), strict=True))
 
 
-def review(data, y, first, count, seed):
-    """The result after `count` rows are verified, in four batches from `to_verify`, and the last fit's seconds."""
-    result, answers = first, {}
-    for batch in range(1, 5):
-        answers |= answers_for(data, result.to_verify(count * batch // 4 - len(answers)))
-        result, seconds = timed(partial(fit, data, y, seed, answers), time.process_time)
-    return result, seconds
-
-
-def plain_accuracy(data, rows, y, seed):
-    return labels.accuracy(PlainHead(int(data["y"].max()) + 1, seed=seed).fit(data["X"][rows], y[rows]), data)
-
-
-def curves(data, y, seed, shares):
-    labelled = (y != labels.NO_LABEL).nonzero()[:, 0]
-    first, first_seconds = timed(lambda: fit(data, y, seed), time.process_time)
-    plain = PlainHead(int(data["y"].max()) + 1, seed=seed).fit(data["X"][labelled], y[labelled])
-    chances = peers.held_out_probabilities(data["X"][labelled], y[labelled], plain)
-    suspects = labelled[chances[np.arange(len(labelled)), y[labelled]].argsort()]  # cleanlab's default ranking
-    shuffled = labelled[torch.randperm(len(labelled), generator=torch.Generator().manual_seed(seed))]
-    figures = {"ours 0": labels.accuracy(first, data), "plain": labels.accuracy(plain, data)}
-    figures["oracle"] = plain_accuracy(data, y == data["y"], y, seed)
-    for share in shares:
-        count = round(share / 100 * len(labelled))
-        result, seconds = review(data, y, first, count, seed)
-        mended = y.index_put((suspects[:count],), data["y"][suspects[:count]])
-        figures |= {
-            f"ours {share}": labels.accuracy(result, data),
-            f"random {share}": labels.accuracy(fit(data, y, seed, answers_for(data, shuffled[:count])), data),
-            f"mended {share}": plain_accuracy(data, labelled, mended, seed),
-            f"alone {share}": plain_accuracy(data, shuffled[:count], data["y"], seed),
-            f"f1 {share}": labels.f1(result.mask[labelled], (y == data["y"])[labelled]),
-            f"noise error {share}": result.noise_fraction - float((y != data["y"])[labelled].float().mean()),
-            f"time {share}": seconds / first_seconds,
-        }
-    return figures
-
-
-def habits(data, y, seed):
-    """With 5% checked in a careless way: our accuracy, less that of writing the answers into `y`."""
-    first, generator = fit(data, y, seed), torch.Generator().manual_seed(seed)
-    labelled = first.present.nonzero()[:, 0]
-    count, shuffled = len(labelled) // 20, labelled[torch.randperm(len(labelled), generator=generator)]
-    sloppy = data | {"y": labels.spoil(data["y"], "symmetric", 0.1, seed)}
-    ways = [
-        answers_for(data, labelled[first.confidence[labelled].argsort()[:count]]),
-        answers_for(data, shuffled[:count][(y != data["y"])[shuffled[:count]]]),
-        answers_for(data, shuffled[y[shuffled] == y[shuffled[0]]][:count]),
-        answers_for(sloppy, shuffled[:count]),
-    ]
-    gains = {}
-    for habit, answers in zip(HABITS, ways, strict=True):
-        written = y.index_put((y.new_tensor(list(answers)),), y.new_tensor(list(answers.values())))
-        gains[habit] = labels.accuracy(fit(data, y, seed, answers), data) - labels.accuracy(
-            fit(data, written, seed), data
-        )
-
-    # Next week's rows: a fifth is held out of a fit on the rest.
-    held, rest = shuffled.split([len(shuffled) // 5, len(shuffled) - len(shuffled) // 5])
-    part = {"X": data["X"][rest], "y": data["y"][rest]}
-    result = fit(part, y[rest], seed, answers_for(part, torch.arange(len(rest) // 20)))
-    own = labels.f1(result.mask[~result.verified], (y == data["y"])[rest][~result.verified])
-    return gains | {"judge": labels.f1(result.judge(data["X"][held], y[held]).mask, (y == data["y"])[held]) - own}
-
-
-def draw(rows, shares, path):
-    figure, axes = pyplot.subplots(3, 4, figsize=(12, 7.5), layout="constrained")
-    names = ["ours", "ours, random rows", "mend cleanlab's suspects", "verified rows alone"]
-    for ax, (title, mean) in zip(axes.flat, rows.items(), strict=False):
-        start = {"ours": mean["ours 0"], "random": mean["ours 0"], "mended": mean["plain"], "alone": np.nan}
-        for method, name, colour in zip(METHODS, names, ["#0072B2", "#56B4E9", "#E69F00", "0.55"], strict=True):
-            values = [start[method], *(mean[f"{method} {share}"] for share in shares)]
-            ax.plot([0, *shares], values, marker="o", markersize=3, color=colour, label=name)
-        ax.axhline(mean["oracle"], color="black", linestyle=":", label="oracle")
-        ax.set(
-            title=title, xticks=[0, *shares], ylim=(max(ax.get_ylim()[0], 2 * mean["plain"] - mean["oracle"] - 2), None)
-        )
-    for ax in axes.flat[len(rows) :]:
-        ax.set_axis_off()
-    axes.flat[-1].legend(*axes.flat[0].get_legend_handles_labels(), loc="center", frameon=False)
-    figure.supxlabel("rows verified, %")
-    figure.supylabel("test accuracy, %")
-    figure.savefig(path, dpi=80)
-
-
-def main():
-    parser = parser_for(__doc__, sets=labels.REAL_NOISE)
-    parser.add_argument("--picture", help="where to save a plot")
-    parser.add_argument("--shares", type=int, nargs="+", default=SHARES, help="in percent; the table shows 5")
-    args = parser.parse_args()
-    warnings.simplefilter("ignore")
-    rows = {}
+def columns(args):
     for name in args.sets:
         data = labels.load(args.data, name)
         for noise in labels.REAL_NOISE[name]:
-            y, key = labels.given_labels(data, noise, 0), f"{name}-{noise}"
-            runs = [
-                remembered(args.keep, f"review-{key}-{seed}", curves, data, y, seed, args.shares)
-                for seed in range(args.seeds)
-            ]
-            rows[f"{name}, {noise[5:]}"] = means(runs) | remembered(args.keep, f"habits-{key}", habits, data, y, 0)
+            yield name, noise, data, labels.given_labels(data, noise, 0)
 
-    accuracies = ["plain", "ours 0", "ours 5", "random 5", "mended 5", "alone 5", "oracle"]
-    others = ["f1 5", "noise error 5", "time 5"]
-    cells = (
-        [title, *(f"{mean[key]:.1f}" for key in accuracies), *(f"{mean[key]:.2f}" for key in others)]
-        for title, mean in rows.items()
-    )
-    table(["labels", *accuracies, *others], cells)
+
+def curve(data, y, seed):
+    result, answers = fit(data, y, seed), {}
+    figures = {"0": labels.accuracy(result, data)}
+    for count in BATCHES:
+        answers |= answers_for(data, result.to_verify(count - len(answers)))
+        result = fit(data, y, seed, answers)
+        figures[str(count)] = labels.accuracy(result, data)
+    return figures
+
+
+def accuracy_table(args):
+    def mean_of(name, noise, data, y):
+        def run(seed):
+            plain, clean = (
+                remembered(args.keep, f"peers-{name}-{kind}-{seed}", peers.peers, data, given, seed)["plain"]
+                for kind, given in ((noise, y), ("clean", data["y"]))
+            )
+            own = remembered(args.keep, f"review-{name}-{noise}-{seed}", curve, data, y, seed)
+            return {"plain": plain, **{str(count): own[str(count)] for count in (0, *REPORTED)}, "clean": clean}
+
+        return means([run(seed) for seed in range(args.seeds)])
+
+    rows = {f"{column[0]}, {column[1][5:]}": mean_of(*column) for column in columns(args)}
+    rows["mean"] = mean = means(list(rows.values()))
+    table(["labels", *mean], ([title, *(f"{value:.1f}" for value in row.values())] for title, row in rows.items()))
+    for count in (0, *REPORTED):
+        print(
+            f"{count} verified: {(mean[str(count)] - mean['plain']) / (mean['clean'] - mean['plain']):.1%} of the way"
+        )
+
+
+def part_of(data, y, seed):
+    """Return at most `MOST_ROWS` random rows with their labels. The other rows join the test rows."""
+    order = torch.randperm(len(y), generator=torch.Generator().manual_seed(seed))
+    rows, rest = order[:MOST_ROWS], order[MOST_ROWS:]
+    held = {f"{key}_test": torch.cat([data[f"{key}_test"], data[key][rest]]) for key in ("X", "y")}
+    return {"X": data["X"][rows], "y": data["y"][rows], **held}, y[rows]
+
+
+def changes(data, y):
+    """The change in accuracy, against no answers, for each way of picking rows and each number of them."""
+    data, y = part_of(data, y, 0)
+    first, truth = fit(data, y, 0), data["y"]
+    offered, before = first.to_verify(len(y)), labels.accuracy(first, data)
+    commonest, second = truth.bincount().argsort(descending=True)[:2]
+    ways = {
+        "the commonest class": offered[truth[offered] == commonest],
+        "another class": offered[truth[offered] == second],
+        "only corrections": offered[((y != truth) & first.present)[offered]],
+        "only confirmations": offered[(y == truth)[offered]],
+        "only suspects": first.suspects(),
+        "the first offered": offered,
+        "the first in the file": torch.arange(len(y)),
+    }
+    found = {
+        way: [labels.accuracy(fit(data, y, 0, answers_for(data, rows[:count])), data) - before for count in PICKED]
+        for way, rows in ways.items()
+    }
+    return {"ways": found, "error": math.sqrt(before * (100 - before) / len(data["y_test"]))}
+
+
+def picking_table(args):
+    runs = [
+        remembered(args.keep, f"picking-{name}-{noise}", changes, data, y) for name, noise, data, y in columns(args)
+    ]
+
+    def cells(way):
+        found = np.array([run["ways"][way] for run in runs])
+        beyond = found < -2 - np.array([[run["error"]] for run in runs])
+        return [
+            way,
+            *(f"{mean:+.1f} / {worst:+.1f}" for mean, worst in zip(found.mean(0), found.min(0), strict=True)),
+            beyond.sum(),
+        ]
+
     table(
-        ["labels", *HABITS, "judge"],
-        ([title, *(f"{mean[key]:+.2f}" for key in (*HABITS, "judge"))] for title, mean in rows.items()),
+        ["rows answered", *(f"{count}: mean / worst" for count in PICKED), "losses over the limit"],
+        map(cells, runs[0]["ways"]),
     )
-    gain, gap = (sum(mean[key] - mean["plain"] for mean in rows.values()) for key in ("ours 5", "oracle"))
-    print(f"\nWon back at 5%: {gain / gap:.0%}")
-    for title, mean in rows.items():
-        for share in args.shares:
-            rival = max([f"{method} {share}" for method in METHODS[1:]] + ["ours 0"], key=mean.get)
-            if mean[rival] > mean[f"ours {share}"] + 0.3:
-                print(f"{title}: at {share}%, {mean[rival] - mean[f'ours {share}']:.1f} below {rival}")
-    if args.picture:
-        draw(rows, args.shares, args.picture)
+
+
+def audits(data, y, seed, skipping):
+    """Whether each interval covers the truth, and its half-width. A `skipping` person leaves the hardest tenth."""
+    data, y = part_of(data, y, seed)
+    result, answers, truth, found = fit(data, y, seed), {}, data["y"], {}
+    # A row is hard if the first head gives its true class little chance.
+    chances = result.predict_proba(data["X"]) * (result.classes == truth[:, None])
+    hard = set(chances.sum(1).argsort()[: skipping * len(y) // 10].tolist())
+    for count in AUDITED:
+        answers |= {
+            row: None if row in hard else int(truth[row]) for row in result.to_verify(count - len(answers)).tolist()
+        }
+        result = fit(data, y, seed, answers)
+        wrong = (float((part != truth)[result.present].float().mean()) for part in (y, result.suggested))
+        for name, value in zip(FIGURES, (*wrong, labels.accuracy(result, data) / 100), strict=True):
+            interval = getattr(result.audit, name)
+            found[f"{name} {count} covers"] = interval.low - 1e-6 <= value <= interval.high + 1e-6
+            found[f"{name} {count} half-width"] = (interval.high - interval.low) / 2
+    return found
+
+
+def coverage_table(args):
+    for skipping in args.skipping:
+        runs = [
+            remembered(args.keep, f"audit-{name}-{noise}-{seed}-{skipping}", audits, data, y, seed, skipping)
+            for name, noise, data, y in columns(args)
+            for seed in range(args.runs)
+        ]
+        mean = means(runs)
+        header = [
+            f"{len(runs):,} runs" + ", a tenth skipped" * skipping,
+            *(f"{count}: covers / half-width" for count in AUDITED),
+        ]
+        table(
+            header,
+            (
+                [
+                    name,
+                    *(
+                        f"{mean[f'{name} {count} covers']:.1%} / {mean[f'{name} {count} half-width']:.3f}"
+                        for count in AUDITED
+                    ),
+                ]
+                for name in FIGURES
+            ),
+        )
+
+
+def time_table(args):
+    def ratio(data, y):
+        answers = answers_for(data, fit(data, y, 0).to_verify(500))
+        with_answers, without = (
+            timed(lambda own=own: fit(data, y, 0, own), time.process_time)[1] for own in (answers, None)
+        )
+        return with_answers, without
+
+    seconds = np.array([ratio(data, y) for *_, data, y in columns(args)])
+    ratios = seconds[:, 0] / seconds[:, 1]
+    figures = seconds[:, 0].sum() / seconds[:, 1].sum(), np.median(ratios), ratios.max()
+    table(["time with 500 verified / with none: in all", "median", "most"], [[f"{figure:.2f}" for figure in figures]])
+
+
+def main():
+    parts = {"accuracy": accuracy_table, "picking": picking_table, "coverage": coverage_table, "time": time_table}
+    parser = parser_for(__doc__, parts, labels.REAL_NOISE)
+    parser.add_argument("--runs", type=int, default=42, help="of the audit, for each column")
+    parser.add_argument(
+        "--skipping", type=int, nargs="+", default=[0, 1], choices=[0, 1], help="whether rows are skipped"
+    )
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for name in args.only:
+        parts[name](args)
 
 
 if __name__ == "__main__":

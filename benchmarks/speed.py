@@ -1,8 +1,6 @@
 """Time, peak memory and error beside the peers, as ratios from one run on the same threads.
 
-python -m benchmarks.speed [--device cpu] [--data FOLDER] [--only regression work peers classes scale ...]
-
-`imagenet` takes half an hour and 1 GB of disk, and runs only when it is named.
+python -m benchmarks.speed [--device cpu] [--data FOLDER] [--only regression work peers classes import]
 """
 
 import contextlib
@@ -13,7 +11,6 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from pathlib import Path
 
 import numpy as np
 import statsmodels.api as sm
@@ -26,7 +23,7 @@ import torch_adacrr
 from . import labels, peers
 from .memory import peak_growth
 from .operations import count_work
-from .plain_head import PlainHead, streamed_logistic
+from .plain_head import PlainHead
 from .report import median_times, parser_for, table, timed
 from .synthetic import regression
 
@@ -196,74 +193,6 @@ def class_speed(args):
     table(header, (row for case in cases for row in class_rows(*case, args)))
 
 
-def made_up(rows, features, classes=10, dtype=torch.float32, X=None):
-    """Features, with real targets and class labels that are both 30% wrong, and the true classes."""
-    generator = torch.Generator().manual_seed(0)
-    centres = torch.randn(classes, features, generator=generator) * 6 / features**0.5
-    weight, truth = torch.randn(features, generator=generator), torch.randint(classes, (rows,), generator=generator)
-    X, y = torch.empty(rows, features, dtype=dtype) if X is None else X, torch.randn(rows, generator=generator) / 10
-    for start in range(0, rows, 20_000):
-        part = slice(start, start + 20_000)
-        X[part] = torch.randn(len(y[part]), features, generator=generator).add_(centres[truth[part]])
-        y[part] += X[part].float() @ weight
-    y += 100 * torch.rand(rows, generator=generator) * (torch.rand(rows, generator=generator) < 0.3)
-    return X, y, labels.spoil(truth, "symmetric", 0.3, seed=1), truth
-
-
-def scale(args):
-    X, y, given, _ = (part.to(args.device) for part in made_up(1_000_000, 384))
-    few, many = (labels.similar_classes(classes, 100_000 // classes) for classes in (100, 1000))
-    cases = {
-        "regression, 100,000 to 1,000,000 rows": [(X[:100_000], y[:100_000]), (X, y)],
-        "10 classes, 10,000 to 100,000 rows": [(X[:n], given[:n]) for n in (10_000, 100_000)],
-        "100,000 rows, 100 to 1,000 similar classes": [(data["X"], data["y_noisy"]) for data in (few, many)],
-    }
-
-    def cells(name, pair):
-        (_, small), ((_, megabytes), large) = (
-            timed(lambda part=part: peak_growth(lambda: fit(*part, device=args.device))) for part in pair
-        )
-        return [name, f"{large:.1f}", f"{large / small:.1f}", f"{megabytes:.0f}"]
-
-    table(["384 features", "seconds", "time / the smaller's", "peak MB"], (cells(*case) for case in cases.items()))
-
-
-def large_row(name, device, X, y, truth=None):
-    (result, megabytes), seconds = timed(lambda: peak_growth(lambda: fit(X, y, device=device)))
-    quality = (
-        f"noise level {result.scale.item():.3f}"
-        if truth is None
-        else f"F1 {labels.f1(result.mask, y.cpu() == truth):.3f}"
-    )
-    return [name, f"{seconds:.0f}", f"{megabytes:.0f}", quality]
-
-
-def large_rows(args):
-    with tempfile.TemporaryDirectory() as folder:
-        path, shape = Path(folder) / "X.npy", (4 * 10**9 // (2 * 384), 384)
-        _, y, given, truth = made_up(*shape, X=torch.from_numpy(np.lib.format.open_memmap(path, "w+", "f2", shape)))
-        yield large_row("4 GB float16 memmap, regression", args.device, np.load(path, mmap_mode="r"), y)
-        yield large_row("4 GB float16 memmap, 10 classes", args.device, np.load(path, mmap_mode="r"), given, truth)
-
-
-def imagenet(args, shape=(1_281_167, 384)):
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "X.npy"
-        data = labels.similar_classes(
-            1000, None, X=torch.from_numpy(np.lib.format.open_memmap(path, "w+", "f2", shape))
-        )
-        X, y = np.load(path, mmap_mode="r"), data["y_noisy"]
-        (result, megabytes), seconds = timed(lambda: peak_growth(lambda: fit(X, y, device=args.device)))
-        cells = [f"{seconds:.0f}", f"{megabytes:.0f}", f"{labels.accuracy(result, data):.1f}"]
-        cells.append(f"{labels.class_means_accuracy(data):.1f}")
-        try:
-            with patience(args.patience):
-                cells.append(f"{timed(lambda: streamed_logistic(data['X'], y, 1000, args.device))[1]:.0f}")
-        except OutOfPatience:
-            cells.append(f"stopped at {args.patience:.0f}")
-    table(["seconds", "peak MB", "accuracy", "class means", "one logistic fit, seconds"], [cells])
-
-
 def import_time(_):
     script = (
         "from time import time as t; a = t(); import torch; b = t(); import torch_adacrr; print((t() - b) / (b - a))"
@@ -278,13 +207,9 @@ def main():
         "work": work_table,
         "peers": peer_speed,
         "classes": class_speed,
-        "scale": scale,
-        "large": lambda args: table(["case", "seconds", "peak MB", "result"], large_rows(args)),
         "import": import_time,
-        "imagenet": imagenet,
     }
     parser = parser_for(__doc__, parts)
-    parser.set_defaults(only=list(parts)[:-1])
     parser.add_argument("--device", default="cpu", help="for ours and lstsq; peak memory is always the host's")
     parser.add_argument("--patience", type=float, default=60, help="seconds to wait for lmrob or a classifier")
     args = parser.parse_args()

@@ -15,11 +15,11 @@ from .linear.basis import Basis, apply_head
 from .linear.logistic import normalised, probabilities
 from .prior.outliers import Outliers
 from .prior.rounds import EVEN_ODDS
+from .prior.scorers import RELABELLED_WEIGHT
 from .sample import FOLDS
 
 # A soft label keeps this many classes, so that it costs a few numbers per row however many there are.
 SOFT_CLASSES = 4
-HW = 0.3
 
 
 class Verdicts(NamedTuple):
@@ -43,7 +43,7 @@ class Verdicts(NamedTuple):
         posterior, outlier = labels.or_verified(posterior), outlier * (labels.verified < 0)
         masses, classes = posterior.topk(min(SOFT_CLASSES, labels.classes))
         unverified = (labels.verified < 0) * (1 - confidence(posterior, labels.given))
-        weight = (1 - outlier) * (1 - (1 - HW) * unverified)
+        weight = (1 - outlier) * (1 - (1 - RELABELLED_WEIGHT) * unverified)
 
         doubting = posterior if flip_factors is None else normalised(flip_factors * posterior)
         right = confidence(doubting, labels.given) * (1 - outlier)

@@ -9,6 +9,8 @@ from .search import Search
 
 # A dropped group at least this share of the kept one's size is worth a warning.
 RIVAL_RATIO = 0.5
+# Dropping this share of the rows is worth a warning, if this share of those lie within half a cut of being kept.
+MANY_DROPPED, NEAR_THE_CUT = 0.2, 0.06
 
 
 def doubts(search: Search) -> Iterator[FitWarning]:
@@ -22,6 +24,16 @@ def doubts(search: Search) -> Iterator[FitWarning]:
         yield RivalGroupWarning(
             f"A rival group of rows, {size:.0%} the size of the kept one, fits the same slopes with the intercept "
             f"moved by {shift:.4g}. The intercept is the largest group's: check that it is the one you mean."
+        )
+    if search.contested and size < RIVAL_RATIO:
+        yield FitWarning(
+            "Another line, through mostly other rows, fits nearly as well. The data may join two sources: fit the "
+            "rows in `suspects()` on their own, and check which group you mean."
+        )
+    for share in _dropped_with_no_gap(search)[:1]:
+        yield FitWarning(
+            f"The fit dropped {share:.0%} of the rows, and no gap parts them from the rest. They may be the tail of a "
+            "skewed target, and not errors. Plot `residuals`, and if so fit the target's logarithm, or use plain ridge."
         )
     if search.lost_category:
         yield FitWarning(
@@ -38,3 +50,14 @@ def doubts(search: Search) -> Iterator[FitWarning]:
             f"The fit kept {kept_rows:.0f} of {design.rows.total} rows, no more than it has parameters, so it cannot "
             "tell wrong targets from right ones. Use l2='auto', `sparsity`, more rows or a wider `schedule`."
         )
+
+
+def _dropped_with_no_gap(search: Search) -> list[float]:
+    """Return the share that was dropped, for each output whose many dropped rows run on from the kept ones."""
+    problem, state = search.problem, search.state
+    rows = problem.design.rows.total
+    if problem.options.schedule is not None or not (state.kept < (1 - MANY_DROPPED) * rows).any():
+        return []
+    sizes = problem.residuals(state).abs() / (state.cut * (1 if problem.local_scale is None else problem.local_scale))
+    dropped, at_cut = (problem.count(~state.mask & (sizes < reach)) for reach in (torch.inf, 1.5))
+    return (dropped / rows)[(dropped > MANY_DROPPED * rows) & (at_cut > NEAR_THE_CUT * dropped)].tolist()

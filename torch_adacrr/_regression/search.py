@@ -13,36 +13,76 @@ from .descent import Descent, Regression, Rule, State
 from .local_scale import LocalScale, fit_local_scale
 from .rules import CONCENTRATION, Automatic, Fixed, Opening, has_few_rows
 from .starts import Start, dropped_rows_start, other_starts, plainly_right
+from .tails import StudentT
 from .targets import SUMMARY_ROWS
 from .updates import FullyCorrective
 
 # Another start's fit must lower the criterion by this, and by `LUCK` over the number of rows.
 MARGIN = 0.05
 LUCK = 4.0
+# Another fit is worth a warning if its criterion is this close, and it shares under this much of the kept rows.
+CLOSE, SHARED_ROWS = 0.5, 0.5
+# A minority must have this share of each column's variance. Otherwise it is just the region where noise is low.
+LEAST_COVER = 0.1
 # The first fit of the local scale takes in residuals of up to this many cuts.
 FIRST_REACH = 16
+# Rows that it lets in are off the line, and not just noisier, if they draw the line this share of the way to them.
+MOST_PULL = 0.6
 
 
 def criterion(state: State) -> Tensor:
     """The log variance of the weights, plus a price on dropping rows: a narrow group must be clearly better."""
-    return (state.log_variance - state.kept.log()).nan_to_num(math.inf, math.inf)
+    return (state.log_variance - KP * state.kept.log()).nan_to_num(math.inf, math.inf)
 
 
-def _price_of_quiet_rows(problem: Regression, state: State, log_scales: Tensor) -> Tensor:
-    """A group is no better for lying where the noise is low. A minority that shuns the noisy rows is no group."""
-    rows, noisy = problem.design.rows.total, log_scales > 0
-    sums = torch.stack([log_scales * state.mask, log_scales, noisy & state.mask, noisy]).sum(2, keepdim=True)
-    own, overall, own_noisy, all_noisy = problem.group.sum(sums)
-    regional = (2 * state.kept < rows) & (2 * own_noisy * rows < all_noisy * state.kept)
-    return (2 * (overall / rows - own / state.kept)).clamp(min=0).masked_fill(regional, math.inf).nan_to_num(math.inf)
+def _is_regional(problem: Regression, state: State) -> Tensor:
+    """Return which fits keep a minority of the rows that lies in a small part of some column's range."""
+    design, update = problem.design, problem.update
+    if not isinstance(update, FullyCorrective):
+        return torch.zeros_like(state.kept, dtype=torch.bool)
+    cover = update.equations(state.mask).column_variances() * design.inverse_spread**2
+    return (2 * state.kept < design.rows.total) & ((cover < LEAST_COVER) & (design.inverse_spread > 0)).any(
+        1, keepdim=True
+    )
+
+
+def unrelated_values(problem: Regression, state: State, at_value: Tensor) -> Tensor:
+    """Return which common values only look like caps, given the `(outputs, 3, rows)` rows that hold each.
+
+    The line leans towards a true cap on that cap's rows, by about the share of the variance that it explains. A fill
+    value strikes rows at random, so there it does not lean at all. A value that most rows hold is taken as real.
+    """
+    assert problem.targets.ties is not None
+    fitted, members = problem.fitted(state)[:, None], torch.cat([state.mask[:, None], at_value], 1)
+    counts, sums, squares = problem.group.sum(torch.stack([(members * fitted**k).sum(2) for k in range(3)]))
+    means = sums / counts
+    signal = (squares / counts - means**2)[:, :1]
+    distance = problem.targets.ties.values - means[:, :1]
+    lean, expected = (means[:, 1:] - means[:, :1]) * distance.sign(), distance.abs() * signal / (signal + state.noise)
+    error = (signal / counts[:, 1:]).sqrt()
+    return (lean < expected / 2 - error) & (2 * counts[:, 1:] < problem.design.rows.total)
+
+
+def _pull_of_added_rows(problem: Regression, before: State, after: State) -> Tensor:
+    """Return the share by which the rows that `after` added came nearer the line, beyond what fitting noise gives."""
+    added = after.mask & ~before.mask
+    old, new = (problem.residuals(state).abs() for state in (before, after))
+    count = problem.count(added).clamp(min=1)
+    gain = problem.group.sum(((old - new) / torch.maximum(old, new)).where(added, 0.0).sum(1, keepdim=True)) / count
+    return gain - PL * after.parameters / (count + after.parameters)
+
+
+PL = 0.5
+KP = 1
 
 
 class Search:
     def __init__(self, problem: Regression, monitor: Monitor, state: State) -> None:
         self.problem, self.monitor, self.state = problem, monitor, state
-        self.converged, self.lost_category = True, False
+        self.converged, self.lost_category, self.contested = True, False, False
         self.local_scale: LocalScale | None = None
         self.judging: Tensor | None = None  # the coefficients behind the verdicts, if not the last
+        self.tails: StudentT | None = None
         self._rival: tuple[State, Rival] | None = None
 
     def find_clean_rows(self) -> None:
@@ -53,14 +93,10 @@ class Search:
             first = self.state
             inexact = first.noise.sqrt() >= problem.targets.rounding_floor(first.theta)
             doubtful = ~plainly_right(problem, first)
-            # Uneven noise makes some rows look like a tight group, so other starts must beat a fit that allows it.
-            self.allow_for_uneven_noise()
-            if self.local_scale is not None:
-                doubtful |= self.local_scale.slopes.any(1)
             open_outputs = doubtful & (inexact | (2 * first.kept < problem.design.rows.total))
             if open_outputs.any() and (moved := self._restart(first, other_starts(problem, first), open_outputs)).any():
                 self._restart(self.state, [dropped_rows_start(problem, self.state)], moved)
-                self.allow_for_uneven_noise()
+            self.allow_for_uneven_noise()
         self.take_largest_group(Automatic())
 
     def settle(self, rule: Rule, stage: str, active: Tensor | None = None) -> None:
@@ -128,6 +164,7 @@ class Search:
         if self.state is not first:
             even = self.local_scale is None or ~self.local_scale.slopes.any(1)
             misled = (2 * self.state.kept < problem.count(problem.targets.y.isfinite())) | even
+            misled |= _pull_of_added_rows(problem, first, self.state) > MOST_PULL
             self.state = first.where(misled, self.state)
             self.use_local_scale(None if misled.all() else self.local_scale and self.local_scale.without(misled))
 
@@ -149,12 +186,24 @@ class Search:
         if self.converged and self.problem.update.tune(self.state.theta, self.state.mask, self.state.noise):
             self.settle(rule, "penalty")
 
+    def allow_for_heavy_tails(self) -> None:
+        """The verdicts stand, and only the coefficients move."""
+        ties = self.problem.targets.ties
+        if self.problem.design.features and self.converged and (ties is None or not ties.reach.any()):
+            self.tails = StudentT.of(self.problem, self.state)
+        if self.tails is not None:
+            self.judging = self.state.theta
+            self.settle(self.tails, "heavy tails", self.tails.heavy)
+
     def include_censored(self) -> None:
         """Rows at a cap are right, but on no line. So the others were judged without them, and they join only now."""
         problem, ties = self.problem, self.problem.targets.ties
         if ties is not None and ties.reach.any():
             self.judging, targets = self.state.theta, problem.targets
-            problem.targets = replace(targets, y=targets.y.where(targets.censored.isnan(), targets.censored))
+            at_value = targets.censored[:, None] == ties.values[..., None]
+            fills = unrelated_values(problem, self.state, at_value)
+            ties, restored = ties._replace(reach=ties.reach * ~fills), (at_value & ~fills[..., None]).any(1)
+            problem.targets = replace(targets, y=targets.censored.where(restored, targets.y), ties=ties)
             mask = self.state.mask | (
                 problem.residuals(self.state).abs() <= (problem.targets.tied() * ties.reach[..., None]).amax(1)
             )
@@ -185,8 +234,7 @@ class Search:
             state = descent.state
 
         scores = criterion(state).masked_fill(descent.active, math.inf)
-        if base.local_scale is not None:
-            scores += _price_of_quiet_rows(problem, state, base.local_scale[outputs].log())
+        scores.masked_fill_(_is_regional(problem, state), math.inf)
         table = theta.new_full((len(starts), len(best.kept)), math.inf)
         table[which, outputs] = scores[:, 0]
         place = torch.zeros_like(table, dtype=torch.int64).index_put_(
@@ -194,8 +242,17 @@ class Search:
         )
         least, winner = table.min(0, keepdim=True)
         better = criterion(best) - MARGIN - LUCK / base.design.rows.total > least.T
+        chosen = state.take(place.gather(0, winner)[0]).where(better, best)
+        # A loser is a contender if it scores nearly as well on mostly other rows.
+        for loser, owners, loss in (
+            (state, outputs, scores),
+            (best, torch.arange(len(better), device=better.device), criterion(best)),
+        ):
+            winners = chosen.take(owners)
+            apart = base.count(loser.mask & winners.mask) < SHARED_ROWS * torch.minimum(loser.kept, winners.kept)
+            close = apart & (loss < criterion(winners) + CLOSE) & (loser.kept > 5 * loser.parameters + 30)
+            self.contested |= bool(close.any())
         if better.any():
-            self.state = state.take(place.gather(0, winner)[0]).where(better, best)
-            self.use_local_scale(None if better.all() else self.local_scale and self.local_scale.without(better))
+            self.state = chosen
             self.settle(Automatic(test_each=few_rows), "other starts", better)
         return better

@@ -76,8 +76,7 @@ def summarise(search: Search) -> Solution:
     problem, state = search.problem, search.state
     design, targets, unit = problem.design, problem.targets, problem.targets.unit
     residuals = problem.residuals(state)
-    squares = design.group.sum(residuals.where(state.mask, 0.0).square_().sum(1, keepdim=True))
-    noise = squares / (state.kept - state.parameters).clamp(min=1)
+    noise = _kept_variance(search, residuals)
     errors = _variances(search, residuals, noise).sqrt() * unit / design.scale
 
     floor, none = targets.floor(state.theta), unit.new_full((len(unit), 3), torch.nan)
@@ -92,10 +91,17 @@ def summarise(search: Search) -> Solution:
     )
 
 
+def _kept_variance(search: Search, residuals: Tensor) -> Tensor:
+    squares = search.problem.group.sum(residuals.where(search.state.mask, 0.0).square_().sum(1, keepdim=True))
+    return squares / (search.state.kept - search.state.parameters).clamp(min=1)
+
+
 def _variances(search: Search, residuals: Tensor, noise: Tensor) -> Tensor:
     """Of the weights: the sandwich's where the noise or the weights are uneven, and else the classical ones."""
     problem, state = search.problem, search.state
     design, update = problem.design, problem.update
+    influences = residuals if search.tails is None else search.tails.influences(problem, residuals)
+    noise = noise if search.tails is None else _kept_variance(search, influences)
     variances = noise * update.variances(state.theta, state.mask)
     if design.weights is not None:
         total, squares = design.group.sum(
@@ -106,7 +112,7 @@ def _variances(search: Search, residuals: Tensor, noise: Tensor) -> Tensor:
         system = update.equations(state.mask)
         if search.local_scale is not None:
             uneven = search.local_scale.slopes.any(1)
-            variances = _sandwich(search, update, residuals).where(uneven, variances)
+            variances = _sandwich(search, update, influences).where(uneven, variances)
         # What the penalty took off each weight is an error too. The shrunk weights understate it, so it is doubled.
         if update.tuning or update.l2:
             pull = (system.penalty * system.scaled_weights(state.theta))[:, None]

@@ -64,6 +64,7 @@ def solve(
         )
         monitor.doubts.extend(doubts(search))
         if options.schedule is None:
+            search.allow_for_heavy_tails()
             search.include_censored()
         parts.append(summarise(search))
         converged &= search.converged

@@ -9,12 +9,14 @@ from torch import Tensor
 from .._core.numerics import CPU, seeded
 from .centre import densest_windows
 from .descent import Regression, State
+from .design import Design
+from .targets import SUMMARY_ROWS
 from .updates import FullyCorrective
 
 # Concentration steps start from the densest windows of the residuals that hold these shares of the rows.
 WINDOWS = (0.3, 0.1, 0.03)
 # The rows of low leverage are this share of all.
-CENTRAL_SHARE = 0.6
+CENTRAL_SHARE = 0.5
 # Exact fits through random rows are tried this many times, with up to this many features. With more, none is clean.
 SUBSETS = 256
 SUBSET_FEATURES = 12
@@ -48,12 +50,7 @@ def other_starts(problem: Regression, best: State) -> list[Start]:
         distinct = (share == WINDOWS[0]) | (share * rows > 2 * best.parameters + 10) & design.intercept
         starts.append(Start(best.moved(centre).theta, usable, share, distinct))
     if isinstance(problem.update, FullyCorrective) and rows > 2 * design.features:
-        central = torch.empty_like(usable[0])
-        for place, X in design.chunks():
-            central[place] = (
-                design.distances(X) <= design.usual_distances[int(CENTRAL_SHARE * len(design.usual_distances))]
-            )
-        starts.append(Start(best.theta, usable & central, 0.0, always))
+        starts += [Start(best.theta, usable & rows, 0.0, always) for rows in _central_rows(design)[CS]]
         if design.features <= SUBSET_FEATURES:
             starts.append(Start(_best_exact_fit(problem, best), usable, WINDOWS[0], always))
     return starts
@@ -86,6 +83,30 @@ def plainly_right(problem: Regression, state: State) -> Tensor:
         # A few rows very far out raise the mean distance, and many a little way out skew the distances.
         right &= (mean_distance <= 1.25 * usual + 1) & (far.sqrt() - usual.sqrt() <= 2 * (usual.sqrt() - near.sqrt()))
     return right
+
+
+CS = slice(0, 2)
+
+
+def _central_rows(design: Design) -> Tensor:
+    """Return two masks of the rows nearest the features' centre: by the sum over the columns, and by the worst column.
+
+    A column's centre and spread are those of its shortest half, which far rows cannot move until they are half of all.
+    """
+    sampled = design.transform(
+        design.rows.gather(design.rows.pick(max(256, min(SUMMARY_ROWS, 2**17 // design.features))))
+    )
+    ordered, half = sampled.T.sort().values, len(sampled) // 2
+    widths, first = (ordered[:, half:] - ordered[:, : len(sampled) - half]).min(1)
+    centre, inverse = ordered.gather(1, first[:, None])[:, 0] + widths / 2, (1 / widths).where(widths > 0, 0.0)
+    inverse *= design.inverse_spread > 0
+
+    def distances(X: Tensor) -> Tensor:
+        squares = (X - centre).mul_(inverse).square_()
+        return torch.stack([squares.sum(1), squares.amax(1)])
+
+    limits = distances(sampled).sort().values[:, int(CENTRAL_SHARE * len(sampled)), None]
+    return torch.cat([limits[:, :0] > 0, *(distances(X) <= limits for _, X in design.chunks())], 1)
 
 
 def _best_exact_fit(problem: Regression, best: State) -> Tensor:

@@ -1,6 +1,5 @@
 """Fits the correction on the sample, and predicts each verified row without its own answer."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -8,11 +7,20 @@ from torch import Tensor
 
 from ..._rows.rows import row_slices
 from ..labels.forms import one_hot
+from ..linear.logistic import probabilities
+from ..linear.mixture import fit_mixture
 from ..sample import FOLDS, Sample
 from ..split import MOST_VERIFIED
-from .correction import AnswerModel, Beliefs, fit_process, floored
+from .correction import AnswerModel, Beliefs, Kernels, fit_process
 from .raking import Margins, fit_raking
 from .selection import belief_in_fair_sample, like_a_random_draw, supported_margins
+
+# Answers that can be believed nearly always show the posterior to be too sure, so its powers start here.
+BELIEVED_POWERS = (0.5, 0.2)
+# A change of probability is worth about this much in a logit.
+LOGITS_PER_PROBABILITY = 6.0
+# The precision of the prior that holds the powers, and the multiples of that figure, near their start.
+PULL = 3.0
 
 
 class Learnt(NamedTuple):
@@ -21,47 +29,66 @@ class Learnt(NamedTuple):
     by_fold: Tensor  # (rows, folds, classes): corrected by the answers from outside each fold
 
 
+class Process(NamedTuple):
+    """The correction before raking."""
+
+    powers: Tensor
+    weights: Tensor
+    coefficients: Tensor
+    precision: Tensor
+    left_out: Tensor  # (answers, classes): the change to each answered row's logits by the other answers
+
+
 def learn_from_answers(sample: Sample, rows: Beliefs, draws: Tensor, drawn: Tensor, fair: Tensor) -> Learnt:
     """`drawn` marks the sample's rows that were picked by chance alone, and `fair` those of the fair sample."""
     verified = sample.labels.verified[:, 0]
     answered = (verified >= 0).nonzero()[:, 0]
     answered = answered[draws[answered].argsort()[:MOST_VERIFIED]]
     population, known, answers = rows.take(drawn), rows.take(answered), verified[answered]
-    random = like_a_random_draw(population, known, answers)
-    belief = random.maximum(belief_in_fair_sample(verified[fair]))
-    model, precision = fit_process(known, _residuals(known, answers, belief))
+    random, kernels = like_a_random_draw(population, known, answers), Kernels.of(known)
+    process = _fit(kernels.each(known), known, answers, random.maximum(belief_in_fair_sample(verified[fair])))
 
-    folds = sample.folds[answered]
-    held_out = [_without(model.coefficients, precision, folds == fold) for fold in range(FOLDS)]
-    coefficients = torch.cat([model.coefficients, *held_out], 1)
+    held_out = [_without(process, sample.folds[answered] == fold) for fold in range(FOLDS)]
+    coefficients = torch.cat([process.coefficients, *held_out], 1)
     places = row_slices(len(verified), len(answered), verified.device)
-    changes = torch.cat([model.kernel(rows.take(place)) @ coefficients for place in places])
-    change, by_fold = changes.unflatten(1, (FOLDS + 1, -1)).split([1, FOLDS], 1)
-    # A Gaussian process has its leave-one-out predictions in closed form.
-    own_kernel = model.kernel(known)
-    pull = (own_kernel * precision).sum(1) / precision.diagonal()
-    change[answered, 0] -= pull[:, None] * model.coefficients
+    changes = torch.cat([kernels.weighted(rows.take(place), process.weights) @ coefficients for place in places])
+    changes = changes.unflatten(1, (FOLDS + 1, -1)).transpose(0, 1)
+    changes[0, answered] = process.left_out
+    corrected = probabilities(changes + torch.tensordot(process.powers, rows.logs(), 1))
 
-    corrected = floored(rows.posterior + change[:, 0])
-    before, after = (Margins.of(part, population.given) for part in (floored(population.posterior), corrected[drawn]))
+    before, after = (Margins.of(part, population.given) for part in (population.posterior, corrected[0, drawn]))
     margins = supported_margins(before, after, rows.take(fair), verified[fair], random)
-    raking = fit_raking(corrected[drawn], population.given, margins)
-    by_fold = torch.stack([raking.apply(floored(rows.posterior + part), rows.given) for part in by_fold.unbind(1)], 1)
-    return Learnt(replace(model, raking=raking), raking.apply(corrected, rows.given), by_fold)
+    raking = fit_raking(corrected[0, drawn], population.given, margins)
+    posterior, *by_fold = (raking.apply(part, rows.given) for part in corrected)
+    model = AnswerModel(kernels, process.coefficients, process.powers, process.weights, raking)
+    return Learnt(model, posterior, torch.stack(by_fold, 1))
 
 
-def _residuals(known: Beliefs, answers: Tensor, belief: Tensor) -> Tensor:
-    """Return each answer less what was expected of it.
+def _fit(kernels: Tensor, known: Beliefs, answers: Tensor, belief: Tensor) -> Process:
+    """Fit the process, and weigh its leave-one-out predictions.
 
     As far as there is no `belief` that the rows were picked without regard to their answers, the answers' own margins
     are expected. A hundred answers of one class then hold no surprise, and teach nothing.
     """
-    truth, expected = one_hot(answers, known.posterior.shape[1]), floored(known.posterior)
-    margins = Margins.of(truth.lerp(expected, belief), known.given)
-    return truth - fit_raking(expected, known.given, margins).apply(expected, known.given)
+    truth, logs = one_hot(answers, known.prior.shape[1]), known.logs()
+    powers = belief.new_tensor([1.0, 0.0]).lerp(belief.new_tensor(BELIEVED_POWERS), belief)
+    unpicked = probabilities(torch.tensordot(powers, logs, 1))
+    margins = Margins.of(truth.lerp(unpicked, belief), known.given)
+    expected = fit_raking(unpicked, known.given, margins).apply(unpicked, known.given)
+
+    variances, precision = fit_process(kernels, truth - expected)
+    coefficients, scales = precision @ (truth - expected), LOGITS_PER_PROBABILITY * variances
+    own_pull = (kernels * precision).sum(2, keepdim=True) / precision.diagonal()[:, None]
+    left_out = (kernels @ coefficients - own_pull * coefficients) * scales[:, None, None]
+
+    picking = (expected / unpicked).clamp(min=1e-12).log()
+    scores, start = torch.cat([logs, left_out, picking[None]]), torch.cat([powers, powers.new_ones(len(kernels) + 1)])
+    weights = fit_mixture(scores[:, :, None], start[:, None], truth[:, None], steps=8, pull=PULL).weights[:, 0]
+    multiples = weights[2:-1]
+    return Process(weights[:2], multiples * scales, coefficients, precision, torch.tensordot(multiples, left_out, 1))
 
 
-def _without(coefficients: Tensor, precision: Tensor, left_out: Tensor) -> Tensor:
+def _without(process: Process, left_out: Tensor) -> Tensor:
     """Return the coefficients that the process would have without the answers that are `left_out`."""
-    columns = precision[:, left_out]
+    columns, coefficients = process.precision[:, left_out], process.coefficients
     return coefficients - columns @ torch.linalg.solve_ex(columns[left_out], coefficients[left_out]).result

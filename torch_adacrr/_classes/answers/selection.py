@@ -56,10 +56,7 @@ def _borne_out(progress: Tensor, posterior: Tensor, answers: Tensor) -> Tensor:
     """
     seen = progress.gather(1, answers.clamp(min=0)[:, None])[:, 0].where(answers >= 0, progress.amin(1))
     beyond_expected = (seen - torch.linalg.vecdot(progress, posterior)).sum() / max(len(answers), 1)
-    return (FS * beyond_expected).clamp(0, 1) * len(answers) / (len(answers) + HALF_FAIR)
-
-
-FS = 1
+    return beyond_expected.clamp(0, 1) * len(answers) / (len(answers) + HALF_FAIR)
 
 
 def _traits(rows: Beliefs) -> tuple[Tensor, Tensor]:
