@@ -82,7 +82,8 @@ def pace(args, keys=200):
         page.evaluate("""() => {
             window.delays = [];
             addEventListener("keydown", (event) => { window.pressed = event.timeStamp; }, true);
-            new MutationObserver(() => requestAnimationFrame(() => window.pressed && delays.push(performance.now() - pressed)))
+            const record = () => window.pressed && delays.push(performance.now() - pressed);
+            new MutationObserver(() => requestAnimationFrame(record))
                 .observe(document.getElementById("question"), { attributeFilter: ["data-row"] });
         }""")
         for _ in range(keys + 10):

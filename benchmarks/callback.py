@@ -1,6 +1,6 @@
 """The same Lightning probe with and without `NoisyLabelFilter`, and on the clean rows only.
 
-python -m benchmarks.callback [--data FOLDER] [--only accuracy relabel regression cost backbone] [--seeds 3] [--keep FOLDER]
+python -m benchmarks.callback [--data FOLDER] [--only accuracy relabel regression cost backbone] [--keep FOLDER]
 
 `backbone` downloads `facebook/dinov2-small`, and reads the images of Debian's `dataset-fashion-mnist`.
 """
@@ -73,7 +73,7 @@ def accuracy_table(args):
 
 
 def relabel_gains(data, noise, seed, verified=200):
-    """Accuracy with masking and with `relabel=True`: with rows verified as `to_verify` offers them, and on clean labels."""
+    """Accuracy with masking and with `relabel=True`: with rows from `to_verify` verified, and on clean labels."""
     X, y = data["X"], labels.given_labels(data, noise, seed)
     rows = torch_adacrr.fit(X, y, ignore_index=labels.NO_LABEL, seed=seed, progress=False).to_verify(verified)
     answers, figures = dict(zip(rows, data["y"][rows], strict=True)), {}

@@ -80,9 +80,8 @@ def noise_table(noises, args):
     summaries = ((title, means(rows)) for title, rows in (("noisy", noisy), ("clean", clean)) if rows)
     keys = [*METHODS, "cleanlab f1", "f1", "cleanlab dropped", "dropped"]
     table(["mean", *keys], ([title, *(f"{mean[key]:.3f}" for key in keys)] for title, mean in summaries))
-    print(
-        f"F1 within .02 of cleanlab's or above: {sum(row['f1'] >= row['cleanlab f1'] - 0.02 for row in noisy)} of {len(noisy)}"
-    )
+    level = sum(row["f1"] >= row["cleanlab f1"] - 0.02 for row in noisy)
+    print(f"F1 within .02 of cleanlab's or above: {level} of {len(noisy)}")
     ratios = [mean["time"] / mean["cleanlab time"] for mean in found.values()]
     print(f"Our CPU time / cleanlab's, geometric mean: {np.exp(np.log(ratios).mean()):.2f}")
 
@@ -165,7 +164,7 @@ def cliffs_table(args):
 
 
 def pixels_table(args):
-    """Clean labels on features that are far from Gaussian: Debian's `dataset-fashion-mnist`, and scikit-learn's digits."""
+    """Clean labels on features far from Gaussian: Debian's `dataset-fashion-mnist` and scikit-learn's digits."""
 
     def cells(name, X, y, rows):
         data = {"X_test": X[rows:], "y_test": y[rows:]}

@@ -66,7 +66,7 @@ def main(name):
             print(f"ok      {entry}")
         except Exception:
             failures += 1
-            print(f"FAILED  {entry}\n{traceback.format_exc(-6)}")
+            print(f"FAILED  {entry}\n{traceback.format_exc()}")
     return failures
 
 

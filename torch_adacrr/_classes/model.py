@@ -11,15 +11,12 @@ from .._loop.iteration import mask_at
 from .answers.correction import AnswerModel, Beliefs
 from .format_2 import Correction, Noise
 from .labels.forms import Labels, NoiseModel, confidence
-from .linear.basis import Basis, apply_head
+from .linear.basis import SOFT_CLASSES, Basis, apply_head
 from .linear.logistic import normalised, probabilities
 from .prior.outliers import Outliers
 from .prior.rounds import EVEN_ODDS
 from .prior.scorers import RELABELLED_WEIGHT
 from .sample import FOLDS
-
-# A soft label keeps this many classes, so that it costs a few numbers per row however many there are.
-SOFT_CLASSES = 4
 
 
 class Verdicts(NamedTuple):

@@ -11,7 +11,7 @@ from .._loop.iteration import Monitor
 from .._rows.fingerprint import row_hashes, uniform_hash
 from .._rows.rows import Rows
 from .labels.forms import Labels
-from .linear.basis import apply_head, weighted_sums
+from .linear.basis import apply_head, class_sums
 from .sample import FOLDS, Sample, sample_size
 
 # The sample makes room for this many verified rows, and the fit learns from them. Any others are simply certain.
@@ -31,8 +31,8 @@ class Chunk(NamedTuple):
         return torch.cat([apply_head(X, heads[:, fold]) for fold, X in enumerate(self.X.split(self.sizes))])
 
     def sums(self, weights: Tensor) -> Tensor:
-        """Return the `weighted_sums` of each fold's rows, as `(folds, features + 1, outputs, classes)`."""
-        return torch.stack(list(map(weighted_sums, self.X.split(self.sizes), weights.split(self.sizes))))
+        """Return the `class_sums` of each fold's rows, as `(folds, features + 1, outputs, classes)`."""
+        return torch.stack(list(map(class_sums, self.X.split(self.sizes), weights.split(self.sizes))))
 
 
 class Split:

@@ -11,69 +11,17 @@ from .categories import largest_groups
 from .centre import Rival, strongest_rival
 from .descent import Descent, Regression, Rule, State
 from .local_scale import LocalScale, fit_local_scale
-from .rules import CONCENTRATION, Automatic, Fixed, Opening, has_few_rows
+from .restarts import choose_fit
+from .rules import Automatic, Fixed, has_few_rows
 from .starts import Start, dropped_rows_start, other_starts, plainly_right
 from .tails import StudentT
 from .targets import SUMMARY_ROWS
 from .updates import FullyCorrective
 
-# Another start's fit must lower the criterion by this, and by `LUCK` over the number of rows.
-MARGIN = 0.05
-LUCK = 4.0
-# Another fit is worth a warning if its criterion is this close, and it shares under this much of the kept rows.
-CLOSE, SHARED_ROWS = 0.5, 0.5
-# A minority must have this share of each column's variance. Otherwise it is just the region where noise is low.
-LEAST_COVER = 0.1
 # The first fit of the local scale takes in residuals of up to this many cuts.
 FIRST_REACH = 16
 # Rows that it lets in are off the line, and not just noisier, if they draw the line this share of the way to them.
 MOST_PULL = 0.6
-
-
-def criterion(state: State) -> Tensor:
-    """The log variance of the weights, plus a price on dropping rows: a narrow group must be clearly better."""
-    return (state.log_variance - KP * state.kept.log()).nan_to_num(math.inf, math.inf)
-
-
-def _is_regional(problem: Regression, state: State) -> Tensor:
-    """Return which fits keep a minority of the rows that lies in a small part of some column's range."""
-    design, update = problem.design, problem.update
-    if not isinstance(update, FullyCorrective):
-        return torch.zeros_like(state.kept, dtype=torch.bool)
-    cover = update.equations(state.mask).column_variances() * design.inverse_spread**2
-    return (2 * state.kept < design.rows.total) & ((cover < LEAST_COVER) & (design.inverse_spread > 0)).any(
-        1, keepdim=True
-    )
-
-
-def unrelated_values(problem: Regression, state: State, at_value: Tensor) -> Tensor:
-    """Return which common values only look like caps, given the `(outputs, 3, rows)` rows that hold each.
-
-    The line leans towards a true cap on that cap's rows, by about the share of the variance that it explains. A fill
-    value strikes rows at random, so there it does not lean at all. A value that most rows hold is taken as real.
-    """
-    assert problem.targets.ties is not None
-    fitted, members = problem.fitted(state)[:, None], torch.cat([state.mask[:, None], at_value], 1)
-    counts, sums, squares = problem.group.sum(torch.stack([(members * fitted**k).sum(2) for k in range(3)]))
-    means = sums / counts
-    signal = (squares / counts - means**2)[:, :1]
-    distance = problem.targets.ties.values - means[:, :1]
-    lean, expected = (means[:, 1:] - means[:, :1]) * distance.sign(), distance.abs() * signal / (signal + state.noise)
-    error = (signal / counts[:, 1:]).sqrt()
-    return (lean < expected / 2 - error) & (2 * counts[:, 1:] < problem.design.rows.total)
-
-
-def _pull_of_added_rows(problem: Regression, before: State, after: State) -> Tensor:
-    """Return the share by which the rows that `after` added came nearer the line, beyond what fitting noise gives."""
-    added = after.mask & ~before.mask
-    old, new = (problem.residuals(state).abs() for state in (before, after))
-    count = problem.count(added).clamp(min=1)
-    gain = problem.group.sum(((old - new) / torch.maximum(old, new)).where(added, 0.0).sum(1, keepdim=True)) / count
-    return gain - PL * after.parameters / (count + after.parameters)
-
-
-PL = 0.5
-KP = 1
 
 
 class Search:
@@ -94,8 +42,8 @@ class Search:
             inexact = first.noise.sqrt() >= problem.targets.rounding_floor(first.theta)
             doubtful = ~plainly_right(problem, first)
             open_outputs = doubtful & (inexact | (2 * first.kept < problem.design.rows.total))
-            if open_outputs.any() and (moved := self._restart(first, other_starts(problem, first), open_outputs)).any():
-                self._restart(self.state, [dropped_rows_start(problem, self.state)], moved)
+            if open_outputs.any() and (moved := self._restart(other_starts(problem, first), open_outputs)).any():
+                self._restart([dropped_rows_start(problem, self.state)], moved)
             self.allow_for_uneven_noise()
         self.take_largest_group(Automatic())
 
@@ -201,58 +149,45 @@ class Search:
         if ties is not None and ties.reach.any():
             self.judging, targets = self.state.theta, problem.targets
             at_value = targets.censored[:, None] == ties.values[..., None]
-            fills = unrelated_values(problem, self.state, at_value)
+            fills = _unrelated_values(problem, self.state, at_value)
             ties, restored = ties._replace(reach=ties.reach * ~fills), (at_value & ~fills[..., None]).any(1)
             problem.targets = replace(targets, y=targets.censored.where(restored, targets.y), ties=ties)
-            mask = self.state.mask | (
-                problem.residuals(self.state).abs() <= (problem.targets.tied() * ties.reach[..., None]).amax(1)
-            )
+            reach = (problem.targets.tied() * ties.reach[..., None]).amax(1)
+            mask = self.state.mask | (problem.residuals(self.state).abs() <= reach)
             self.settle(Fixed(mask), "censored rows")
             self.tune(Fixed(mask))
 
-    def _restart(self, origin: State, starts: list[Start], open_outputs: Tensor) -> Tensor:
-        """Descend from all the starts side by side, as if each were an output. Return which outputs moved."""
-        base, best = self.problem, self.state
-        which, outputs = (torch.stack([start.useful for start in starts]) & open_outputs)[..., 0].nonzero(as_tuple=True)
-        if not len(outputs):
-            return torch.zeros_like(open_outputs)
-        problem = Regression(
-            base.design, base.targets.take(outputs), replace(base.options, update="fc"), base.settled_step
-        )
-        theta, allowed = (torch.stack(parts)[which, outputs] for parts in list(zip(*starts, strict=True))[:2])
-        shares = theta.new_tensor([start.share for start in starts])[which, None]
-        state = replace(origin.take(outputs), theta=theta)
-        state = state.where(
-            shares > 0, problem.least_squares(replace(state, mask=state.mask.where(shares > 0, allowed)))
-        )
+    def _restart(self, starts: list[Start], open_outputs: Tensor) -> Tensor:
+        """Move to a better fit from one of the starts, if there is one. Return which outputs moved."""
+        choice = choose_fit(self.problem, self.state, starts, open_outputs, self.monitor)
+        self.contested |= choice.contested
+        if choice.moved.any():
+            self.state = choice.state
+            self.settle(Automatic(test_each=has_few_rows(self.problem)), "other starts", choice.moved)
+        return choice.moved
 
-        monitor = self.monitor.aside(len(CONCENTRATION) + 50)  # a start that has not settled by then is out
-        intercept, few_rows = base.design.intercept, has_few_rows(base)
-        for rule in (Opening(intercept, shares, allowed), Automatic(intercept, test_each=few_rows)):
-            descent = Descent(problem, rule, state)
-            iterate(descent, monitor, "other starts")
-            state = descent.state
 
-        scores = criterion(state).masked_fill(descent.active, math.inf)
-        scores.masked_fill_(_is_regional(problem, state), math.inf)
-        table = theta.new_full((len(starts), len(best.kept)), math.inf)
-        table[which, outputs] = scores[:, 0]
-        place = torch.zeros_like(table, dtype=torch.int64).index_put_(
-            (which, outputs), torch.arange(len(which), device=which.device)
-        )
-        least, winner = table.min(0, keepdim=True)
-        better = criterion(best) - MARGIN - LUCK / base.design.rows.total > least.T
-        chosen = state.take(place.gather(0, winner)[0]).where(better, best)
-        # A loser is a contender if it scores nearly as well on mostly other rows.
-        for loser, owners, loss in (
-            (state, outputs, scores),
-            (best, torch.arange(len(better), device=better.device), criterion(best)),
-        ):
-            winners = chosen.take(owners)
-            apart = base.count(loser.mask & winners.mask) < SHARED_ROWS * torch.minimum(loser.kept, winners.kept)
-            close = apart & (loss < criterion(winners) + CLOSE) & (loser.kept > 5 * loser.parameters + 30)
-            self.contested |= bool(close.any())
-        if better.any():
-            self.state = chosen
-            self.settle(Automatic(test_each=few_rows), "other starts", better)
-        return better
+def _pull_of_added_rows(problem: Regression, before: State, after: State) -> Tensor:
+    """Return the share by which the rows that `after` added came nearer the line, beyond what fitting noise gives."""
+    added = after.mask & ~before.mask
+    old, new = (problem.residuals(state).abs() for state in (before, after))
+    count = problem.count(added).clamp(min=1)
+    gain = problem.group.sum(((old - new) / torch.maximum(old, new)).where(added, 0.0).sum(1, keepdim=True)) / count
+    return gain - after.parameters / (count + after.parameters) / 2
+
+
+def _unrelated_values(problem: Regression, state: State, at_value: Tensor) -> Tensor:
+    """Return which common values only look like caps, given the `(outputs, 3, rows)` rows that hold each.
+
+    The line leans towards a true cap on that cap's rows, by about the share of the variance that it explains. A fill
+    value strikes rows at random, so there it does not lean at all. A value that most rows hold is taken as real.
+    """
+    assert problem.targets.ties is not None
+    fitted, members = problem.fitted(state)[:, None], torch.cat([state.mask[:, None], at_value], 1)
+    counts, sums, squares = problem.group.sum(torch.stack([(members * fitted**k).sum(2) for k in range(3)]))
+    means = sums / counts
+    signal = (squares / counts - means**2)[:, :1]
+    distance = problem.targets.ties.values - means[:, :1]
+    lean, expected = (means[:, 1:] - means[:, :1]) * distance.sign(), distance.abs() * signal / (signal + state.noise)
+    error = (signal / counts[:, 1:]).sqrt()
+    return (lean < expected / 2 - error) & (2 * counts[:, 1:] < problem.design.rows.total)

@@ -50,7 +50,7 @@ def other_starts(problem: Regression, best: State) -> list[Start]:
         distinct = (share == WINDOWS[0]) | (share * rows > 2 * best.parameters + 10) & design.intercept
         starts.append(Start(best.moved(centre).theta, usable, share, distinct))
     if isinstance(problem.update, FullyCorrective) and rows > 2 * design.features:
-        starts += [Start(best.theta, usable & rows, 0.0, always) for rows in _central_rows(design)[CS]]
+        starts += [Start(best.theta, usable & rows, 0.0, always) for rows in _central_rows(design)]
         if design.features <= SUBSET_FEATURES:
             starts.append(Start(_best_exact_fit(problem, best), usable, WINDOWS[0], always))
     return starts
@@ -83,9 +83,6 @@ def plainly_right(problem: Regression, state: State) -> Tensor:
         # A few rows very far out raise the mean distance, and many a little way out skew the distances.
         right &= (mean_distance <= 1.25 * usual + 1) & (far.sqrt() - usual.sqrt() <= 2 * (usual.sqrt() - near.sqrt()))
     return right
-
-
-CS = slice(0, 2)
 
 
 def _central_rows(design: Design) -> Tensor:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..linear.basis import Basis, apply_head, weighted_sums
+from ..linear.basis import Basis, apply_head, class_sums, weighted_sums
 from ..linear.discriminant import COVARIANCE_AXES, Moments, fit_discriminants
 from ..linear.logistic import LEAST_LOG, Logistic, probabilities
 from ..linear.mixture import combine
@@ -14,9 +14,11 @@ from ..prior.scorers import SCORING_TOLERANCE, Prior, logistic_on
 from ..split import Split
 from .training import Training
 
-TOLERANCE = 2e-4
+TOLERANCE = 5e-4
 # A Newton step is solved by at most this many steps on the sample.
 INNER_STEPS = 10
+# The penalty on that step, over a row's mean squared length. One row can then move its own logits by at most ten.
+DAMPING = 0.1
 
 
 def fit_blend(training: Training, split: Split, prior: Prior, sampled: Verdicts, descend: bool) -> tuple[Tensor, bool]:
@@ -57,7 +59,9 @@ def _sum_all_rows(training: Training, basis: Basis, logistic: Tensor) -> tuple[T
         labels, targets = training.labels.take(place), soft_labels.mul_(weights)
         totals = targets.sum(-1, keepdim=True)
         errors = (probabilities(apply_head(X, head)) * totals - targets) * training.verdicts.weight[place, :, None]
-        sums += weighted_sums(X, torch.stack([targets, labels.or_verified(labels.shares()) * weights, errors], 1))
+        sums[:, 0] += class_sums(X, targets)
+        sums[:, 1] += class_sums(X, labels.or_verified(labels.shares()).mul_(weights))
+        sums[:, 2] += weighted_sums(X, errors)
         _add_gram(gram, X.mul_(totals.mean(1).sqrt()))
     cleaned, recorded, gradient = basis.to_axes(group.sum(sums)).split(1, dim=1)
     gram, count = group.sum(gram), cleaned[-1].sum(-1).mean()
@@ -77,14 +81,14 @@ def _newton_step(on_sample: Logistic, on_all: Logistic, l2: float, head: Tensor,
     """Move the head towards the optimum of all the rows, given their `gradient`, with the curvature of the sample.
 
     The sample's objective is tilted to have that gradient at `head`, and minimised (Shamir, Srebro and Zhang 2014).
-    Its penalty counts for more per row than that of all the rows, which damps what the sample sees poorly.
+    The move is damped, because a few rows of a class say little of how its loss curves.
     """
 
     def step() -> Tensor:
-        pull = l2 * head
+        pull, damping = l2 * head, DAMPING * float(on_sample.basis.variances.sum())
         pull[-1] = 0
         own = on_sample.loss_and_gradient(head)[1]
         tilt = (gradient + pull) / on_all.total_weight - (own + pull) / on_sample.total_weight
-        return on_sample.fit(l2, head, SCORING_TOLERANCE, steps=INNER_STEPS, tilt=tilt)[0]
+        return on_sample.fit(l2, head, SCORING_TOLERANCE, steps=INNER_STEPS, tilt=tilt, damping=damping)[0]
 
     return on_all.group.once(step, head.device)

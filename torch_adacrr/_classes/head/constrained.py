@@ -5,9 +5,9 @@ from torch import Tensor
 
 from ..._loop.options import Options
 from ..linear.basis import Basis
-from .blend import TOLERANCE
 from .training import Training
 
+TOLERANCE = 2e-4
 # A sparse head is pruned to these multiples of `sparsity` in turn, and refitted after each.
 PRUNING = (4, 2, 1)
 

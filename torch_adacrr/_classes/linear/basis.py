@@ -4,11 +4,17 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from ..._core.record import Record
 
 # A column's spread is at least its farthest value over this, so that a rare spike is not blown up.
 SPIKE_SPREADS = 8.0
+FEW_LOGITS = 32
+# A soft label keeps this many classes, so that it costs a few numbers per row however many there are.
+SOFT_CLASSES = 4
+# With more classes than this, it is quicker to find a row's likeliest ones than to sum it under all.
+MANY_CLASSES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +72,24 @@ class Basis(Record):
 
 def apply_head(X: Tensor, head: Tensor) -> Tensor:
     """Return `(rows, ...)` logits, from a `(features + 1, ...)` head."""
-    return torch.addmm(head[-1].flatten(), X, head[:-1].flatten(1)).unflatten(1, head.shape[1:])
+    weights = head[:-1].flatten(1)
+    if weights.shape[1] < FEW_LOGITS:  # a narrow product is several times faster in the layout of `nn.Linear`
+        weights = weights.T.contiguous().T
+    return torch.addmm(head[-1].flatten(), X, weights).unflatten(1, head.shape[1:])
 
 
 def weighted_sums(X: Tensor, weights: Tensor) -> Tensor:
     """Return the rows' sum under each column of `weights`, and last the sum of that column, shaped like a head."""
     flat = weights.flatten(1)
     return torch.cat([(flat.T @ X).T, flat.sum(0, keepdim=True)]).unflatten(1, weights.shape[1:])
+
+
+def class_sums(X: Tensor, soft_labels: Tensor) -> Tensor:
+    """Return the `weighted_sums` under soft labels. Among many classes, a row counts only for its likeliest."""
+    if soft_labels.shape[-1] <= MANY_CLASSES:
+        return weighted_sums(X, soft_labels)
+    masses, classes = (part.flatten() for part in soft_labels.topk(SOFT_CLASSES))
+    classes, order = classes.sort(stable=True)
+    starts = torch.searchsorted(classes, torch.arange(soft_labels.shape[-1], device=X.device))
+    padded = torch.nn.functional.pad(X, (0, 1), value=1.0)
+    return embedding_bag(order // SOFT_CLASSES, padded, starts, mode="sum", per_sample_weights=masses[order]).T[:, None]

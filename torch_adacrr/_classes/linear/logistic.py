@@ -36,16 +36,18 @@ class Logistic:
         descend: bool = False,
         support: Tensor | None = None,
         tilt: Tensor | None = None,
+        damping: float = 0.0,
     ) -> tuple[Tensor, bool]:
         """Return the head that minimises the summed cross-entropy plus `l2 ‖weights‖² / 2`, and whether it converged.
 
         `descend` takes plain gradient steps. Weights outside `support` stay zero. `tilt` is added to the gradient of
-        that objective over the total weight.
+        that objective over the total weight, and with it comes a penalty of `damping` on the move from `start`.
         """
         shape, total = (-1, *(1,) * (start.ndim - 1)), self.total_weight
         penalty = torch.nn.functional.pad(torch.full_like(self.basis.variances, l2), (0, 1)).view(shape) / total
         variances = torch.nn.functional.pad(self.basis.variances, (0, 1), value=float(self.intercept)).view(shape)
-        scale = (variances * TYPICAL_CURVATURE / start.shape[-1] + penalty).rsqrt().where(variances > 0, 0.0)
+        curvature = variances * TYPICAL_CURVATURE / start.shape[-1] + penalty + damping / total
+        scale = curvature.rsqrt().where(variances > 0, 0.0)
         if support is not None:
             scale, start = scale * support, start * support
 
@@ -56,7 +58,8 @@ class Logistic:
             value = torch.add(loss / total, pull.flatten() @ head.flatten(), alpha=0.5)
             gradient = gradient.div_(total).add_(pull)
             if tilt is not None:
-                value, gradient = value + (tilt * (head - start)).sum(), gradient + tilt
+                back = (head - start) * (damping / total)
+                value, gradient = value + ((tilt + back / 2) * (head - start)).sum(), gradient + tilt + back
             return value, gradient.mul_(scale).flatten()
 
         move, converged = minimise(objective, start.new_zeros(start.numel()), tolerance, steps, descend)

@@ -22,7 +22,7 @@ RELABELLED_WEIGHT = 0.3
 # The penalty is tuned on the folds that hold about this many logits.
 TUNING_LOGITS = 2**19
 # A head that only scores rows need not be fitted closely.
-SCORING_TOLERANCE = 2e-3
+SCORING_TOLERANCE, SCORING_STEPS = 2e-3, 12
 LOGISTIC = SIZES + 1
 
 
@@ -84,7 +84,7 @@ def _tune_logistic(sample: Sample, targets: Tensor, last: Scoring, monitor: Moni
     best_quality, best_l2, best_heads = -torch.inf, 1.0, heads
     for step in range(12):
         l2 = len(targets) / targets.shape[-1] / 3**step
-        heads = problem.fit(l2, heads, SCORING_TOLERANCE)[0]
+        heads = problem.fit(l2, heads, SCORING_TOLERANCE, steps=SCORING_STEPS)[0]
         # The logits are rescaled first, so that a penalty is not blamed for shrinking them all alike.
         scores = torch.stack([sample.held_out(heads), last.scores[SIZES, held]])
         weights, log_likelihood = fit_mixture(scores, weights, last.evidence[held], steps=4)
@@ -98,7 +98,8 @@ def _tune_logistic(sample: Sample, targets: Tensor, last: Scoring, monitor: Moni
         return best_l2, best_heads
     # The other folds start from zero: a warm start would carry over the labels that they must not see.
     problem = logistic_on(sample, targets[:, tuned:].contiguous(), monitor, "fitting the folds' heads")
-    return best_l2, torch.cat([best_heads, problem.fit(best_l2, zeros[:, tuned:], SCORING_TOLERANCE)[0]], 1)
+    others = problem.fit(best_l2, zeros[:, tuned:], SCORING_TOLERANCE, steps=SCORING_STEPS)[0]
+    return best_l2, torch.cat([best_heads, others], 1)
 
 
 def _mean_margin(logits: Tensor) -> Tensor:

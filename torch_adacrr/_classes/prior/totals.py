@@ -14,8 +14,6 @@ from ..linear.mixture import combine, fit_mixture
 from ..sample import FOLDS, Sample
 from ..split import Split
 
-# The rows outside the sample get this many steps of EM, at one pass each.
-EM_PASSES = 2
 # The discriminants are too sure of themselves, so their weights start low.
 FIRST_WEIGHTS = (0.05, 0.0, 0.0)
 
@@ -35,7 +33,7 @@ class Totals(NamedTuple):
 
 
 def find_totals(split: Split) -> Totals:
-    """Sum the rows by recorded label, and then clean the sums of those outside the sample by EM."""
+    """Sum the rows by recorded label, and then clean the sums of those outside the sample by one step of EM."""
     sample, group = split.sample, split.rows.group
     recorded = sample.labels.or_verified(sample.labels.shares())
     own = weighted_sums(sample.Z, recorded[:, None] * (1 - sample.own_fold))
@@ -51,10 +49,9 @@ def find_totals(split: Split) -> Totals:
     judged = sizes.amin(0) > FOLDS - 1.5
     totals = Totals(own + outside, outside, flips * (judged[:, None] & judged[..., None]))
 
-    for _ in range(0 if split.whole else EM_PASSES):
-        heads, noise = group.once(lambda now=totals: _calibrate(sample, now, own), split.rows.device)  # type: ignore[misc]
-        totals = _em_pass(split, totals, heads, noise)
-    return totals
+    if split.whole:
+        return totals
+    return _em_pass(split, totals, *group.once(lambda: _calibrate(sample, totals, own), split.rows.device))
 
 
 def _calibrate(sample: Sample, totals: Totals, sums: Tensor) -> tuple[Tensor, NoiseModel]:

@@ -1,0 +1,87 @@
+"""Descends from several starts side by side, and picks the best fit by one criterion."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._loop.iteration import Monitor, iterate
+from .descent import Descent, Regression, State
+from .rules import CONCENTRATION, Automatic, Opening, has_few_rows
+from .starts import Start
+from .updates import FullyCorrective
+
+# Another start's fit must lower the criterion by this, and by `LUCK` over the number of rows.
+MARGIN = 0.05
+LUCK = 4.0
+# Another fit is worth a warning if its criterion is this close, and it shares under this much of the kept rows.
+CLOSE, SHARED_ROWS = 0.5, 0.5
+# A minority must have this share of each column's variance. Otherwise it is just the region where noise is low.
+LEAST_COVER = 0.1
+# A start that has not settled after this many steps of descent is out.
+MOST_STEPS = 50
+
+
+class Choice(NamedTuple):
+    state: State
+    moved: Tensor  # (outputs, 1): whether another start won
+    contested: bool  # whether a fit on mostly other rows came close
+
+
+def criterion(state: State) -> Tensor:
+    """Return the log variance of the weights, plus a price on dropping rows: a narrow group must be clearly better."""
+    return (state.log_variance - state.kept.log()).nan_to_num(math.inf, math.inf)
+
+
+def choose_fit(base: Regression, best: State, starts: list[Start], open_outputs: Tensor, monitor: Monitor) -> Choice:
+    """Return the `best` fit so far, or for the `open_outputs` a better one that is reached from one of the `starts`."""
+    which, outputs = (torch.stack([start.useful for start in starts]) & open_outputs)[..., 0].nonzero(as_tuple=True)
+    if not len(outputs):
+        return Choice(best, torch.zeros_like(open_outputs), False)
+    # Each pair of a start and an output is fitted as if it were an output of its own.
+    options = replace(base.options, update="fc")
+    problem = Regression(base.design, base.targets.take(outputs), options, base.settled_step)
+    theta, allowed = (torch.stack(parts)[which, outputs] for parts in list(zip(*starts, strict=True))[:2])
+    shares = theta.new_tensor([start.share for start in starts])[which, None]
+    found, scores = _descend(problem, replace(best.take(outputs), theta=theta), allowed, shares, monitor)
+
+    table = theta.new_full((len(starts), len(best.kept)), math.inf).index_put_((which, outputs), scores[:, 0])
+    pairs = torch.arange(len(which), device=which.device)
+    place = torch.zeros_like(table, dtype=torch.int64).index_put_((which, outputs), pairs)
+    least, winner = table.min(0, keepdim=True)
+    better = criterion(best) - MARGIN - LUCK / base.design.rows.total > least.T
+    chosen = found.take(place.gather(0, winner)[0]).where(better, best)
+    contested = _contests(base, found, scores, chosen.take(outputs)) | _contests(base, best, criterion(best), chosen)
+    return Choice(chosen, better, bool(contested))
+
+
+def _descend(
+    problem: Regression, state: State, allowed: Tensor, shares: Tensor, monitor: Monitor
+) -> tuple[State, Tensor]:
+    """Return where each start ends, and its criterion, which is infinite for a fit that may not win."""
+    on_allowed = problem.least_squares(replace(state, mask=state.mask.where(shares > 0, allowed)))
+    state, intercept = state.where(shares > 0, on_allowed), problem.design.intercept
+    monitor = monitor.aside(len(CONCENTRATION) + MOST_STEPS)
+    for rule in (Opening(intercept, shares, allowed), Automatic(intercept, test_each=has_few_rows(problem))):
+        descent = Descent(problem, rule, state)
+        iterate(descent, monitor, "other starts")
+        state = descent.state
+    return state, criterion(state).masked_fill(descent.active | _is_regional(problem, state), math.inf)
+
+
+def _is_regional(problem: Regression, state: State) -> Tensor:
+    """Return which fits keep a minority of the rows that lies in a small part of some column's range."""
+    design, update = problem.design, problem.update
+    if not isinstance(update, FullyCorrective):
+        return torch.zeros_like(state.kept, dtype=torch.bool)
+    cover = update.equations(state.mask).column_variances() * design.inverse_spread**2
+    narrow = ((cover < LEAST_COVER) & (design.inverse_spread > 0)).any(1, keepdim=True)
+    return narrow & (2 * state.kept < design.rows.total)
+
+
+def _contests(problem: Regression, losers: State, scores: Tensor, winners: State) -> Tensor:
+    """Return whether any loser scores nearly as well as its winner, on enough rows that are mostly other ones."""
+    apart = problem.count(losers.mask & winners.mask) < SHARED_ROWS * torch.minimum(losers.kept, winners.kept)
+    return (apart & (scores < criterion(winners) + CLOSE) & (losers.kept > 5 * losers.parameters + 30)).any()
