@@ -66,23 +66,3 @@ class PlainHead(ClassifierMixin, BaseEstimator):
                 break
             best = (loss, l2, head)
         return best[1:]
-
-
-def streamed_logistic(X, y, classes, device):
-    """One logistic fit with `C=1` by L-BFGS, a chunk at a time, for rows that are too many to copy."""
-    head = torch.nn.Linear(X.shape[1], classes, device=device)
-    torch.nn.init.zeros_(head.weight), torch.nn.init.zeros_(head.bias)
-    optimiser = torch.optim.LBFGS(head.parameters(), max_iter=100, tolerance_change=1e-4, line_search_fn="strong_wolfe")
-
-    def objective():
-        optimiser.zero_grad()
-        total = head.weight.square().sum() / (2 * len(y))
-        total.backward()
-        for chunk, given in zip(X.split(4096), y.split(4096), strict=True):
-            loss = cross_entropy(head(chunk.to(device).float()), given.to(device), reduction="sum") / len(y)
-            loss.backward()
-            total = total.detach() + loss.detach()
-        return total
-
-    optimiser.step(objective)
-    return head

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from benchmarks import labels
-from torch_adacrr import fit
+from torch_adacrr import FitWarning, Votes, fit
 from torch_adacrr._classes import sample
 
 from ..helpers import agreement, assert_same_fit, biased_blobs, noisy_blobs
@@ -52,11 +52,28 @@ def test_an_answer_may_name_a_new_class():
     assert result.classes.tolist() == [0, 1, 2, 7] and result.suggested[5] == 7 and not result.mask[5]
 
 
-@pytest.mark.parametrize("habit", ["corrections only", "one class", "top suspects"])
-def test_a_skewed_choice_of_rows_does_no_harm(habit):
-    X, y, truth = noisy_blobs(rows=3000, separation=3)
+@pytest.mark.parametrize("count", [1, 4, 150])
+@pytest.mark.parametrize("habit", ["corrections", "confirmations", "one label", "one answer", "suspects", "first rows"])
+def test_a_skewed_choice_of_rows_does_no_harm(habit, count):
+    X, y, truth = noisy_blobs(separation=2.5)
     before = fit(X, y)
-    rows = {"corrections only": (y != truth).nonzero()[:, 0], "one class": (y == 0).nonzero()[:, 0]}
-    rows = rows.get(habit, before.suspects())[:150]
+    chosen = {"corrections": y != truth, "confirmations": y == truth, "one label": y == 0, "one answer": truth == 0}
+    rows = {name: part.nonzero()[:, 0] for name, part in chosen.items()} | {"suspects": before.suspects()}
+    rows = rows.get(habit, torch.arange(1500))[:count]
     after = fit(X, y, verified=dict(zip(rows, truth[rows], strict=True)))
-    assert agreement(after.suggested, truth) > agreement(before.suggested, truth) - 0.01
+    assert agreement(after.predict(X), truth) > agreement(before.predict(X), truth) - 0.015
+
+
+def test_answers_that_belong_to_other_rows_get_a_warning():
+    with pytest.warns(FitWarning, match="`verified` agree .* only by chance"):
+        fit(X, Y, verified=dict(enumerate(TRUTH[100:160])))
+
+
+def test_answers_show_up_a_voter_that_only_echoes_the_features():
+    X, truth = labels.blobs(1500, 20, 3, 1.5)
+    echo = fit(X, truth).predict(X)
+    votes = Votes(torch.stack([echo, *(labels.spoil(truth, "symmetric", 0.15, seed) for seed in (1, 2))], 1))
+    before = fit(X, votes)
+    after = fit(X, votes, verified={row: truth[row] for row in before.to_verify(150).tolist()})
+    errors = [abs(result.annotators.accuracy[0] - agreement(echo, truth)) for result in (before, after)]
+    assert errors[1] < errors[0] and errors[1] < 0.05

@@ -80,7 +80,7 @@ def stepping(features, y, outputs, **options):
         first, second = RobustLinearTrainer(head, **options), RobustLinearTrainer(**options)
         batch = on(device, (features, y))
         first.step(*batch)
-        second.load_state_dict(on(device, first.state_dict()))
+        second.load_state_dict(first.state_dict())
         step = second.step(*batch)
         return [step.mask, step.residuals, step.loss, second.weight, first.fit(*batch).mask, head.bias.detach()]
 

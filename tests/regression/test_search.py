@@ -3,6 +3,7 @@
 import warnings
 
 import pytest
+import torch
 
 from benchmarks.synthetic import regression
 from torch_adacrr import FitWarning, fit
@@ -42,9 +43,16 @@ def test_a_spike_of_clean_rows_is_found_with_an_intercept(rows, rate):
         assert p.error(fit(p.X, p.y).weight) < 3 * p.error(p.oracle(True))
 
 
+@pytest.mark.filterwarnings("ignore:Another line")
 @pytest.mark.parametrize("rate", [0.4, 0.45])
 def test_the_larger_of_two_lines_wins(rate):
     for seed in range(10):
         p = regression(kind="zero", rate=rate, seed=seed)
         y = regression(seed=seed).y
         assert p.error(fit(p.X, y.where(p.clean, -y)).weight) < 1.5 * p.error(p.oracle(True))
+
+
+def test_two_lines_of_nearly_one_size_get_a_warning():
+    y = regression().y
+    with pytest.warns(FitWarning, match="Another line"):
+        fit(regression().X, y.where(torch.arange(len(y)) % 25 < 13, -y))

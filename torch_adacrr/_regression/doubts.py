@@ -9,8 +9,8 @@ from .search import Search
 
 # A dropped group at least this share of the kept one's size is worth a warning.
 RIVAL_RATIO = 0.5
-# Dropping this share of the rows is worth a warning, if this share of those lie within half a cut of being kept.
-MANY_DROPPED, NEAR_THE_CUT = 0.2, 0.06
+# Dropping this share of the rows is worth a warning, if this share of those lie within three cuts.
+MANY_DROPPED, NEAR_THE_CUT = 0.2, 0.2
 
 
 def doubts(search: Search) -> Iterator[FitWarning]:
@@ -59,5 +59,5 @@ def _dropped_with_no_gap(search: Search) -> list[float]:
     if problem.options.schedule is not None or not (state.kept < (1 - MANY_DROPPED) * rows).any():
         return []
     sizes = problem.residuals(state).abs() / (state.cut * (1 if problem.local_scale is None else problem.local_scale))
-    dropped, at_cut = (problem.count(~state.mask & (sizes < reach)) for reach in (torch.inf, 1.5))
+    dropped, at_cut = (problem.count(~state.mask & (sizes < reach)) for reach in (torch.inf, 3))
     return (dropped / rows)[(dropped > MANY_DROPPED * rows) & (at_cut > NEAR_THE_CUT * dropped)].tolist()

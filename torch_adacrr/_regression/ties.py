@@ -37,12 +37,13 @@ def find_ties(ordered: Tensor, flat_is_wrong: bool) -> Ties | None:
     leads = first == torch.arange(ordered.shape[1], device=ordered.device)
     sizes = (torch.searchsorted(ordered, ordered, right=True) - first) * (finite & leads)
     rows = finite.sum(1, keepdim=True)
-    floor = GRID_STEPS * _grid_step(ordered, sizes, rows, fewest_levels=2 if flat_is_wrong else 3)
+    step, levels = _grid(ordered, sizes, rows, fewest_levels=2 if flat_is_wrong else 3)
 
     size, start = sizes.topk(3)
     values = ordered.gather(1, start)
     common = (size >= (COMMON_SHARE * rows).clamp(min=COMMON_ROWS)) & (rows - size >= COMMON_ROWS) & flat_is_wrong
-    common &= floor == 0
+    # Prices on a fine grid may still have a cap or a fill value. On a coarse one, every level is common.
+    common &= (step == 0) | (levels > 1 / COMMON_SHARE)
     # A cap or a majority holds true values, which no line will fit. Any other common value is judged like other rows.
     majority, cap = common & (2 * size > rows), common & _is_cap(ordered, start, size, rows)
     stands_alone = 2 * sizes.count_nonzero(1)[:, None] > rows - size
@@ -50,7 +51,7 @@ def find_ties(ordered: Tensor, flat_is_wrong: bool) -> Ties | None:
     # The quantile reflects a long tail, but not a few wild rows.
     distances = torch.cat([quantile_of_distance(ordered, value, 0.7) for value in values.split(1, dim=1)], 1)
     reach = (CENSORED_REACH * distances).where(majority | cap, 0.0)
-    return Ties(floor, values.where(common, math.nan), reach, doubtful)
+    return Ties(GRID_STEPS * step, values.where(common, math.nan), reach, doubtful)
 
 
 def quantile_of_distance(ordered: Tensor, centre: Tensor, share: float) -> Tensor:
@@ -66,8 +67,8 @@ def quantile_of_distance(ordered: Tensor, centre: Tensor, share: float) -> Tenso
     return farthest.amin(1, keepdim=True).where(finite > level, math.nan)
 
 
-def _grid_step(ordered: Tensor, sizes: Tensor, rows: Tensor, fewest_levels: int) -> Tensor:
-    """The usual gap between common values, or zero where the targets are not on a grid."""
+def _grid(ordered: Tensor, sizes: Tensor, rows: Tensor, fewest_levels: int) -> tuple[Tensor, Tensor]:
+    """Return the usual gap between common values, which is zero if the targets are on no grid, and their number."""
     sizes = sizes * (sizes >= 3)
     levels, share = sizes.count_nonzero(1)[:, None], sizes.sum(1, keepdim=True) / rows
     # A few fill values are no grid. Many levels are one, even under heavy corruption.
@@ -79,8 +80,7 @@ def _grid_step(ordered: Tensor, sizes: Tensor, rows: Tensor, fewest_levels: int)
     major = (sizes > 0) & (4 * sizes >= sizes.topk(5 if sizes.shape[1] > 4 else 2).values[:, -1:])
     gaps = ordered.where(major, math.nan).sort(1).values.diff().sort(1).values
     steps = gaps.gather(1, (major.sum(1, keepdim=True) - 2).clamp(min=0) // 2)
-    # Prices rounded to a fine step are continuous for all purposes, and may still have a cap or a fill value.
-    return steps.where(on_grid & (major.sum(1, keepdim=True) <= 1 / COMMON_SHARE), 0.0)
+    return steps.where(on_grid, 0.0), major.sum(1, keepdim=True)
 
 
 def _is_cap(ordered: Tensor, start: Tensor, size: Tensor, rows: Tensor) -> Tensor:

@@ -4,11 +4,10 @@ from dataclasses import replace
 from typing import Any, get_args
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from .._core.checks import check_choice
-from .._core.numerics import CPU, plain_numerics
+from .._core.numerics import plain_numerics
 from .._core.warnings import warn
 from .._fit import AboutRows, run
 from .._inputs.arrays import Array
@@ -124,7 +123,7 @@ class RobustLinearTrainer:
             "bias": self.bias,
             "classes": self._classes,
             "steps": self._steps,
-            "d0": None if self._d0 is None else self._d0.tolist(),  # as numbers: MPS cannot load a float64 tensor
+            "d0": self._d0,
         }
         return {"format_version": storage.FORMAT_VERSION, **storage.plain(state, keep_device=True)}
 
@@ -140,8 +139,7 @@ class RobustLinearTrainer:
             else:
                 self._assign(state["weight"].clone(), state["bias"].clone())
         self._classes = np.array(state["classes"]) if isinstance(state["classes"], list) else state["classes"]
-        self._steps, d0 = state["steps"], state["d0"]
-        self._d0 = torch.tensor(d0, dtype=torch.float64, device=CPU) if isinstance(d0, list) else d0
+        self._steps, self._d0 = state["steps"], state["d0"]
 
     def _current(self) -> Head | None:
         if self.head is None:
