@@ -11,10 +11,11 @@ from torch_adacrr.sklearn import AdaCRRClassifier, AdaCRRRegressor
 from .helpers import agreement, biased_blobs, noisy_blobs
 
 EXPECTED_FAILURES = {
-    "check_sample_weight_equivalence_on_dense_data": (
+    f"check_sample_weight_equivalence_on_{form}_data": (
         "A weight scales a row's part in the fit, but the row is one piece of evidence when the cut and the penalty "
         "are chosen. Repeating it makes several."
     )
+    for form in ("dense", "sparse")
 }
 
 

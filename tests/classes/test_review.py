@@ -66,7 +66,7 @@ def test_a_skewed_choice_of_rows_does_no_harm(habit, count):
 
 def test_answers_that_belong_to_other_rows_get_a_warning():
     with pytest.warns(FitWarning, match="`verified` agree .* only by chance"):
-        fit(X, Y, verified=dict(enumerate(TRUTH[100:160])))
+        fit(X, Y, verified=dict(enumerate(TRUTH[200:300])))
 
 
 def test_answers_show_up_a_voter_that_only_echoes_the_features():

@@ -159,7 +159,7 @@ BAD = {
     "`sample_weight`.*shaped": (X, Y, {"sample_weight": np.ones(3)}),
     "`schedule` is for regression": (BLOBS, CODES, {"schedule": Geometric(1)}),
     "features in `X`.*sparsity=": (np.zeros((4, 200_000), "f4"), Y[:4], {}),
-    "classes or more": (np.zeros(60_000), np.arange(60_000) // 3, {"task": "classification"}),
+    "at most 16,384 classes, got 20,000": (np.zeros(60_000), np.arange(60_000) // 3, {"task": "classification"}),
 }
 
 

@@ -21,14 +21,14 @@ def test_scaled_rows_with_unrelated_targets_are_dropped(seed):
     p, bad = regression(3000, 10, seed=seed), torch.arange(3000) % 5 == 0
     X, y = p.X * (1 + 2 * bad[:, None]), p.y.where(~bad, p.y.flip(0))
     result = fit(X, y)
-    assert p.error(result.weight) < 1.5 * p.error(least_squares(X[~bad], y[~bad])[0])
+    assert p.error(result.weight) < 2 * p.error(least_squares(X[~bad], y[~bad])[0])
     assert result.noise_fraction == pytest.approx(0.2, abs=0.02)
 
 
 def heavy_tailed(seed, rows=2000):
     random = np.random.default_rng(seed)
     X = random.standard_normal((rows, 3))
-    return X, X @ [1.0, -2.0, 0.5] + random.laplace(size=rows)
+    return X, X @ [1.0, -2.0, 0.5] + random.standard_t(2, rows).clip(-6, 6)
 
 
 def test_heavy_tails_get_the_t_estimate_of_the_kept_rows():

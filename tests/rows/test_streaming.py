@@ -34,7 +34,7 @@ def test_a_loader_gives_the_in_memory_fit_in_dataset_order(task, shuffle):
 def test_a_half_precision_memmap(task, tmp_path):
     X, y = TASKS[task]
     np.save(tmp_path / "X.npy", X.half().numpy())
-    assert_same_fit(fit(np.load(tmp_path / "X.npy", mmap_mode="r"), y), fit(X.half().float(), y), 1e-3)
+    assert_same_fit(fit(np.load(tmp_path / "X.npy", mmap_mode="r"), y), fit(X.half(), y), 1e-3)
 
 
 def test_batches_of_text_labels_from_a_reused_buffer():

@@ -20,8 +20,8 @@ from .updates import FullyCorrective
 
 # The first fit of the local scale takes in residuals of up to this many cuts.
 FIRST_REACH = 16
-# Rows that it lets in are off the line, and not just noisier, if they draw the line this share of the way to them.
-MOST_PULL = 0.6
+# The rows that it lets in may move the line by the first fit's noise, plus this many times their own variance.
+MOVE_VARIANCES = 10
 
 
 class Search:
@@ -85,7 +85,8 @@ class Search:
         """Fit the local scale, and descend with it, until the kept rows stop growing.
 
         Within a cut all rows look alike, so the first fit looks well beyond it. Corruption can mislead that one, so the
-        later ones are on the kept rows alone. It is undone if those turn out even, or are still a minority.
+        later ones are on the kept rows alone. It is undone if those turn out even, are still a minority, or draw the
+        line away.
         """
         problem, design = self.problem, self.problem.design
         if problem.options.is_sparse(design.features):
@@ -112,7 +113,7 @@ class Search:
         if self.state is not first:
             even = self.local_scale is None or ~self.local_scale.slopes.any(1)
             misled = (2 * self.state.kept < problem.count(problem.targets.y.isfinite())) | even
-            misled |= _pull_of_added_rows(problem, first, self.state) > MOST_PULL
+            misled |= _left_its_rows(problem, first, self.state)
             self.state = first.where(misled, self.state)
             self.use_local_scale(None if misled.all() else self.local_scale and self.local_scale.without(misled))
 
@@ -120,12 +121,12 @@ class Search:
         self.local_scale, self.problem.local_scale = model, None if model is None else model.on(self.problem.design)
 
     def drop_fill_values(self) -> None:
-        """If most rows of a common value are wrong, it is a fill value, and the rest of them only fit by chance."""
+        """A common value is a fill value if most of its rows are wrong, or if the line does not lean towards it."""
         problem, targets = self.problem, self.problem.targets
         if targets.ties is not None:
             tied = targets.tied()
             kept, size = problem.group.sum(torch.stack([(tied & self.state.mask[:, None]).sum(2), tied.sum(2)]))
-            fills = (2 * kept < size) & (kept > 0)
+            fills = ((2 * kept < size) | _unrelated_values(problem, self.state, tied)) & (kept > 0)
             if fills.any():
                 problem.targets = replace(targets, y=targets.y.masked_fill((tied & fills[..., None]).any(1), math.nan))
                 self.settle(Automatic(), "fill values", fills.any(1, keepdim=True))
@@ -167,19 +168,18 @@ class Search:
         return choice.moved
 
 
-def _pull_of_added_rows(problem: Regression, before: State, after: State) -> Tensor:
-    """Return the share by which the rows that `after` added came nearer the line, beyond what fitting noise gives."""
-    added = after.mask & ~before.mask
-    old, new = (problem.residuals(state).abs() for state in (before, after))
-    count = problem.count(added).clamp(min=1)
-    gain = problem.group.sum(((old - new) / torch.maximum(old, new)).where(added, 0.0).sum(1, keepdim=True)) / count
-    return gain - after.parameters / (count + after.parameters) / 2
+def _left_its_rows(problem: Regression, before: State, after: State) -> Tensor:
+    """Return where the line has moved off a majority that it kept `before`. Noisier rows alone do not move it."""
+    moves = (problem.fitted(before) - problem.fitted(after)).where(before.mask, 0.0)
+    mean_square = problem.group.sum(moves.square().sum(1, keepdim=True)) / before.kept
+    allowed = before.noise + MOVE_VARIANCES * after.noise * after.parameters / after.kept
+    return (mean_square > allowed) & (2 * before.kept > problem.design.rows.total)
 
 
 def _unrelated_values(problem: Regression, state: State, at_value: Tensor) -> Tensor:
-    """Return which common values only look like caps, given the `(outputs, 3, rows)` rows that hold each.
+    """Return which common values are unrelated to the features, given the `(outputs, 3, rows)` rows that hold each.
 
-    The line leans towards a true cap on that cap's rows, by about the share of the variance that it explains. A fill
+    The line leans towards a true value on that value's rows, by about the share of the variance that it explains. A fill
     value strikes rows at random, so there it does not lean at all. A value that most rows hold is taken as real.
     """
     assert problem.targets.ties is not None

@@ -24,11 +24,14 @@ def like_a_random_draw(population: Beliefs, answered: Beliefs, answers: Tensor) 
 
     Picking by the answer leaves a trace in what was believed of the rows beforehand, which chi-squared tests measure.
     """
-    confirmed = answers == answered.given
-    rarer = torch.minimum(confirmed.sum(), (~confirmed & (answered.given >= 0)).sum())
+    # Checking only rows that have a label is no picking by the answer, so the others are left out of the comparison.
+    labelled = answered.given >= 0
+    population, answered = population.take(population.given >= 0), answered.take(labelled)
+    confirmed = answers[labelled] == answered.given
+    rarer = torch.minimum(confirmed.sum(), (~confirmed).sum())
     belief = rarer / (rarer + HALF_RANDOM)
     for everyone, picked in zip(_traits(population), _traits(answered), strict=True):
-        distance = len(picked) * ((picked.mean(0) - everyone.mean(0)).square() / (everyone.var(0) + 1e-4)).sum()
+        distance = len(picked) * ((picked.mean(0) - everyone.mean(0)).square() / (everyone.var(0, correction=0) + 1e-4)).sum()
         chance = torch.special.gammaincc(torch.full_like(distance, everyone.shape[1] / 2), distance / 2)
         belief = belief * chance / (chance + UNLIKELY)
     return belief.nan_to_num(0.0)

@@ -23,6 +23,8 @@ RELABELLED_WEIGHT = 0.3
 TUNING_LOGITS = 2**19
 # A head that only scores rows need not be fitted closely.
 SCORING_TOLERANCE, SCORING_STEPS = 2e-3, 12
+# A tag is often vague, and features that predict it weakly make right tags look flipped. So only this share counts.
+TAG_FLIP_SHARE = 0.55
 LOGISTIC = SIZES + 1
 
 
@@ -46,9 +48,9 @@ def fit_prior(sample: Sample, totals: Totals, cleaned: Cleaned, monitor: Monitor
 
     scores = with_logistic(last.scores, sample.held_out(logistic))
     start = with_logistic(last.weights, torch.ones_like(last.weights[0])) / 2
-    evidence = labels.or_verified(labels.likelihood(last.noise))
+    evidence = labels.or_verified(labels.likelihood(_discounted(last.noise)))
     logits = combine(fit_mixture(scores, start, evidence, pull=PULL).weights, scores)
-    noise = labels.estimate_noise(probabilities(logits), totals.flips, last.noise)
+    noise = _discounted(labels.estimate_noise(probabilities(logits), totals.flips, last.noise))
 
     linear, logistic_alone = scores[: LOGISTIC + 1], torch.zeros_like(start[: LOGISTIC + 1])
     logistic_alone[LOGISTIC] = 1
@@ -100,6 +102,14 @@ def _tune_logistic(sample: Sample, targets: Tensor, last: Scoring, monitor: Moni
     problem = logistic_on(sample, targets[:, tuned:].contiguous(), monitor, "fitting the folds' heads")
     others = problem.fit(best_l2, zeros[:, tuned:], SCORING_TOLERANCE, steps=SCORING_STEPS)[0]
     return best_l2, torch.cat([best_heads, others], 1)
+
+
+def _discounted(noise: NoiseModel) -> NoiseModel:
+    """Return the noise of tags with only `TAG_FLIP_SHARE` of their flips, and that of class labels as it is."""
+    if len(noise.transition) == 1:
+        return noise
+    no_flips = torch.eye(2, dtype=noise.transition.dtype, device=noise.transition.device)
+    return NoiseModel(no_flips.lerp(noise.transition, TAG_FLIP_SHARE))
 
 
 def _mean_margin(logits: Tensor) -> Tensor:
