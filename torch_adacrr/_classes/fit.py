@@ -21,7 +21,7 @@ from .head.folds import held_out_predictions
 from .head.training import Training
 from .labels.forms import NOT_VERIFIED, Labels, NoiseModel
 from .labels.transition import unevenness
-from .linear.discriminant import SIZES
+from .linear.discriminant import DISCRIMINANT, MEANS, SIZES
 from .linear.logistic import probabilities
 from .linear.mixture import fit_mixture
 from .model import LabelModel, Verdicts
@@ -148,14 +148,16 @@ def add_answers(
     odds = found.model.flip_odds ** (HALVING_ANSWERS / (HALVING_ANSWERS + fair_answers))
     model = replace(found.model, correction=learnt.model, flip_odds=odds)
     factors = model.flip_factors(labels)
+    prior = _away_from_recorded(found.prior, fair_answers / (fair_answers + labels.classes))
     posterior, audit = learnt.posterior[:, None], None
     if fair_answers >= LEAST_FAIR_ANSWERS:
         unanswered = replace(labels, verified=torch.full_like(labels.verified, NOT_VERIFIED))
         suggested = Verdicts.of(posterior, outlier, unanswered, factors).suggested[:, 0]
-        predicted = held_out_predictions(sample, totals, found.prior, before, learnt.by_fold, monitor)
+        predicted = held_out_predictions(sample, totals, prior, before, learnt.by_fold, monitor)
         audit = take_audit(labels, Guesses(learnt.posterior, suggested, predicted), fair, split.drawn, counts)
     return found._replace(
         model=model,
+        prior=prior,
         verdicts=Verdicts.of(posterior, outlier, labels, factors),
         doubts=found.doubts + doubts,
         audit=audit,
@@ -170,6 +172,14 @@ def judge_all(split: Split, found: SampleFit) -> Verdicts:
     for chunk in split.outside("judging the labels", found.model.width):
         verdicts.write(chunk.rows, found.model.verdicts(chunk.X, chunk.held_out(heads), chunk.labels))
     return verdicts
+
+
+def _away_from_recorded(prior: Prior, share: float) -> Prior:
+    """Give a `share` of the class means' weight in the head to the discriminant. Answers cannot correct the former."""
+    blend = prior.blend.clone()
+    blend[DISCRIMINANT] += share * blend[MEANS]
+    blend[MEANS] *= 1 - share
+    return prior._replace(blend=blend)
 
 
 def _beats_chance(scoring: Scoring) -> bool:

@@ -31,7 +31,9 @@ def like_a_random_draw(population: Beliefs, answered: Beliefs, answers: Tensor) 
     rarer = torch.minimum(confirmed.sum(), (~confirmed).sum())
     belief = rarer / (rarer + HALF_RANDOM)
     for everyone, picked in zip(_traits(population), _traits(answered), strict=True):
-        distance = len(picked) * ((picked.mean(0) - everyone.mean(0)).square() / (everyone.var(0, correction=0) + 1e-4)).sum()
+        distance = (
+            len(picked) * ((picked.mean(0) - everyone.mean(0)).square() / (everyone.var(0, correction=0) + 1e-4)).sum()
+        )
         chance = torch.special.gammaincc(torch.full_like(distance, everyone.shape[1] / 2), distance / 2)
         belief = belief * chance / (chance + UNLIKELY)
     return belief.nan_to_num(0.0)

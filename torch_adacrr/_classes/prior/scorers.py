@@ -23,8 +23,6 @@ RELABELLED_WEIGHT = 0.3
 TUNING_LOGITS = 2**19
 # A head that only scores rows need not be fitted closely.
 SCORING_TOLERANCE, SCORING_STEPS = 2e-3, 12
-# A tag is often vague, and features that predict it weakly make right tags look flipped. So only this share counts.
-TAG_FLIP_SHARE = 0.55
 LOGISTIC = SIZES + 1
 
 
@@ -48,9 +46,9 @@ def fit_prior(sample: Sample, totals: Totals, cleaned: Cleaned, monitor: Monitor
 
     scores = with_logistic(last.scores, sample.held_out(logistic))
     start = with_logistic(last.weights, torch.ones_like(last.weights[0])) / 2
-    evidence = labels.or_verified(labels.likelihood(_discounted(last.noise)))
+    evidence = labels.or_verified(labels.likelihood(_discounted(last.noise, combine(last.weights, last.scores))))
     logits = combine(fit_mixture(scores, start, evidence, pull=PULL).weights, scores)
-    noise = _discounted(labels.estimate_noise(probabilities(logits), totals.flips, last.noise))
+    noise = _discounted(labels.estimate_noise(probabilities(logits), totals.flips, last.noise), logits)
 
     linear, logistic_alone = scores[: LOGISTIC + 1], torch.zeros_like(start[: LOGISTIC + 1])
     logistic_alone[LOGISTIC] = 1
@@ -104,12 +102,18 @@ def _tune_logistic(sample: Sample, targets: Tensor, last: Scoring, monitor: Moni
     return best_l2, torch.cat([best_heads, others], 1)
 
 
-def _discounted(noise: NoiseModel) -> NoiseModel:
-    """Return the noise of tags with only `TAG_FLIP_SHARE` of their flips, and that of class labels as it is."""
+def _discounted(noise: NoiseModel, logits: Tensor) -> NoiseModel:
+    """Return the noise of class labels as it is, and that of tags with a share of their flips.
+
+    A tag is often vague, and weak features make right tags look flipped. So the share is the correlation that the
+    `logits` claim with the true tag.
+    """
     if len(noise.transition) == 1:
         return noise
-    no_flips = torch.eye(2, dtype=noise.transition.dtype, device=noise.transition.device)
-    return NoiseModel(no_flips.lerp(noise.transition, TAG_FLIP_SHARE))
+    variance, rate = torch.var_mean(probabilities(logits)[..., 1], 0, correction=0)
+    correlation = (variance / (rate * (1 - rate)).clamp(min=1e-9)).sqrt().clamp(max=1)
+    no_flips = torch.eye(2, dtype=logits.dtype, device=logits.device)
+    return NoiseModel(no_flips.lerp(noise.transition, correlation[:, None, None]))
 
 
 def _mean_margin(logits: Tensor) -> Tensor:
