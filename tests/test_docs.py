@@ -38,7 +38,7 @@ def need_encoder():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_blocks_run_and_links_lead_somewhere(page):
     text, names = page.read_text(), {"__name__": "manual"}
-    if "from transformers" in text:
+    if "SentenceTransformer(" in text:
         need_encoder()
     for block in re.findall(r"```python\n(.*?)```", text, re.S):
         exec(compile(block, page.name, "exec"), names)

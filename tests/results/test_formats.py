@@ -10,6 +10,7 @@ from benchmarks import labels
 from benchmarks.synthetic import regression
 from torch_adacrr import Votes, load
 
+from ..app.conftest import tickets
 from ..helpers import agreement, crowd, noisy_blobs, tagged
 
 TESTS = Path(__file__).parents[1]
@@ -40,3 +41,9 @@ def test_votes_and_tags():
     assert torch.equal(result.annotators.votes, (votes >= 0).sum(0))
     (X, y, truth), result = tagged(400), load(TESTS / "format_2" / "tags.pt")
     assert agreement(result.predict(X), truth) > 0.97 and labels.f1(result.judge(X, y).mask, y == truth) > 0.9
+
+
+def test_an_audit_and_what_the_answers_taught():
+    result, frame = load(TESTS / "format_3" / "folder" / "result.pt"), tickets(120)
+    assert result.audit.rows == 30 and result.audit.noise.low < 0.25 < result.audit.noise.high
+    assert (result.judge(frame[list("abcd")].to_numpy(), frame["label"]).suggested == frame["truth"]).mean() > 0.97
