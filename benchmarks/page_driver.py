@@ -47,9 +47,11 @@ def moving_on(page):
 
 
 def type_answer(page, labels):
-    """Answer the row that is shown by searching for its entry in `labels`, and return the row."""
+    """Answer the row that is shown with its entry in `labels`, which may be a new class, and return the row."""
     with moving_on(page) as row:
         page.keyboard.press("/")
         page.keyboard.insert_text(str(labels[row]))
+        if page.locator("#choices button").last.inner_text().startswith("Add the class"):
+            page.keyboard.press("ArrowUp")
         page.keyboard.press("Enter")
     return row

@@ -164,3 +164,9 @@ def test_a_folder_of_pictures(run, monkeypatch):
     assert cleaned["suggested"]["blue/0.png"] == "red" and "data:image/jpeg" in Path("out/report.html").read_text()
     run("predict", "out", "photos/blue", "--out", "new.csv")
     assert pd.read_csv("new.csv")["predicted"].value_counts().to_dict() == {"blue": 12, "red": 1}
+
+
+def test_a_space_after_each_comma_is_no_part_of_a_label(fit_table):
+    Path("data.csv").write_text(tickets().drop(columns="text").to_csv(index=False).replace(",", ", "))
+    fit_table(None, *FEATURES)
+    assert torch_adacrr.load("out/result.pt").classes.tolist() == ["topic 00", "topic 01", "topic 02"]

@@ -96,7 +96,9 @@ def read_classes(table: Table, names: Sequence[str]) -> list[list[Any]]:
         return columns
     # A code such as 007 is text.
     plain = all(whole_number(str(cell)) is not None and not re.match(r"\s*[+'0]\d", str(cell)) for cell in distinct)
-    as_label: Callable[[str], Any] = whole_number if plain else str
+    # A space before every label comes from a file that has one after each comma.
+    padded = all(str(cell).startswith(" ") for cell in distinct)
+    as_label: Callable[[str], Any] = whole_number if plain else str.strip if padded else str
     return [[None if cell is None else as_label(str(cell)) for cell in column] for column in columns]
 
 

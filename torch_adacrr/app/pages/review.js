@@ -96,7 +96,7 @@ function matches(query) {
 function showChoices() {
   const query = search.value.trim();
   choices = query ? matches(query) : (view.row?.candidates ?? []).map((name) => ({ name }));
-  // A slip of the fingers must not add a class, so that choice takes an arrow key first.
+  // A slip of the fingers must not add a class, so that choice takes an arrow key or a second Enter.
   chosen = query && !choices[0].isNew ? 0 : -1;
   element("choices").replaceChildren(...choices.map((choice, index) => {
     const button = document.createElement("button");
@@ -156,6 +156,7 @@ document.addEventListener("keydown", (event) => {
     markChosen();
   } else if (key === "Enter" && event.target.tagName !== "BUTTON") {
     if (choices[chosen]) once(() => answer(choices[chosen].name));
+    else if (choices[0]?.isNew) once(() => { chosen = 0; markChosen(); });
   } else if (key === "Escape") {
     search.value = "";
     search.blur();
