@@ -17,7 +17,7 @@ from .report import means, parser_for, remembered, table, timed
 
 # The person answers in batches, and the fit is made again after each.
 BATCHES, REPORTED = (30, 50, 75, 100, 150, 200, 250, 300), (30, 100, 300)
-AUDITED, FIGURES = (50, 100, 300), ("noise", "remaining", "accuracy")
+AUDITED, FIGURES = (50, 100, 300), ("noise", "remaining", "accuracy", "test accuracy")
 PICKED = (1, 4, 20, 200)
 # Coverage and harm take many fits, so they use at most this many rows of each set.
 MOST_ROWS = 1500
@@ -69,10 +69,13 @@ def accuracy_table(args):
         )
 
 
+def split_rows(count, size, seed):
+    return torch.randperm(count, generator=torch.Generator().manual_seed(seed)).tensor_split([size])
+
+
 def part_of(data, y, seed):
     """Return at most `MOST_ROWS` random rows with their labels. The other rows join the test rows."""
-    order = torch.randperm(len(y), generator=torch.Generator().manual_seed(seed))
-    rows, rest = order[:MOST_ROWS], order[MOST_ROWS:]
+    rows, rest = split_rows(len(y), MOST_ROWS, seed)
     held = {f"{key}_test": torch.cat([data[f"{key}_test"], data[key][rest]]) for key in ("X", "y")}
     return {"X": data["X"][rows], "y": data["y"][rows], **held}, y[rows]
 
@@ -120,8 +123,14 @@ def picking_table(args):
 
 
 def audits(data, y, seed, skipping):
-    """Whether each interval covers the truth, and its half-width. A `skipping` person leaves the hardest tenth."""
-    data, y = part_of(data, y, seed)
+    """Whether each interval covers the truth, and its half-width. A `skipping` person leaves the hardest tenth.
+
+    The audit speaks of new rows like those of the fit, so the truth is the accuracy on rows held out from the same
+    pool. Some test sets were gathered apart from their training sets, and they are reported on their own.
+    """
+    rows, rest = split_rows(len(y), min(MOST_ROWS, len(y) * 3 // 5), seed)
+    held_out = {"X_test": data["X"][rest], "y_test": data["y"][rest]}
+    data, y = data | {"X": data["X"][rows], "y": data["y"][rows]}, y[rows]
     result, answers, truth, found = fit(data, y, seed), {}, data["y"], {}
     # A row is hard if the first head gives its true class little chance.
     chances = result.predict_proba(data["X"]) * (result.classes == truth[:, None])
@@ -132,8 +141,9 @@ def audits(data, y, seed, skipping):
         }
         result = fit(data, y, seed, answers)
         wrong = (float((part != truth)[result.present].float().mean()) for part in (y, result.suggested))
-        for name, value in zip(FIGURES, (*wrong, labels.accuracy(result, data) / 100), strict=True):
-            interval = getattr(result.audit, name)
+        right = (labels.accuracy(result, part) / 100 for part in (held_out, data))
+        for name, value in zip(FIGURES, (*wrong, *right), strict=True):
+            interval = getattr(result.audit, name.split()[-1])
             found[f"{name} {count} covers"] = interval.low - 1e-6 <= value <= interval.high + 1e-6
             found[f"{name} {count} half-width"] = (interval.high - interval.low) / 2
     return found
@@ -143,8 +153,9 @@ def coverage_table(args):
     for skipping in args.skipping:
         runs = [
             remembered(args.keep, f"audit-{name}-{noise}-{seed}-{skipping}", audits, data, y, seed, skipping)
-            for name, noise, data, y in columns(args)
-            for seed in range(args.runs)
+            for column, (name, noise, data, y) in enumerate(columns(args))
+            # Columns of one set get seeds of their own, or they would all be audited on the same rows.
+            for seed in range(1000 * column, 1000 * column + args.runs)
         ]
         mean = means(runs)
         header = [

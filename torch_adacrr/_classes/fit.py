@@ -26,7 +26,7 @@ from .linear.logistic import probabilities
 from .linear.mixture import fit_mixture
 from .model import LabelModel, Verdicts
 from .prior.outliers import fit_outliers
-from .prior.rounds import Scoring, run_rounds
+from .prior.rounds import Cleaned, Scoring, run_rounds
 from .prior.scorers import Prior, fit_prior
 from .prior.totals import Totals, find_totals
 from .sample import FOLDS, Sample
@@ -88,9 +88,10 @@ def fit_classes(
     )
 
     def fit_on_sample() -> SampleFit:
-        found = fit_label_model(split.sample, totals, options.seed, monitor)
+        cleaned = run_rounds(split.sample, totals, options.seed, monitor)
+        found = fit_label_model(split.sample, totals, cleaned, monitor)
         if (split.sample.labels.verified >= 0).any():
-            return add_answers(found, split, totals, split.draws <= reach, counts, monitor)
+            return add_answers(found, cleaned, split, totals, split.draws <= reach, counts, monitor)
         return found
 
     found = rows.group.once(fit_on_sample, rows.device)
@@ -111,10 +112,9 @@ def fit_classes(
     )
 
 
-def fit_label_model(sample: Sample, totals: Totals, seed: int, monitor: Monitor) -> SampleFit:
-    """Fit the prior and the noise by the loop, and then the outliers."""
+def fit_label_model(sample: Sample, totals: Totals, cleaned: Cleaned, monitor: Monitor) -> SampleFit:
+    """Fit the final prior and the noise to what the loop has cleaned, and then the outliers."""
     labels, basis, doubts = sample.labels, sample.basis, []
-    cleaned = run_rounds(sample, totals, seed, monitor)
     prior = fit_prior(sample, totals, cleaned, monitor)
     X, chances = sample.columns(), probabilities(prior.logits)
 
@@ -132,7 +132,7 @@ def fit_label_model(sample: Sample, totals: Totals, seed: int, monitor: Monitor)
 
 
 def add_answers(
-    found: SampleFit, split: Split, totals: Totals, fair: Tensor, counts: Counts, monitor: Monitor
+    found: SampleFit, cleaned: Cleaned, split: Split, totals: Totals, fair: Tensor, counts: Counts, monitor: Monitor
 ) -> SampleFit:
     """Correct the label model by the verified rows, and audit the outcome on those that are `fair`."""
     monitor.show("learning from the verified rows")
@@ -153,7 +153,7 @@ def add_answers(
     if fair_answers >= LEAST_FAIR_ANSWERS:
         unanswered = replace(labels, verified=torch.full_like(labels.verified, NOT_VERIFIED))
         suggested = Verdicts.of(posterior, outlier, unanswered, factors).suggested[:, 0]
-        predicted = held_out_predictions(sample, totals, prior, before, learnt.by_fold, monitor)
+        predicted = held_out_predictions(sample, totals, prior, cleaned, learnt, monitor)
         audit = take_audit(labels, Guesses(learnt.posterior, suggested, predicted), fair, split.drawn, counts)
     return found._replace(
         model=model,

@@ -1,7 +1,7 @@
 """What the fair sample shows of the given labels, the suggested labels and the head."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._core.record import Record
 from ..labels.forms import Labels, confidence
+from ..sample import FOLDS
 from .intervals import Interval, share_interval
 
 LEAST_FAIR_ANSWERS = 20
@@ -72,4 +73,6 @@ def take_audit(labels: Labels, guesses: Guesses, fair: Tensor, drawn: Tensor, co
     right = (guesses.predicted == answers)[fair]
     usual = right[~skipped[fair]].float().mean()
     accuracy = share_interval(right, skipped[fair], usual.expand(len(right)), float(usual), math.inf)
+    # The user's head learns from one more fold than those tested. Errors fall at most as the root of the rows.
+    accuracy = replace(accuracy, high=1 - (1 - accuracy.high) * math.sqrt(1 - 1 / FOLDS))
     return Audit(int((fair & ~skipped).sum()), noise, remaining, accuracy)

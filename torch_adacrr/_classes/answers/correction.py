@@ -80,7 +80,10 @@ class AnswerModel(Record):
 
     def apply(self, rows: Beliefs) -> Tensor:
         """Return the corrected posterior of these rows."""
-        change = self.kernels.weighted(rows, self.weights) @ self.coefficients
+        return self.changed_by(rows, self.kernels.weighted(rows, self.weights) @ self.coefficients)
+
+    def changed_by(self, rows: Beliefs, change: Tensor) -> Tensor:
+        """Return the corrected posterior, given the process's `change` to the logits."""
         return self.raking.apply(probabilities(torch.tensordot(self.powers, rows.logs(), 1) + change), rows.given)
 
 

@@ -11,6 +11,8 @@ from ..._core.record import Record
 Z = 1.96
 # The model is charged with this many mistakes that the sample did not show. A few lucky rows would flatter it.
 UNSEEN_MISTAKES = 2.0
+# A few weights of the model were tuned on these same answers. Each is charged as Akaike's final prediction error does.
+TUNED_WEIGHTS = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +60,7 @@ def share_interval(
         (part.square().sum(1) + UNSEEN_MISTAKES) for part in (spread - slope[:, None] * guess_spread, spread)
     )
     # This is one over the size of the plain sample that would be as precise.
-    inverse_sizes = left / whole * max(1 - count / population, 0) / count
+    inverse_sizes = left / whole * max(1 - count / population, 0) * (1 + 2 * TUNED_WEIGHTS / count) / count
     (estimate, least, most), (_, for_least, for_most) = shares.tolist(), inverse_sizes.tolist()
     low, high = _wilson(least, for_least, -Z), _wilson(most, for_most, Z)
     return Interval(estimate, min(low, estimate), max(high, estimate))

@@ -26,7 +26,7 @@ PULL = 3.0
 class Learnt(NamedTuple):
     model: AnswerModel
     posterior: Tensor  # (rows, classes): corrected, and for a verified row by the other rows' answers alone
-    by_fold: Tensor  # (rows, folds, classes): corrected by the answers from outside each fold
+    changes: Tensor  # (rows, folds, classes): the change to the logits by the answers from outside each fold
 
 
 class Process(NamedTuple):
@@ -54,14 +54,13 @@ def learn_from_answers(sample: Sample, rows: Beliefs, draws: Tensor, drawn: Tens
     changes = torch.cat([kernels.weighted(rows.take(place), process.weights) @ coefficients for place in places])
     changes = changes.unflatten(1, (FOLDS + 1, -1)).transpose(0, 1)
     changes[0, answered] = process.left_out
-    corrected = probabilities(changes + torch.tensordot(process.powers, rows.logs(), 1))
+    corrected = probabilities(changes[0] + torch.tensordot(process.powers, rows.logs(), 1))
 
-    before, after = (Margins.of(part, population.given) for part in (population.posterior, corrected[0, drawn]))
+    before, after = (Margins.of(part, population.given) for part in (population.posterior, corrected[drawn]))
     margins = supported_margins(before, after, rows.take(fair), verified[fair], random)
-    raking = fit_raking(corrected[0, drawn], population.given, margins)
-    posterior, *by_fold = (raking.apply(part, rows.given) for part in corrected)
+    raking = fit_raking(corrected[drawn], population.given, margins)
     model = AnswerModel(kernels, process.coefficients, process.powers, process.weights, raking)
-    return Learnt(model, posterior, torch.stack(by_fold, 1))
+    return Learnt(model, raking.apply(corrected, rows.given), changes[1:].transpose(0, 1))
 
 
 def _fit(kernels: Tensor, known: Beliefs, answers: Tensor, belief: Tensor) -> Process:

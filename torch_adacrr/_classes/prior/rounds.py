@@ -41,14 +41,19 @@ class Cleaned(NamedTuple):
     scoring: Scoring
     targets: Tensor  # (rows, folds, outputs, classes): each fold's soft labels, which are zero for its own rows
     kept: Tensor  # (rows, folds, outputs): whether the fold kept the label
+    posteriors: Tensor  # shaped as `targets`: before any label was masked
     converged: bool
+
+    def prior_by(self, fold: int) -> Tensor:
+        """Return the prior that one fold gave to the other folds' unverified rows, without any label of its own."""
+        return normalised(self.posteriors[:, fold] / self.scoring.evidence.clamp(min=1e-12))
 
 
 def run_rounds(sample: Sample, totals: Totals, seed: int, monitor: Monitor) -> Cleaned:
     rounds = Rounds(sample, totals, seed)
     converged = iterate(rounds, monitor, "rounds")
     assert rounds.scoring is not None
-    return Cleaned(rounds.scoring, rounds.targets, rounds.kept, converged)
+    return Cleaned(rounds.scoring, rounds.targets, rounds.kept, rounds.posteriors, converged)
 
 
 class Rounds:
