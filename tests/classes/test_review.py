@@ -64,6 +64,14 @@ def test_a_skewed_choice_of_rows_does_no_harm(habit, count):
     assert agreement(after.predict(X), truth) > agreement(before.predict(X), truth) - 0.015
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_many_answers_of_one_of_two_vague_classes_do_not_tip_the_head(seed):
+    X, y, truth = noisy_blobs(rows=1500, classes=2, separation=1.0, seed=seed)
+    offered = fit(X, y, seed=seed).to_verify(1500)
+    result = fit(X, y, verified=dict.fromkeys(offered[truth[offered] == 1][:200].tolist(), 1), seed=seed)
+    assert result.predict(X).float().mean() < 0.66
+
+
 def test_answers_that_belong_to_other_rows_get_a_warning():
     with pytest.warns(FitWarning, match="`verified` agree .* only by chance"):
         fit(X, Y, verified=dict(enumerate(TRUTH[200:300])))

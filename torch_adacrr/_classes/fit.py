@@ -13,7 +13,6 @@ from .._rows.rows import Rows
 from .answers.audit import LEAST_FAIR_ANSWERS, Audit, Counts, Guesses, take_audit
 from .answers.chance import doubt_answers
 from .answers.correction import Beliefs
-from .answers.fair import fair_reach
 from .answers.learn import learn_from_answers
 from .head.blend import fit_blend
 from .head.constrained import fit_constrained
@@ -83,15 +82,12 @@ def fit_classes(
     """
     split = Split(rows, labels, groups, draws, options.seed, monitor)
     totals, counts = find_totals(split), Counts(*rows.group.sum(Counts.of(labels)).tolist())
-    reach = fair_reach(
-        split.draws, split.sample.labels.verified[:, 0].where(split.draws <= split.complete_to, NOT_VERIFIED)
-    )
 
     def fit_on_sample() -> SampleFit:
         cleaned = run_rounds(split.sample, totals, options.seed, monitor)
         found = fit_label_model(split.sample, totals, cleaned, monitor)
         if (split.sample.labels.verified >= 0).any():
-            return add_answers(found, cleaned, split, totals, split.draws <= reach, counts, monitor)
+            return add_answers(found, cleaned, split, totals, counts, monitor)
         return found
 
     found = rows.group.once(fit_on_sample, rows.device)
@@ -107,8 +103,9 @@ def fit_classes(
         head, converged = fit_blend(training, split, prior, found.verdicts, descend=options.update == "gd")
     weight, bias = basis.to_raw(head.flatten(1))
     overlap = float(1 - probabilities(prior.logits).amax(-1).mean())
+    converged &= found.converged
     return ClassFit(
-        weight, bias, verdicts, found.model, overlap, found.audit, reach, converged and found.converged, found.history
+        weight, bias, verdicts, found.model, overlap, found.audit, split.fair_reach, converged, found.history
     )
 
 
@@ -132,16 +129,16 @@ def fit_label_model(sample: Sample, totals: Totals, cleaned: Cleaned, monitor: M
 
 
 def add_answers(
-    found: SampleFit, cleaned: Cleaned, split: Split, totals: Totals, fair: Tensor, counts: Counts, monitor: Monitor
+    found: SampleFit, cleaned: Cleaned, split: Split, totals: Totals, counts: Counts, monitor: Monitor
 ) -> SampleFit:
-    """Correct the label model by the verified rows, and audit the outcome on those that are `fair`."""
+    """Correct the label model by the verified rows, and audit the outcome on the fair sample."""
     monitor.show("learning from the verified rows")
-    sample, labels = split.sample, split.sample.labels
+    sample, labels, fair = split.sample, split.sample.labels, split.draws <= split.fair_reach
     X, chances, answers = sample.columns(), probabilities(found.prior.logits), labels.verified[:, 0]
     before, outlier = found.model.posterior(X, chances, labels)
     beliefs = Beliefs(X, chances[:, 0], before[:, 0], labels.given[:, 0])
     doubts = doubt_answers(beliefs.take(answers >= 0), answers[answers >= 0], beliefs.posterior.mean(0))
-    learnt = learn_from_answers(sample, beliefs, split.draws, split.drawn, fair)
+    learnt = learn_from_answers(split, beliefs, fair)
 
     fair_answers = int((fair & (answers >= 0)).sum())
     assert found.model.flip_odds is not None

@@ -31,9 +31,10 @@ class Sample:
         places: The rows of each fold.
         own_fold: `(rows, folds, 1, 1)`: one where the row is in the fold.
         copies: For each row, how many copies of it there are, itself included.
+        believed: For each row, whether its answer, if it has one, may tune the scorers.
     """
 
-    def __init__(self, X: Tensor, labels: Labels, groups: Tensor | None, seed: int) -> None:
+    def __init__(self, X: Tensor, labels: Labels, groups: Tensor | None, believed: Tensor, seed: int) -> None:
         hashes, basis = row_hashes(X), Basis.of_columns(X)
         standardised = basis.standardise(X)
         direction = torch.randn(X.shape[1], generator=seeded(seed), device=CPU, dtype=torch.float32)
@@ -52,7 +53,7 @@ class Sample:
         self.folds, by_fold = (leads.cumsum(0)[leaders] % FOLDS).sort(stable=True)
         self.order = order[by_fold]
 
-        self.Z, self.labels = Z[self.order], labels.take(self.order)
+        self.Z, self.labels, self.believed = Z[self.order], labels.take(self.order), believed[self.order]
         self.neighbours = neighbours.Neighbours(by_fold.argsort()[nearest[by_fold]], leaders[by_fold])
         self.copies = count_alike(_group_leaders(keys[:1], nearest, before_gap, labels.given[order, 0]))[by_fold]
         self.own_fold = one_hot(self.folds, FOLDS)[..., None, None]
@@ -63,6 +64,13 @@ class Sample:
         """Return the rows on the standardised columns."""
         assert self.basis.axes is not None
         return self.Z @ self.basis.axes.T
+
+    def evidence(self, likelihood: Tensor) -> Tensor:
+        """Return what the scorers are tuned to predict: the labels' `likelihood`, or a row's believed answer.
+
+        Tuned on answers that were picked by their class, the scorers would learn to favour that class.
+        """
+        return self.labels.or_verified(likelihood).where(self.believed[:, None, None], likelihood)
 
     def held_out(self, heads: Tensor) -> Tensor:
         """Return each row's logits by its own fold's head. `heads` is `(axes + 1, folds, ...)`, and may end early."""

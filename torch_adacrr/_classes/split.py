@@ -10,7 +10,8 @@ from .._core.numerics import CPU
 from .._loop.iteration import Monitor
 from .._rows.fingerprint import row_hashes, uniform_hash
 from .._rows.rows import Rows
-from .labels.forms import Labels
+from .answers.fair import belief_in_answers, fair_reach, redraw
+from .labels.forms import NOT_VERIFIED, Labels
 from .linear.basis import apply_head, class_sums
 from .sample import FOLDS, Sample, sample_size
 
@@ -42,7 +43,8 @@ class Split:
         picked: The positions of this process's rows that are in the sample.
         drawn: For each row of the sample, whether its draw alone would have put it there.
         draws: The draws of the sample's rows.
-        complete_to: Every row with a draw up to this is in the sample, so the fair sample can be found there.
+        fair_reach: The largest draw in the fair sample.
+        belief: How far, from 0 to 1, the verified rows are known to have been picked without regard to their answers.
         whole: Whether the sample is all the rows.
     """
 
@@ -53,7 +55,7 @@ class Split:
         group, self.logits = rows.group, labels.given.shape[1] * labels.classes
         size = sample_size(self.logits, rows.features)
         self.whole = size >= rows.total
-        self.picked, drawn, self.complete_to = self._pick(draws, min(size, rows.total))
+        self.picked, drawn, complete_to = self._pick(draws, min(size, rows.total))
 
         monitor.show("finding each row's neighbours")
         X = rows.gather(self.picked)
@@ -61,8 +63,12 @@ class Split:
         self._first = sum(len(part.given) for part in parts[: group.rank])
         sampled_groups = None if groups is None else group.concat(groups[self.picked])
         sampled = type(labels).join(parts).to(rows.device)
-        self.sample = group.once(lambda: Sample(X, sampled, sampled_groups, seed), rows.device)
-        self.drawn, self.draws = self.of_sample(drawn), self.of_sample(draws)
+        sampled_draws, verified = group.concat(draws[self.picked]), sampled.verified[:, 0]
+        self.fair_reach = fair_reach(sampled_draws, verified.where(sampled_draws <= complete_to, NOT_VERIFIED))
+        self.belief = belief_in_answers(sampled_draws <= self.fair_reach, verified)
+        believed = redraw(sampled_draws, 0) < self.belief
+        self.sample = group.once(lambda: Sample(X, sampled, sampled_groups, believed, seed), rows.device)
+        self.drawn, self.draws = self.of_sample(drawn), sampled_draws[self.sample.order]
 
         # Each row's fold is found in the first pass. The sample's rows get one past the last fold, and are left out.
         self._folds = torch.zeros_like(draws, dtype=torch.int8).index_fill_(0, self.picked, FOLDS)
@@ -108,7 +114,8 @@ class Split:
     def _pick(self, draws: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor | float]:
         """Return the rows with the lowest draws, but verified rows first and unlabelled rows last.
 
-        Also return, for every row, whether it would have been picked if none were verified, and `complete_to`.
+        Also return, for every row, whether it would have been picked if none were verified, and a draw up to which
+        every row is picked, so that the fair sample can be found among them.
         """
         if self.whole:
             return torch.arange(len(draws), device=draws.device), torch.ones_like(draws, dtype=torch.bool), 1.0

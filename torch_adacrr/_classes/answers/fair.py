@@ -15,11 +15,20 @@ FIRST_FAIR = 50
 FAIR_EVERY = 3
 # The chance that any other row is offered grows as this power of its doubt.
 DOUBT_POWER = 4
+# A fair sample is half believed once it has this many answers.
+HALF_FAIR = 10
+# A skipped row cancels this many answers, so a fair sample with a quarter skipped is not believed at all.
+SKIP_COST = 3
 
 
 def row_draws(ids: Tensor, seed: int) -> Tensor:
     """Return a uniform number for each row, from its integer id."""
     return 1 - uniform_hash(ids, seed + 1)
+
+
+def redraw(draws: Tensor, seed: int) -> Tensor:
+    """Return another uniform number for each row, which is independent of its draw."""
+    return uniform_hash((draws * 2**52).long(), seed)
 
 
 def fair_reach(draws: Tensor, verified: Tensor) -> float:
@@ -31,6 +40,16 @@ def fair_reach(draws: Tensor, verified: Tensor) -> float:
     lead = (2 * (verified[order] != NOT_VERIFIED).long() - 1).cumsum(0)
     last = len(lead) - 1 - lead.flip(0).argmax()
     return float(ordered[last] * (lead[last] > 0))
+
+
+def belief_in_answers(fair: Tensor, verified: Tensor) -> Tensor:
+    """Return how far, from 0 to 1, the `fair` rows show that no row was picked by its answer.
+
+    Whoever picks in that way must skip fair rows, or answer many more rows outside the fair sample than were offered.
+    """
+    answered, size = verified >= 0, fair.sum()
+    borne_out = ((fair & answered).sum() - SKIP_COST * (fair & ~answered).sum()).clamp(min=0)
+    return borne_out / (torch.maximum(size, answered.sum() / FAIR_EVERY) + HALF_FAIR)
 
 
 def offer_order(draws: Tensor, margins: Tensor, verified: Tensor, reach: float, looked_at: int, fair: int) -> Tensor:
@@ -49,7 +68,7 @@ def offer_order(draws: Tensor, margins: Tensor, verified: Tensor, reach: float, 
     turns[:passed_over] = FAIR_EVERY * (place[:passed_over] + passed_over)
 
     # Doubtful rows are drawn and not ranked, so that a batch is spread out.
-    luck = uniform_hash((draws[rows] * 2**52).long(), looked_at)
+    luck = redraw(draws[rows], looked_at)
     waits = (-luck.log()).log() - DOUBT_POWER * (1.01 - margins[rows]).log()
     by_doubt = first + 0.25 + waits.argsort().argsort() * (FAIR_EVERY / (FAIR_EVERY - 1))
     return rows[torch.minimum(turns, by_doubt).argsort(stable=True)].int()

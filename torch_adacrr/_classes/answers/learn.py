@@ -9,11 +9,11 @@ from ..._rows.rows import row_slices
 from ..labels.forms import one_hot
 from ..linear.logistic import probabilities
 from ..linear.mixture import fit_mixture
-from ..sample import FOLDS, Sample
-from ..split import MOST_VERIFIED
+from ..sample import FOLDS
+from ..split import MOST_VERIFIED, Split
 from .correction import AnswerModel, Beliefs, Kernels, fit_process
 from .raking import Margins, fit_raking
-from .selection import belief_in_fair_sample, like_a_random_draw, supported_margins
+from .selection import like_a_random_draw, supported_margins
 
 # Answers that can be believed nearly always show the posterior to be too sure, so its powers start here.
 BELIEVED_POWERS = (0.5, 0.2)
@@ -39,14 +39,15 @@ class Process(NamedTuple):
     left_out: Tensor  # (answers, classes): the change to each answered row's logits by the other answers
 
 
-def learn_from_answers(sample: Sample, rows: Beliefs, draws: Tensor, drawn: Tensor, fair: Tensor) -> Learnt:
-    """`drawn` marks the sample's rows that were picked by chance alone, and `fair` those of the fair sample."""
+def learn_from_answers(split: Split, rows: Beliefs, fair: Tensor) -> Learnt:
+    """`rows` are the sample's, and `fair` marks those of the fair sample."""
+    sample, draws, drawn = split.sample, split.draws, split.drawn
     verified = sample.labels.verified[:, 0]
     answered = (verified >= 0).nonzero()[:, 0]
     answered = answered[draws[answered].argsort()[:MOST_VERIFIED]]
     population, known, answers = rows.take(drawn), rows.take(answered), verified[answered]
     random, kernels = like_a_random_draw(population, known, answers), Kernels.of(known)
-    process = _fit(kernels.each(known), known, answers, random.maximum(belief_in_fair_sample(verified[fair])))
+    process = _fit(kernels.each(known), known, answers, random.maximum(split.belief))
 
     held_out = [_without(process, sample.folds[answered] == fold) for fold in range(FOLDS)]
     coefficients = torch.cat([process.coefficients, *held_out], 1)

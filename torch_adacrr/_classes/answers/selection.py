@@ -9,11 +9,10 @@ from torch import Tensor
 
 from ..labels.forms import confidence, one_hot
 from .correction import Beliefs
+from .fair import HALF_FAIR
 from .raking import Margins
 
-# A fair sample is half believed once it has this many answers.
-HALF_FAIR = 10
-# Other answers are half believed once they hold this many confirmations and this many corrections.
+# Answers outside the fair sample are half believed once they hold this many confirmations and this many corrections.
 HALF_RANDOM = 5
 # And they are half believed if a random draw would be so unlike the other rows only this often.
 UNLIKELY = 0.01
@@ -37,11 +36,6 @@ def like_a_random_draw(population: Beliefs, answered: Beliefs, answers: Tensor) 
         chance = torch.special.gammaincc(torch.full_like(distance, everyone.shape[1] / 2), distance / 2)
         belief = belief * chance / (chance + UNLIKELY)
     return belief.nan_to_num(0.0)
-
-
-def belief_in_fair_sample(answers: Tensor) -> Tensor:
-    """Return how far, from 0 to 1, to take the answers at face value. A skipped fair row has a negative one."""
-    return ((answers >= 0).sum() - (answers < 0).sum()).clamp(min=0) / (len(answers) + HALF_FAIR)
 
 
 def supported_margins(before: Margins, after: Margins, fair: Beliefs, answers: Tensor, least: Tensor) -> Margins:

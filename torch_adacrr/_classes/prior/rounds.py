@@ -99,6 +99,7 @@ class Rounds:
         """Return every row's posterior by every fold, with the row taken back out of the class means that it joined."""
         sample, weights = self.sample, scoring.weights
         head, updated = combine(weights[: SIZES + 1], scoring.discriminants.heads), torch.empty_like(self.posteriors)
+        evidence = sample.labels.or_verified(scoring.evidence)
         for place in row_slices(len(updated), updated[0].numel() // 2, updated.device):
             Z, visible = sample.Z[place], self.visible[place]
             copies = sample.copies[place, None, None, None] * visible
@@ -107,7 +108,7 @@ class Rounds:
             votes = sample.neighbours.by_every_fold(self.posteriors, place)
             for weight, log_votes in zip(weights[SIZES + 1 :], votes, strict=True):
                 logits.addcmul_(log_votes, weight[:, None])
-            updated[place] = normalised(probabilities(logits).mul_(scoring.evidence[place, None].where(visible > 0, 1)))
+            updated[place] = normalised(probabilities(logits).mul_(evidence[place, None].where(visible > 0, 1)))
         return updated
 
 
@@ -122,7 +123,7 @@ def score(sample: Sample, totals: Totals, targets: Tensor, posteriors: Tensor, l
     labels = sample.labels
     noise = labels.estimate_noise(probabilities(combine(start, scores)), totals.flips, last.noise if last else None)
     odds = torch.full_like(start[0], LEARNING_ODDS)
-    evidence = labels.or_verified(labels.likelihood(noise).mul_(labels.flip_factors(odds)))
+    evidence = sample.evidence(labels.likelihood(noise).mul_(labels.flip_factors(odds)))
     weights, log_likelihood = fit_mixture(scores, start, evidence, steps=4 if last else 8)
     # Counted more than once, the sizes would let large classes grow from round to round.
     weights[SIZES].clamp_(max=1)

@@ -46,13 +46,13 @@ def fit_prior(sample: Sample, totals: Totals, cleaned: Cleaned, monitor: Monitor
 
     scores = with_logistic(last.scores, sample.held_out(logistic))
     start = with_logistic(last.weights, torch.ones_like(last.weights[0])) / 2
-    evidence = labels.or_verified(labels.likelihood(_discounted(last.noise, combine(last.weights, last.scores))))
+    evidence = sample.evidence(labels.likelihood(_discounted(last.noise, combine(last.weights, last.scores))))
     logits = combine(fit_mixture(scores, start, evidence, pull=PULL).weights, scores)
     noise = _discounted(labels.estimate_noise(probabilities(logits), totals.flips, last.noise), logits)
 
     linear, logistic_alone = scores[: LOGISTIC + 1], torch.zeros_like(start[: LOGISTIC + 1])
     logistic_alone[LOGISTIC] = 1
-    evidence = labels.or_verified(labels.likelihood(noise))
+    evidence = sample.evidence(labels.likelihood(noise))
     blend = fit_mixture(linear, logistic_alone, evidence, steps=8, pull=PULL).weights
     # Other rows have no neighbours' votes, so their head is scaled to be as sure as the sample's logits are.
     sureness = _mean_margin(logits) / _mean_margin(combine(blend, linear)).clamp(min=1e-3)

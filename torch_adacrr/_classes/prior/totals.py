@@ -60,7 +60,7 @@ def _calibrate(sample: Sample, totals: Totals, sums: Tensor) -> tuple[Tensor, No
     scores = torch.stack([sample.held_out(head) for head in heads])
     weights = scores.new_tensor(FIRST_WEIGHTS)[:, None].expand(-1, labels.given.shape[1])
     noise = labels.estimate_noise(probabilities(combine(weights, scores)), totals.flips, None)
-    weights = fit_mixture(scores, weights, labels.or_verified(labels.likelihood(noise)), steps=8).weights
+    weights = fit_mixture(scores, weights, sample.evidence(labels.likelihood(noise)), steps=8).weights
     return sample.basis.to_columns(combine(weights, heads)), noise
 
 
