@@ -43,7 +43,8 @@ class Noise(Record):
         tables = self.log_likelihoods
         cells = torch.arange(tables[..., 0].numel(), device=tables.device)
         no_skill = tables.new_zeros(len(tables), 2)
-        return VoterTables(torch.zeros_like(tables[0]), no_skill, cells, tables.flatten(0, 1), self.sources)
+        shared, powers = torch.zeros_like(tables[0]), torch.ones_like(no_skill[:, 0])
+        return VoterTables(shared, no_skill, cells, tables.flatten(0, 1), self.sources, powers)
 
 
 @dataclass(frozen=True, eq=False)

@@ -179,8 +179,8 @@ def _left_its_rows(problem: Regression, before: State, after: State) -> Tensor:
 def _unrelated_values(problem: Regression, state: State, at_value: Tensor) -> Tensor:
     """Return which common values are unrelated to the features, given the `(outputs, 3, rows)` rows that hold each.
 
-    The line leans towards a true value on that value's rows, by about the share of the variance that it explains. A fill
-    value strikes rows at random, so there it does not lean at all. A value that most rows hold is taken as real.
+    The line leans towards a true value on that value's rows, by about the share of the variance that it explains. A
+    fill value strikes rows at random, so there it does not lean at all. A value that most rows hold is taken as real.
     """
     assert problem.targets.ties is not None
     fitted, members = problem.fitted(state)[:, None], torch.cat([state.mask[:, None], at_value], 1)

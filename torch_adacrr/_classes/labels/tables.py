@@ -22,6 +22,7 @@ class VoterTables(Record):
         cells: The sorted numbers of the cells in use.
         departures: `(cells, classes)`.
         sources: `(annotators + 1,)`. Annotators that copy each other have the same one.
+        powers: `(annotators + 1,)`: how much each annotator's votes count. They are one until rows are verified.
         met: How far the tables rest on votes that met other votes, and not on the features, from 0 to 1.
     """
 
@@ -30,6 +31,7 @@ class VoterTables(Record):
     cells: Tensor
     departures: Tensor
     sources: Tensor
+    powers: Tensor
     met: Tensor | float = 0.0
 
     def log_likelihoods(self, cells: Tensor) -> Tensor:
@@ -62,7 +64,8 @@ def fit_tables(counts: Tensor, cells: Tensor, sources: Tensor) -> VoterTables:
     usual = usual * by_outcome(skill[voters], cells, classes)
     in_cell = by_outcome((right_and_wrong(counts) + 1) / (right_and_wrong(usual) + 1), cells, classes)
     departures = in_cell * (counts + 1) / (usual * in_cell + 1)
-    return VoterTables(logs(normalised(pooled.T + 1 / classes).T), logs(skill), cells, logs(departures), sources)
+    shared = normalised(pooled.T + 1 / classes).T
+    return VoterTables(logs(shared), logs(skill), cells, logs(departures), sources, torch.ones_like(skill[:, 0]))
 
 
 def by_outcome(pairs: Tensor, cells: Tensor, classes: int) -> Tensor:

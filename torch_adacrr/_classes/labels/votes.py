@@ -22,6 +22,8 @@ DEPENDENCE = 0.2
 # EM's tables count for half once this many votes per class have met another vote.
 MEETINGS_PER_CLASS = 5
 EM_STEPS = 6
+# The variance of the prior that holds each annotator's power near one.
+POWER_VARIANCE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,8 @@ class VoteLists(Labels):
         if noise.voters is None:  # a fit on single labels knows no annotator
             table, weights = logs(noise.transition[0].T)[cells % self.classes], torch.ones_like(cell).float()
         else:
-            table, weights = noise.voters.log_likelihoods(cells), self._weights(noise.voters.sources)
+            table = noise.voters.log_likelihoods(cells)
+            weights = self._weights(noise.voters.sources) * noise.voters.powers[self.voters]
         summed = embedding_bag(cell, table, self.starts, mode="sum", per_sample_weights=weights)
         largest = summed.amax(1, keepdim=True)
         return (summed - largest + largest / self.counts[:, None].clamp(min=1)).clamp_(min=LEAST_LOG).exp_()[:, None]
@@ -88,32 +91,38 @@ class VoteLists(Labels):
         own_share = met * (1 - DEPENDENCE)
 
         table = tables.log_likelihoods(cells) if tables else counted[cells % classes]
-        log_prior, bonus = prior[:, 0].log(), torch.zeros_like(sources).float()
+        log_prior, powers = prior[:, 0].log(), tables.powers if tables else torch.ones_like(sources).float()
+        answered = (self.verified[rows, 0] >= 0).nonzero()[:, 0]
         for _ in range(EM_STEPS):
-            summed = embedding_bag(cell, table, starts, mode="sum", per_sample_weights=weights)
+            summed = embedding_bag(cell, table, starts, mode="sum", per_sample_weights=weights * powers[self.voters])
             posterior = probabilities(log_prior + summed)
             known = self.or_verified(posterior[:, None])[:, 0]
             own = fit_tables(torch.zeros_like(table).index_add_(0, cell, known[rows]), cells, sources)
-            bonus = self._step_to_answers(bonus, posterior, rows)
+            powers = self._step_to_answers(powers, answered, rows[answered], table[cell[answered]], posterior)
             shared = own_share * own.shared + (1 - met) * counted
-            skill = own_share * own.skill + pad(bonus[:, None], (0, 1))
-            tables = VoterTables(shared, skill, cells, own_share * own.departures, sources, met)
+            tables = VoterTables(shared, own_share * own.skill, cells, own_share * own.departures, sources, powers, met)
             table = tables.log_likelihoods(cells)
         return replace(noise, voters=tables)
 
-    def _step_to_answers(self, bonus: Tensor, posterior: Tensor, rows: Tensor) -> Tensor:
-        """Return each annotator's extra log odds of being right, after one step of a logistic fit to the answers.
+    def _step_to_answers(
+        self, powers: Tensor, votes: Tensor, rows: Tensor, tables: Tensor, posterior: Tensor
+    ) -> Tensor:
+        """Return the annotators' powers after one Newton step of a fit to the answers.
 
-        A few answers would be lost among EM's counts, and they alone can show up an annotator who errs with the
-        features. The bonuses are centred, so that answers which favour all annotators alike move none.
+        `votes` are those cast on verified `rows`, and `tables` their log-likelihoods. A few answers would be lost among
+        EM's counts, and they alone can show up an annotator who only repeats what the features say. The powers are
+        centred on one, so that answers which favour all annotators alike move none.
         """
-        answers = self.verified[rows, 0]
-        answered = (answers >= 0).float()
-        surprise = ((answers == self.choices).float() - posterior[rows, self.choices]) * answered
-        slope, seen = (torch.zeros_like(bonus).index_add_(0, self.voters, part) for part in (surprise, answered))
-        # The prior is a unit Gaussian, and a vote's log-likelihood curves by at most a quarter.
-        bonus = bonus + (slope - bonus) / (seen / 4 + 1)
-        return bonus - (seen > 0) * (bonus @ seen) / seen.sum().clamp(min=1)
+        centred = tables - torch.linalg.vecdot(tables, posterior[rows])[:, None]
+        slopes = centred.gather(1, self.verified[rows])[:, 0]
+        # A surprising answer counts as curvature too, which keeps the step short.
+        curvatures = torch.linalg.vecdot(centred.square(), posterior[rows]) + slopes.square() / 2
+        slope, curvature, seen = (
+            torch.zeros_like(powers).index_add_(0, self.voters[votes], part)
+            for part in (slopes, curvatures, torch.ones_like(slopes))
+        )
+        change = powers - 1 + (POWER_VARIANCE * slope - (powers - 1)) / (POWER_VARIANCE * curvature + 1)
+        return (1 + change - (seen > 0) * (change @ seen) / seen.sum().clamp(min=1)).clamp(min=0)
 
     def _cells(self) -> tuple[Tensor, Tensor]:
         """Return the cells of `VoterTables` that the votes use, and each vote's position among them."""

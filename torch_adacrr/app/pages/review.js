@@ -75,7 +75,7 @@ function showRow() {
   if (row.picture) picture.src = address("/picture/" + row.number);
   element("picture").replaceWith(picture);
   if (view.upcoming !== null) new Image().src = address("/picture/" + view.upcoming);
-  search.placeholder = `Type or press / to search ${view.classes.length} classes`;
+  search.placeholder = `Type to search ${view.classes.length} classes`;
   showChoices();
 }
 
@@ -101,7 +101,9 @@ function showChoices() {
   element("choices").replaceChildren(...choices.map((choice, index) => {
     const button = document.createElement("button");
     if (!query) button.appendChild(document.createElement("kbd")).textContent = index + 1;
-    button.append(choice.isNew ? `Add the class “${choice.name}”` : choice.name);
+    // A long name may wrap after an underscore.
+    const words = (choice.isNew ? `Add the class “${choice.name}”` : choice.name).split(/(?<=_)/);
+    button.appendChild(document.createElement("span")).append(...words.flatMap((word) => [word, document.createElement("wbr")]));
     button.onclick = () => answer(choice.name);
     return button;
   }));
