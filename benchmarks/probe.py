@@ -39,7 +39,9 @@ def ours(data, y, seed):
     clean = (y == data["y"])[result.present]
     sureness, predicted = result.predict_proba(data["X_test"]).max(1)
     bins = (sureness * 15).long().clamp(max=14)
-    miscalibration = torch.zeros(15).index_add_(0, bins, sureness - (result.classes[predicted] == data["y_test"]).float())
+    miscalibration = torch.zeros(15).index_add_(
+        0, bins, sureness - (result.classes[predicted] == data["y_test"]).float()
+    )
     return {
         "ours": labels.accuracy(result, data),
         "time": seconds,

@@ -146,19 +146,26 @@ def with_gross_errors(y, seed=0):
 
 def real_rows(args):
     methods = [ours] if args.no_peers else [ours, huber, bisquare, mm_estimate]
+    every_set = []
     for name, X, y in real_sets(args.data):
         baseline = held_out_error(ridge, X, y, y)
         errors = [
             [held_out_error(method, X, y, given) / baseline for given in (y, with_gross_errors(y))]
             for method in methods
         ]
+        every_set.append(errors)
         dropped = torch_adacrr.fit(X, y, task="regression", progress=False).noise_fraction
         yield [
             name,
             f"{len(y):,} × {X.shape[1]}",
             f"{dropped:.1%}",
-            *(f"{a:.3f} / {b:.3f}".replace("nan", "–") for a, b in errors),
+            *as_cells(errors),
         ]
+    yield ["geometric mean", "", "", *as_cells(np.exp(np.log(every_set).mean(0)))]
+
+
+def as_cells(pairs):
+    return [f"{a:.3f} / {b:.3f}".replace("nan", "–") for a, b in pairs]
 
 
 def rater_rows(args):

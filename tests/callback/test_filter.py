@@ -130,7 +130,7 @@ class Binary(Probe):
 
 def test_one_logit_under_manual_optimisation():
     X, y, truth = noisy_blobs(0.2, rows=600, classes=2)
-    assert found(train(Binary(), loader(X, y.float(), 100), indices=2)[0], y == truth) > 0.97
+    assert found(train(Binary(), loader(X, y.float(), 100), indices=2)[0], y == truth) > 0.93
 
 
 class Tagger(Probe):

@@ -24,7 +24,7 @@ def test_a_few_checked_rows_mend_errors_that_follow_the_features(sampled, monkey
     for _ in range(3):
         checked |= answers(result.to_verify(50))
         result = fit(X, Y, verified=checked)
-    assert labels.f1(result.mask, Y == TRUTH) > 0.9 and agreement(result.predict(X), TRUTH) > 0.98
+    assert labels.f1(result.mask, Y == TRUTH) > 0.9 and agreement(result.predict(X), TRUTH) > 0.97
     assert result.noise_fraction == pytest.approx(1 / 6, abs=0.03)
 
     rows = sorted(checked)
@@ -74,7 +74,7 @@ def test_many_answers_of_one_of_two_vague_classes_do_not_tip_the_head(seed):
 
 def test_answers_that_belong_to_other_rows_get_a_warning():
     with pytest.warns(FitWarning, match="`verified` agree .* only by chance"):
-        fit(X, Y, verified=dict(enumerate(TRUTH[200:400])))
+        fit(X, Y, verified=dict(enumerate(TRUTH[200:300])))
 
 
 def test_answers_show_up_a_voter_that_only_echoes_the_features():

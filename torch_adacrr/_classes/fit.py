@@ -31,8 +31,9 @@ from .prior.totals import Totals, find_totals
 from .sample import FOLDS, Sample
 from .split import Split
 
-# The features must explain the labels by this much log-likelihood before any label is doubted.
-LEAST_EVIDENCE = 5.0
+# The features must explain the labels by this much log-likelihood before any label is doubted. Useless features get
+# there about once in 200 fits: neighbours vote for each other, so their luck counts twice.
+LEAST_EVIDENCE = 8.0
 # People and models err on the rows that the features find hard too, and flips are counted on the easy ones. So a
 # verdict takes a flip to be up to this many times as likely as was counted.
 MOST_FLIP_ODDS = 6.0
@@ -137,7 +138,7 @@ def add_answers(
     X, chances, answers = sample.columns(), probabilities(found.prior.logits), labels.verified[:, 0]
     before, outlier = found.model.posterior(X, chances, labels)
     beliefs = Beliefs(X, chances[:, 0], before[:, 0], labels.given[:, 0])
-    doubts = doubt_answers(beliefs.take(answers >= 0), answers[answers >= 0], beliefs.posterior.mean(0))
+    doubts = doubt_answers(beliefs, answers)
     learnt = learn_from_answers(split, beliefs, fair)
 
     fair_answers = int((fair & (answers >= 0)).sum())

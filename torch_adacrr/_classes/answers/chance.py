@@ -13,16 +13,15 @@ DECISIVE = 3.0
 REAL_SHARES = (0.5, 0.25, 0.1)
 
 
-def doubt_answers(answered: Beliefs, answers: Tensor, class_shares: Tensor) -> list[FitWarning]:
-    """Return a warning if draws from the `class_shares` explain the answers better than any account of real ones.
+def doubt_answers(rows: Beliefs, verified: Tensor) -> list[FitWarning]:
+    """Return a warning if the answers fit any other row as well as their own, by every account of real answers.
 
     Real answers follow the posterior, or the given labels and the features, or are all corrections.
     """
-    is_given = one_hot(answered.given, len(class_shares))
-    corrections = normalised((answered.posterior + 1e-9) * (1 - is_given))
-    accounts = torch.stack([answered.posterior, normalised(answered.prior + is_given), corrections])
-    rows = torch.arange(len(answers), device=answers.device)
-    ratios = accounts[:, rows, answers] / class_shares[answers].clamp(min=1e-9)
+    is_given, answered = one_hot(rows.given, rows.prior.shape[1]), (verified >= 0).nonzero()[:, 0]
+    corrections, answers = normalised((rows.posterior + 1e-9) * (1 - is_given)), verified[answered]
+    accounts = (rows.posterior, normalised(rows.prior + is_given), corrections)
+    ratios = torch.stack([part[answered, answers] / part.mean(0)[answers].clamp(min=1e-9) for part in accounts])
     gains = (1 + ratios.new_tensor(REAL_SHARES)[:, None, None] * (ratios - 1)).log().sum(-1)
     if not (gains[0].max() < -DECISIVE) & (gains.max() < DECISIVE):
         return []

@@ -47,9 +47,9 @@ def belief_in_answers(fair: Tensor, verified: Tensor) -> Tensor:
 
     Whoever picks in that way must skip fair rows, or answer many more rows outside the fair sample than were offered.
     """
-    answered, size = verified >= 0, fair.sum()
+    answered, size = verified >= 0, fair.sum().float()
     borne_out = ((fair & answered).sum() - SKIP_COST * (fair & ~answered).sum()).clamp(min=0)
-    return borne_out / (torch.maximum(size, answered.sum() / FAIR_EVERY) + HALF_FAIR)
+    return borne_out / (torch.maximum(size, answered.sum().float() / FAIR_EVERY) + HALF_FAIR)
 
 
 def offer_order(draws: Tensor, margins: Tensor, verified: Tensor, reach: float, looked_at: int, fair: int) -> Tensor:
