@@ -31,9 +31,9 @@ from .prior.totals import Totals, find_totals
 from .sample import FOLDS, Sample
 from .split import Split
 
-# The features must explain the labels by this much log-likelihood before any label is doubted. Useless features get
-# there about once in 200 fits: neighbours vote for each other, so their luck counts twice.
-LEAST_EVIDENCE = 8.0
+# The features must explain the labels by this much log-likelihood before any label is doubted. Useless features
+# can gain ten by luck, because each pair of rows helps to predict each other and so counts twice.
+LEAST_EVIDENCE = 12.0
 # People and models err on the rows that the features find hard too, and flips are counted on the easy ones. So a
 # verdict takes a flip to be up to this many times as likely as was counted.
 MOST_FLIP_ODDS = 6.0

@@ -28,7 +28,7 @@ def like_a_random_draw(population: Beliefs, answered: Beliefs, answers: Tensor) 
     population, answered = population.take(population.given >= 0), answered.take(labelled)
     confirmed = answers[labelled] == answered.given
     rarer = torch.minimum(confirmed.sum(), (~confirmed).sum())
-    belief = rarer / (rarer + HALF_RANDOM)
+    belief = rarer.float() / (rarer + HALF_RANDOM)
     for everyone, picked in zip(_traits(population), _traits(answered), strict=True):
         distance = (
             len(picked) * ((picked.mean(0) - everyone.mean(0)).square() / (everyone.var(0, correction=0) + 1e-4)).sum()
