@@ -17,8 +17,8 @@ from .selection import like_a_random_draw, supported_margins
 
 # Answers that can be believed nearly always show the posterior to be too sure, so its powers start here.
 BELIEVED_POWERS = (0.5, 0.2)
-# A change of probability is worth about this much in a logit.
-LOGITS_PER_PROBABILITY = 6.0
+# Between k likely classes, a change of probability is worth k times as much in a logit. At most this many are likely.
+LIKELY_CLASSES = 6
 # The precision of the prior that holds the powers, and the multiples of that figure, near their start.
 PULL = 3.0
 
@@ -77,7 +77,7 @@ def _fit(kernels: Tensor, known: Beliefs, answers: Tensor, belief: Tensor) -> Pr
     expected = fit_raking(unpicked, known.given, margins).apply(unpicked, known.given)
 
     variances, precision = fit_process(kernels, truth - expected)
-    coefficients, scales = precision @ (truth - expected), LOGITS_PER_PROBABILITY * variances
+    coefficients, scales = precision @ (truth - expected), min(truth.shape[1], LIKELY_CLASSES) * variances
     own_pull = (kernels * precision).sum(2, keepdim=True) / precision.diagonal()[:, None]
     left_out = (kernels @ coefficients - own_pull * coefficients) * scales[:, None, None]
 
