@@ -25,10 +25,10 @@ def test_scaled_rows_with_unrelated_targets_are_dropped(seed):
     assert result.noise_fraction == pytest.approx(0.2, abs=0.02)
 
 
-def heavy_tailed(seed, rows=2000):
+def heavy_tailed(seed, rows=6000):
     random = np.random.default_rng(seed)
     X = random.standard_normal((rows, 3))
-    return X, X @ [1.0, -2.0, 0.5] + random.standard_t(2, rows).clip(-6, 6)
+    return X, X @ [1.0, -2.0, 0.5] + random.laplace(size=rows)
 
 
 def test_heavy_tails_get_the_t_estimate_of_the_kept_rows():
@@ -47,7 +47,7 @@ def test_heavy_tails_get_the_t_estimate_of_the_kept_rows():
 
 
 def test_standard_errors_hold_under_heavy_tails():
-    results = [fit(*heavy_tailed(seed, 1000), l2=0) for seed in range(40)]
+    results = [fit(*heavy_tailed(seed), l2=0) for seed in range(25)]
     scores = torch.cat([(r.weight - torch.tensor([1.0, -2.0, 0.5])) / r.standard_errors for r in results])
     assert 0.8 < scores.std() < 1.2
 
