@@ -1,6 +1,6 @@
 """What each part of the regression search buys: the benchmarks' figures with that part switched off.
 
-python -m benchmarks.regression_ablation [--data FOLDER] [--count 270] [--only NAME ...]
+python -m benchmarks.regression_ablation [--data FOLDER] [--count 180] [--only NAME ...]
 """
 
 import contextlib
@@ -14,12 +14,11 @@ from torch_adacrr import fit
 from torch_adacrr._regression import restarts, search, starts
 
 from . import real_targets, sweep
-from .regression_figures import CASES
 from .report import parser_for, table
 from .synthetic import regression
 
 # Larger real sets would take most of the time.
-MOST_CELLS = 60_000
+MOST_CELLS = 15_000
 
 
 def skipped(*stages):
@@ -53,20 +52,28 @@ SWITCHES = {
 }
 
 
+def few_clean_rows():
+    """Problems where 90% or 96% of the targets are corrupted, or 45% of them follow a second line."""
+    for seed in range(10):
+        yield regression(2000, rate=0.9, seed=seed, bias=2.0)
+        yield regression(10_000, rate=0.96, seed=seed, bias=2.0)
+        line, clean = regression(seed=seed), regression(rate=0.45, seed=seed).clean
+        yield line._replace(y=line.y.where(clean, -line.y), clean=clean)
+
+
 def figures(problems, real_sets):
     failures = sum(p.is_failed_by(sweep.ours(p.X, p.y)(p.X).numpy()) for p in problems)
-    made_up = [regression(seed=seed, **case) for case in CASES.values() for seed in range(2)]
-    over_oracle = [p.error(fit(p.X, p.y, progress=False).weight) / p.error(p.oracle(True)) for p in made_up]
+    missed = sum(p.error(fit(p.X, p.y, progress=False).weight) > 3 * p.error(p.oracle(True)) for p in few_clean_rows())
     over_ridge = [
         real_targets.held_out_error(real_targets.ours, X, y, real_targets.with_gross_errors(y)) / baseline
         for X, y, baseline in real_sets
     ]
-    return [failures, f"{statistics.geometric_mean(over_oracle):.2f}", f"{statistics.geometric_mean(over_ridge):.3f}"]
+    return [failures, missed, f"{statistics.geometric_mean(over_ridge):.3f}"]
 
 
 def main():
     parser = parser_for(__doc__, SWITCHES)
-    parser.add_argument("--count", type=int, default=270, help="of random problems")
+    parser.add_argument("--count", type=int, default=180, help="of random problems")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     problems = [sweep.draw(seed) for seed in range(args.count)]
@@ -82,7 +89,7 @@ def main():
                 stack.enter_context(mock.patch.object(*switch))
             return [name, *figures(problems, real_sets)]
 
-    header = ["without", f"failures in {args.count}", "made-up: error / oracle", "real: error / ridge"]
+    header = ["without", f"failures in {args.count}", "in 30 with few clean rows", "real: error / ridge"]
     table(header, map(cells, args.only))
 
 
