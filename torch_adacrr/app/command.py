@@ -10,8 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import torch_adacrr
-
+from .._results import load
 from .arguments import make_parser
 from .cells import new_class
 from .embedding import PICTURE_MODEL, TEXT_MODEL, best_device
@@ -111,7 +110,7 @@ def predict(asked: Namespace) -> None:
         raise Refusal(f"--out must be another file than the data and the answers, got {asked.out}.")
     if not asked.out.resolve().parent.is_dir():
         raise Refusal(f"--out must be in a folder that exists, got {asked.out}.")
-    result, is_folder = torch_adacrr.load(asked.folder / "result.pt"), asked.data.is_dir()
+    result, is_folder = load(asked.folder / "result.pt"), asked.data.is_dir()
     if is_folder and not (settings.model and settings.image):
         raise Refusal(f"The data must be a table with {listed(settings.inputs)}, as in the fit, got a folder.")
     settings = replace(

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-import torch_adacrr
-
+from .._core.warnings import FitWarning
+from .._fit import fit
 from .files import digest
 from .pictures import picture_bytes
 
@@ -46,9 +46,9 @@ class Rows:
             told = {row: label for row, label in answers.items() if label is not None or row not in self.known}
             options["verified"] = self.known | told
         with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", torch_adacrr.FitWarning)
-            result = torch_adacrr.fit(self.X, self.y, **options)
-        return result, [str(item.message) for item in caught if issubclass(item.category, torch_adacrr.FitWarning)]
+            warnings.simplefilter("always", FitWarning)
+            result = fit(self.X, self.y, **options)
+        return result, [str(item.message) for item in caught if issubclass(item.category, FitWarning)]
 
 
 def as_matrix(X: Any) -> np.ndarray:
