@@ -59,7 +59,13 @@ def test_answers_hold_from_the_first_batch_and_the_users_batches_are_not_changed
     y = Y.masked_fill(torch.arange(600) == 3, -100)
     batches = [list(parts) for parts in zip(X.split(100), y.split(100), torch.arange(600).split(100), strict=True)]
     module, before = Recording(), y.clone()
-    train(module, DataLoader(batches, None, collate_fn=lambda batch: batch), epochs=1, indices=2, verified={0: (int(Y[0]) + 1) % 5, 1: None, 3: 0})
+    train(
+        module,
+        DataLoader(batches, None, collate_fn=lambda batch: batch),
+        epochs=1,
+        indices=2,
+        verified={0: (int(Y[0]) + 1) % 5, 1: None, 3: 0},
+    )
     assert module.trained[:4].tolist() == [(Y[0] + 1) % 5, Y[1], Y[2], -100]
     assert torch.equal(y, before) and torch.equal(torch.cat([batch[1] for batch in batches]), before)
 

@@ -28,7 +28,10 @@ FITS = {
     "gd": (*VALUES, {"update": "gd", "sample_weight": torch.arange(600) % 3}),
     "sparse": (*VALUES, {"sparsity": 7, "schedule": Geometric(2, beta=0.5)}),
     "classes": (*CLASSES, {}),
-    "verified": (*CLASSES, {"verified": dict(enumerate(noisy_blobs(rows=400)[2][:20].tolist())), "groups": torch.arange(400) // 2}),
+    "verified": (
+        *CLASSES,
+        {"verified": dict(enumerate(noisy_blobs(rows=400)[2][:20].tolist())), "groups": torch.arange(400) // 2},
+    ),
     "tags": (*tagged(400)[:2], {}),
     "shares": (CLASSES[0], torch.eye(5)[CLASSES[1]] * 0.5 + 0.1, {"task": "classification"}),
     "sparse classes": (*CLASSES, {"sparsity": 5}),
