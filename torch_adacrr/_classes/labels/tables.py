@@ -23,7 +23,7 @@ class VoterTables(Record):
         departures: `(cells, classes)`.
         sources: `(annotators + 1,)`. Annotators that copy each other have the same one.
         powers: `(annotators + 1,)`: how much each annotator's votes count. They are one until rows are verified.
-        met: How far the tables rest on votes that met other votes, and not on the features, from 0 to 1.
+        met: How far enough votes met other votes to show how often annotators err, from 0 to 1.
     """
 
     shared: Tensor

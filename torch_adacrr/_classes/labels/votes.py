@@ -86,9 +86,11 @@ class VoteLists(Labels):
         tables = previous.voters if previous else None
         sources = tables.sources if tables else self._find_sources()
         (cells, cell), starts, weights = self._cells(), self.starts, self._weights(sources)
-        meetings = (torch.zeros_like(prior[:, 0, 0]).index_add_(0, rows, weights) - 1).clamp(min=0).sum()
-        met = meetings / (meetings + MEETINGS_PER_CLASS * classes)
-        own_share = met * (1 - DEPENDENCE)
+        others = (torch.zeros_like(prior[:, 0, 0]).index_add_(0, rows, weights) - 1).clamp(min=0)
+        met = others.sum() / (others.sum() + MEETINGS_PER_CLASS * classes)
+        # A vote that is alone on its row only confirms itself in EM.
+        checked = met * (weights @ others[rows].clamp(max=1)) / weights.sum()
+        own_share = checked * (1 - DEPENDENCE)
 
         table = tables.log_likelihoods(cells) if tables else counted[cells % classes]
         log_prior, powers = prior[:, 0].log(), tables.powers if tables else torch.ones_like(sources).float()
@@ -99,7 +101,7 @@ class VoteLists(Labels):
             known = self.or_verified(posterior[:, None])[:, 0]
             own = fit_tables(torch.zeros_like(table).index_add_(0, cell, known[rows]), cells, sources)
             powers = self._step_to_answers(powers, answered, rows[answered], table[cell[answered]], posterior)
-            shared = own_share * own.shared + (1 - met) * counted
+            shared = own_share * own.shared + (1 - checked) * counted
             tables = VoterTables(shared, own_share * own.skill, cells, own_share * own.departures, sources, powers, met)
             table = tables.log_likelihoods(cells)
         return replace(noise, voters=tables)
