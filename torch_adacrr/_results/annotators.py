@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._classes.labels.votes import VoteLists
+from .._classes.labels.votes import DEPENDENCE, VoteLists
+from .._classes.linear.logistic import normalised
 from .._classes.model import Verdicts
 from .._core.record import Record
 from .._rows.group import Group
@@ -47,7 +48,9 @@ class Annotators(Record):
 def tally_annotators(names: list[Any], votes: VoteLists, verdicts: Verdicts, group: Group) -> Annotators:
     """Count each annotator's votes against the soft labels, over all the processes."""
     rows, classes = votes.rows, votes.classes
-    likeliest, masses = verdicts.soft_classes[rows, 0].long(), verdicts.soft_masses[rows, 0]
+    # The soft labels were flattened in case annotators err together. That alone would make good ones look worse.
+    masses = normalised(verdicts.soft_masses[rows, 0] ** (1 / (1 - DEPENDENCE)))
+    likeliest = verdicts.soft_classes[rows, 0].long()
     agreeing = (masses * (likeliest == votes.choices[:, None])).sum(1)
     cast = group.sum(votes.voters.bincount(minlength=len(names)))
     right = group.sum(masses.new_zeros(len(names)).index_add_(0, votes.voters, agreeing))
