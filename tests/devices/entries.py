@@ -65,7 +65,8 @@ def from_the_cpu(device):
 
 
 def from_a_loader(device):
-    return [fit(DataLoader(TensorDataset(*on(device, data)), 64)).weight for data in ((X, LABELS), (POINTS, VALUES))]
+    batched = (on(device, list(zip(a.split(80), b.split(80), strict=True))) for a, b in ((X, LABELS), (POINTS, VALUES)))
+    return [fit(DataLoader(batches, batch_size=None)).weight for batches in batched]
 
 
 def of_format_1(device):
