@@ -1,5 +1,6 @@
 """The fit for class labels and tags, from checked rows and labels to a head and a verdict on each label."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -31,9 +32,6 @@ from .prior.totals import Totals, find_totals
 from .sample import FOLDS, Sample
 from .split import Split
 
-# The features must explain the labels by this much log-likelihood before any label is doubted. Useless features
-# can gain ten by luck, because each pair of rows helps to predict each other and so counts twice.
-LEAST_EVIDENCE = 12.0
 # People and models err on the rows that the features find hard too, and flips are counted on the easy ones. So a
 # verdict takes a flip to be up to this many times as likely as was counted.
 MOST_FLIP_ODDS = 6.0
@@ -181,9 +179,13 @@ def _away_from_recorded(prior: Prior, share: float) -> Prior:
 
 
 def _beats_chance(scoring: Scoring) -> bool:
-    """Return whether the scorers predict held-out labels better than the classes' sizes alone do."""
+    """Return whether the scorers predict held-out labels better than the classes' sizes alone do.
+
+    Useless features gain a little by luck, so each scorer's weight is charged as in Schwarz's criterion (BIC).
+    """
     by_sizes = fit_mixture(scoring.scores[SIZES, None], torch.ones_like(scoring.weights[:1]), scoring.evidence, 3)
-    return bool((scoring.log_likelihood - by_sizes.log_likelihood).sum() > LEAST_EVIDENCE)
+    scorers, rows = scoring.scores.shape[:2]
+    return bool((scoring.log_likelihood - by_sizes.log_likelihood).sum() > scorers / 2 * math.log(rows))
 
 
 def _flip_odds(noise: NoiseModel, sizes: Tensor) -> Tensor:
