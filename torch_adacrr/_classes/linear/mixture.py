@@ -28,10 +28,13 @@ def combine(weights: Tensor, scores: Tensor) -> Tensor:
     return torch.einsum("ko,k...oc->...oc", weights, scores).contiguous()
 
 
-def fit_mixture(scores: Tensor, start: Tensor, evidence: Tensor, steps: int = 5, pull: float = 0.0) -> Mixture:
+def fit_mixture(
+    scores: Tensor, start: Tensor, evidence: Tensor, steps: int = 5, pull: float = 0.0, centre: Tensor | None = None
+) -> Mixture:
     """Return the weights `w ≥ 0` that maximise `Σ_rows log Σ_classes softmax(Σ_k w_k scores_k) × evidence`.
 
-    `scores` is `(scorers, rows, outputs, classes)`. `pull` is the precision of a Gaussian prior centred on `start`.
+    `scores` is `(scorers, rows, outputs, classes)`. `pull` is the precision of a Gaussian prior on the weights. Its
+    `centre` is `start` unless given.
     """
 
     def gradients(weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -42,7 +45,7 @@ def fit_mixture(scores: Tensor, start: Tensor, evidence: Tensor, steps: int = 5,
         change = joint.addcmul_(prior, explained, value=-1).div_(likelihood)
         return likelihood.log().sum((0, 2)), torch.linalg.vecdot(scores, change).permute(2, 0, 1)
 
-    return ascend(gradients, start, start, pull, steps, least=0.0)
+    return ascend(gradients, start, start if centre is None else centre, pull, steps, least=0.0)
 
 
 def ascend(

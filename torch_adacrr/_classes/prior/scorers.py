@@ -47,13 +47,15 @@ def fit_prior(sample: Sample, totals: Totals, cleaned: Cleaned, monitor: Monitor
     scores = with_logistic(last.scores, sample.held_out(logistic))
     start = with_logistic(last.weights, torch.ones_like(last.weights[0])) / 2
     evidence = sample.evidence(labels.likelihood(_discounted(last.noise, combine(last.weights, last.scores))))
-    logits = combine(fit_mixture(scores, start, evidence, pull=PULL).weights, scores)
+    mix = fit_mixture(scores, start, evidence, pull=PULL).weights
+    logits = combine(mix, scores)
     noise = _discounted(labels.estimate_noise(probabilities(logits), totals.flips, last.noise), logits)
 
     linear, logistic_alone = scores[: LOGISTIC + 1], torch.zeros_like(start[: LOGISTIC + 1])
     logistic_alone[LOGISTIC] = 1
     evidence = sample.evidence(labels.likelihood(noise))
-    blend = fit_mixture(linear, logistic_alone, evidence, steps=8, pull=PULL).weights
+    # With few sampled rows in a class the logistic head is poor, and a search that began at it would not get away.
+    blend = fit_mixture(linear, mix[: LOGISTIC + 1], evidence, steps=8, pull=PULL, centre=logistic_alone).weights
     # Other rows have no neighbours' votes, so their head is scaled to be as sure as the sample's logits are.
     sureness = _mean_margin(logits) / _mean_margin(combine(blend, linear)).clamp(min=1e-3)
     heads = combine(blend * sureness, with_logistic(last.discriminants.heads, logistic))
