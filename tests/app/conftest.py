@@ -1,6 +1,11 @@
+import json
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
+import torch
+from PIL import Image
 
 from torch_adacrr.app.command import main
 
@@ -52,3 +57,32 @@ def need_model(name):
     except OSError as error:
         pytest.skip(f"the model {name} is out of reach: {error}")
     return name
+
+
+def with_vectors(frame):
+    return frame.drop(columns=list("abcd")).assign(vector=frame[list("abcd")].to_numpy().tolist())
+
+
+def right(cleaned, truth):
+    """The share of the suggested labels that are right."""
+    return np.mean([one == other for one, other in zip(cleaned["suggested"], truth, strict=True)])
+
+
+def save_picture(path, colour, seed=0):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    pixels = 190 * np.eye(3)[colour] + 60 * np.random.default_rng(seed).random((32, 32, 3))
+    Image.fromarray(pixels.astype("u1")).save(path)
+
+
+def tiny_model(family="ViT", seed=0, path="model", **sizes):
+    """Save an untrained model, which is enough to tell colours apart, and return the options that name it."""
+    import transformers
+
+    sizes = sizes or {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 1}
+    with torch.random.fork_rng([]):
+        torch.manual_seed(seed)
+        config = getattr(transformers, f"{family}Config")(image_size=32, patch_size=8, **sizes)
+        transformers.AutoModel.from_config(config).save_pretrained(path)
+    processor = {"image_processor_type": "ViTImageProcessor", "size": {"height": 32, "width": 32}}
+    Path(path, "preprocessor_config.json").write_text(json.dumps(processor))
+    return "--model", path

@@ -10,7 +10,9 @@ import pytest
 from PIL import Image
 
 import torch_adacrr
-from torch_adacrr.app import embedding, files, pictures
+from torch_adacrr.app import files
+from torch_adacrr.app.embedding import cache, encoders
+from torch_adacrr.app.reading import pictures
 
 from .conftest import FEATURES, need_model, tickets
 
@@ -51,7 +53,7 @@ def test_a_table_as_a_spreadsheet_saves_it_gives_the_same_output(fit_table, opti
     expected, text = Path("out/cleaned.csv").read_text(), DATA.to_csv(index=False, **options)
     Path("data.csv").write_bytes(f"Export of May\n\n{text}\n".encode(options.get("encoding", "utf-8-sig")))
     fit_table(None)
-    found = pd.read_csv("out/cleaned.csv")
+    found = pd.read_csv("out/cleaned.csv", **options)
     Path("expected.csv").write_text(expected)
     pd.testing.assert_frame_equal(found[["text", *ADDED]], pd.read_csv("expected.csv")[["text", *ADDED]])
 
@@ -80,10 +82,14 @@ def test_votes_answers_and_a_regression(run, fit_table):
         (DATA, [*FEATURES, "--id", "truth"], "an id of its own"),
         (DATA.assign(label=DATA["text"]), FEATURES, "may hold ids"),
         (DATA.assign(label="same"), FEATURES, "two classes"),
-        (DATA[:2].assign(text="x" * 100_001, label=["a", "b"]), ["--text", "text"], "at most 100,000 characters"),
+        (DATA, [*FEATURES, "--rename", "a=b", "--rename", "b=a"], "in a circle"),
+        (DATA, [*FEATURES, "--rename", "topic 00"], "OLD=NEW"),
+        (DATA, [*FEATURES, "--annotator", "truth", "--task", "multilabel"], "--annotator is for"),
+        (DATA, [*FEATURES, "--verified", "truth", "--task", "multilabel"], "--verified is for classes"),
+        (DATA, [*FEATURES, "--worksheet", "May"], "--worksheet is for a workbook"),
         (DATA, [*FEATURES, "--device", "abacus"], "--device"),
     ],
-    ids=range(9),
+    ids=range(13),
 )
 def test_a_refusal_is_one_message_and_writes_nothing(fit_table, frame, options, words):
     printed = fit_table(frame, *options, status=2)
@@ -124,7 +130,7 @@ def test_a_folder_of_format_1_opens_whole_and_a_newer_one_is_refused(run):
     cleaned = pd.read_csv("out/cleaned.csv")
     assert cleaned["verified"].sum() == 30 == torch_adacrr.load("out/result.pt").audit.rows
     settings = json.loads(Path("out/settings.json").read_text())
-    Path("out/settings.json").write_text(json.dumps(settings | {"format_version": 2}))
+    Path("out/settings.json").write_text(json.dumps(settings | {"format_version": 3}))
     assert "Upgrade" in run("review", "out", status=2)
 
 
@@ -140,9 +146,8 @@ def test_texts_are_embedded_once_and_an_empty_one_is_reported(run, fit_table, mo
     assert cleaned.index[cleaned["suspect"]].tolist() == [3] and pd.isna(cleaned["suggested"][7])
 
     embedded = []
-    monkeypatch.setattr(
-        embedding, "_load", lambda *_: lambda texts: embedded.extend(texts) or np.ones((len(texts), 384))
-    )
+    spy = encoders.Encoder(lambda texts: embedded.extend(texts) or np.ones((len(texts), 384)), {})
+    monkeypatch.setattr(cache, "load_encoder", lambda _: spy)
     fit_table(pd.concat([frame[::-1], frame[:1].assign(text="Pancakes")]), "--text", "text")
     assert embedded == ["Pancakes"]
 

@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -64,18 +65,47 @@ def test_a_sorted_header_a_torn_line_and_could_not_tell(fit_table, review):
 
 
 @pytest.mark.parametrize(
-    ("encoding", "note", "written_as"),
+    ("encoding", "note"),
     [
-        ("cp1252", "déjà vu", "cp1252"),
-        ("cp1251", "проверить", "cp1251"),
-        ("shift_jis", "確認", "shift_jis"),
-        ("utf-16", "=A1&確認", "utf-8"),
+        ("cp1252", "déjà vu"),
+        ("cp1251", "проверить"),
+        ("shift_jis", "確認"),
+        ("utf-16", "=A1&確認"),
     ],
 )
-def test_a_reviewers_cells_come_back_as_they_were(fit_table, review, encoding, note, written_as):
+def test_a_reviewers_cells_come_back_as_they_were(fit_table, review, encoding, note):
     fit_table(DATA)
     review()
     answer_all().assign(note=note, amount="007").to_csv("sheet.csv", sep=";", index=False, encoding=encoding)
     review()
-    sheet = read_sheet(encoding=written_as)
+    sheet = read_sheet(encoding=encoding, sep=";")
     assert len(sheet) == 80 and set(sheet["note"][:40]) == {note} and set(sheet["amount"][:40]) == {"007"}
+
+
+def test_a_new_sheet_has_the_datas_semicolons(fit_table, review):
+    DATA.to_csv("data.csv", sep=";", index=False)
+    fit_table(None)
+    review()
+    assert Path("sheet.csv").read_bytes().startswith(b"\xef\xbb\xbfposition;text;")
+
+
+@pytest.mark.parametrize("from_csv", [False, True], ids=["new", "CSV under that name"])
+def test_a_sheet_that_ends_in_xlsx_is_a_workbook(run, fit_table, review, from_csv):
+    fit_table(DATA.assign(text="=" + DATA["text"]))
+    if from_csv:
+        review(10)
+        Path("sheet.csv").rename("sheet.xlsx")
+    run("review", "out", "--sheet", "sheet.xlsx", "--batch", 30)
+    book = openpyxl.load_workbook("sheet.xlsx")
+    for position, _, _, answer in book.active.iter_rows(min_row=2):
+        answer.value = DATA["truth"][position.value]
+    book.active["F2"], book.create_sheet("mine")["A1"] = "=1+1", "kept"
+    book.save("sheet.xlsx")
+    assert "30 answers read" in run("review", "out", "--sheet", "sheet.xlsx", "--batch", 20)
+    book = openpyxl.load_workbook("sheet.xlsx")
+    lines = list(book.active.iter_rows(min_row=2))
+    assert [(line[1].value, line[1].data_type) for line in lines] == [
+        (f"=note {line[0].value} of many", "s") for line in lines
+    ]
+    assert len(lines) == 50 and book.active["F2"].data_type == "f" and book["mine"]["A1"].value == "kept"
+    assert pd.read_csv("out/cleaned.csv")["verified"].sum() == 30

@@ -1,11 +1,12 @@
 """The command line of `torch-adacrr`."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from .embedding import PICTURE_MODEL, TEXT_MODEL
-from .messages import Refusal
+from .embedding.encoders import PICTURE_MODEL, TEXT_MODEL
+from .messages import Refusal, quoted
 
 
 class _Parser(argparse.ArgumentParser):
@@ -15,8 +16,17 @@ class _Parser(argparse.ArgumentParser):
 
 def whole(text: str) -> int:
     if not text.isdecimal():
-        raise argparse.ArgumentTypeError(f"must be a whole number of at least 0, got {text!r}")
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 0, got {quoted(text)}")
     return int(text)
+
+
+def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
+    asked = make_parser().parse_args(arguments)
+    if asked.command == "fit" and asked.data is None:
+        if len(asked.text or ()) < 2:
+            raise Refusal("the following arguments are required: DATA. See `torch-adacrr fit --help`.")
+        asked.data = Path(asked.text.pop())  # as in `fit --text body tickets.csv`
+    return asked
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -28,31 +38,51 @@ def make_parser() -> argparse.ArgumentParser:
         "data",
         metavar="DATA",
         type=Path,
-        help="CSV, TSV, Parquet, JSON Lines, or a folder with one folder of pictures for each class",
-    )
+        help="CSV, TSV, Excel, Parquet or JSON, perhaps gzipped; a folder of Parquet shards; or a folder of pictures",
+    ).required = False
     fit.add_argument(
-        "--label", nargs="+", action="extend", metavar="COLUMN", help="the labels; several columns are votes"
+        "--label",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="the labels; several columns are annotators, classes or tags",
     )
     fit.add_argument(
         "--out", required=True, metavar="FOLDER", type=Path, help="where to keep the outputs and the answers"
     )
     shown, numbers = fit.add_mutually_exclusive_group(), fit.add_mutually_exclusive_group()
-    shown.add_argument("--text", metavar="COLUMN", help="texts to embed; beside numbers, they are only shown")
     shown.add_argument(
-        "--image", metavar="COLUMN", help="the same for pictures, by their paths from the table's folder"
+        "--text",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="texts to join and embed; beside numbers, they are only shown",
     )
+    shown.add_argument("--image", metavar="COLUMN", help="the same for pictures, by their paths or their names")
     numbers.add_argument("--embedding", metavar="COLUMN", help="a list of numbers for each row")
     numbers.add_argument("--features", nargs="+", action="extend", metavar="COLUMN", help="columns of numbers")
     fit.add_argument("--id", metavar="COLUMN", help="keeps an answer with its row when the row's content changes")
+    fit.add_argument("--annotator", metavar="COLUMN", help="the table has a row for each vote, and this says whose")
+    fit.add_argument("--columns-are", choices=("annotators", "classes"), help="what several --label columns stand for")
+    fit.add_argument(
+        "--rename",
+        action="append",
+        default=[],
+        metavar="OLD=NEW",
+        help="merges or renames a class, here and in later runs; an empty NEW means no label",
+    )
     fit.add_argument("--verified", metavar="COLUMN", help="true labels that someone has checked, with gaps")
     fit.add_argument(
         "--model", metavar="NAME", help=f"a Hugging Face model; {TEXT_MODEL} or {PICTURE_MODEL} by default"
     )
     fit.add_argument(
+        "--prefix", metavar="TEXT", help="goes before each text; by default, what the model is known to want"
+    )
+    fit.add_argument(
         "--task",
-        choices=("auto", "classification", "regression"),
+        choices=("auto", "classification", "regression", "multilabel"),
         default="auto",
-        help="auto takes numbers with fractions as a regression",
+        help="auto takes numbers with fractions as a regression; multilabel is for several tags a row",
     )
     fit.add_argument("--device", help="such as cpu or cuda; the best there is by default")
     fit.add_argument("--seed", type=whole, default=0, metavar="N", help="fixes which rows are offered for review")
@@ -60,7 +90,10 @@ def make_parser() -> argparse.ArgumentParser:
     review = commands.add_parser("review", help="check rows on a page in the browser, or in a spreadsheet")
     review.add_argument("folder", metavar="FOLDER", type=Path)
     review.add_argument(
-        "--sheet", metavar="FILE", type=Path, help="read this CSV file's answers, and add the next rows to it"
+        "--sheet",
+        metavar="FILE",
+        type=Path,
+        help="read the answers in this CSV or .xlsx file, and add the next rows to it",
     )
     review.add_argument(
         "--batch", type=whole, default=100, metavar="N", help="how many rows to have waiting in the sheet"
@@ -79,6 +112,14 @@ def make_parser() -> argparse.ArgumentParser:
     predict.add_argument("folder", metavar="FOLDER", type=Path)
     predict.add_argument("data", metavar="DATA", type=Path)
     predict.add_argument(
-        "--out", required=True, metavar="FILE", type=Path, help="ends in .csv, .tsv, .parquet or .jsonl"
+        "--out", required=True, metavar="FILE", type=Path, help="ends in .csv, .tsv, .xlsx, .parquet, .jsonl or .json"
     )
+    for command in (fit, predict):
+        command.add_argument(
+            "--image-folder",
+            metavar="FOLDER",
+            type=Path,
+            help="where the table's pictures are; its own folder by default",
+        )
+        command.add_argument("--worksheet", metavar="NAME", help="of a workbook; the first with the columns by default")
     return parser

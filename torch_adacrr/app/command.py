@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import signal
 import threading
 from argparse import Namespace
@@ -10,31 +11,37 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .._results import load
-from .arguments import make_parser
-from .cells import new_class
-from .embedding import PICTURE_MODEL, TEXT_MODEL, best_device
+from torch_adacrr import load
+
+from .arguments import parse_arguments
+from .embedding.encoders import best_device
+from .embedding.features import make_features, read_inputs
 from .files import replace_file
-from .folder import Folder, read_settings
-from .messages import Refusal, listed, need, tell
-from .pictures import list_pictures
-from .prepare import read_features
-from .rows import given_labels
-from .session import Session
-from .settings import Settings
-from .sheet import Sheet
-from .tables import format_of, read_table
+from .folder.columns import predicted_columns, predicted_names
+from .folder.folder import Folder, refuse_own_file
+from .folder.options import settle_options
+from .folder.rows import given_labels
+from .messages import Refusal, counted, listed, need, say, tell
+from .page.session import Session
+from .page.sheet import Sheet
+from .reading.cells import new_class
+from .reading.sources import describe, format_of, read_source, read_table
+from .reading.writing import table_content
+from .settings import read_settings
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its status: 0, or 2 after a refusal."""
     try:
-        asked = make_parser().parse_args(arguments)
+        asked = parse_arguments(arguments)
         need("jinja2")
         {"fit": fit, "review": review, "predict": predict}[asked.command](asked)
     except (ValueError, ImportError, OSError) as error:
         reason = f"{error.filename}: {error.strerror}." if isinstance(error, OSError) and error.filename else error
         tell(f"torch-adacrr: {reason}")
+        return 2
+    except MemoryError:
+        tell("torch-adacrr: The data does not fit in the memory here. Split it, or leave out its largest columns.")
         return 2
     except KeyboardInterrupt:
         tell("Stopped. The answers and the embeddings so far are kept.")
@@ -44,34 +51,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def fit(asked: Namespace) -> None:
     best_device(asked.device)
-    is_folder = asked.data.is_dir()
-    content, format = _read_data(asked.data, labelled=True, skip=asked.out)
-    label, image = (asked.label or ["label"], asked.image or "path") if is_folder else (asked.label, asked.image)
-    has_numbers = asked.embedding or asked.features
-    if not label or not (asked.text or image or has_numbers):
-        wanted = "one of --text, --image, --embedding and --features" if label else "--label"
-        raise Refusal(
-            f"Name a column with {wanted}. The columns are {listed(read_table(content, format, label or []).names)}."
-        )
-    if len(set(label)) < len(label) or set(label) & {asked.text, *(asked.features or ())}:
-        raise Refusal(f"--label must name each column once, and none that is an input, got {listed(label)}.")
-    settings = Settings(
-        data=str(asked.data.resolve()),
-        base=str((asked.data if is_folder else asked.data.parent).resolve()),
-        format=format,
-        label=label,
-        text=asked.text,
-        image=image,
-        embedding=asked.embedding,
-        features=asked.features or [],
-        id=asked.id,
-        verified=asked.verified,
-        model=None if has_numbers else _model(asked, PICTURE_MODEL if image else TEXT_MODEL, bool(image)),
-        task=asked.task,
-        device=asked.device,
-        seed=asked.seed,
-    )
-    folder, snapshot = Folder.create(asked.out, settings, content)
+    source = read_source(asked.data, labelled=True, skip=asked.out)
+    settings, table = settle_options(asked, source)
+    heading = describe(asked.data, source, table)
+    folder, snapshot = Folder.create(asked.out, settings, table, source.content, asked.rename, heading)
     result, warnings = folder.rows.fit(folder.read_answers())
     folder.commit(snapshot)
     folder.write_outputs(result, warnings)
@@ -79,14 +62,17 @@ def fit(asked: Namespace) -> None:
 
 
 def review(asked: Namespace) -> None:
-    if read_settings(asked.folder)[0].task != "classification":
+    settings = read_settings(asked.folder)[0]
+    if settings.task != "classification":
         raise Refusal(
-            f"The review is for classes, but {asked.folder} holds a regression. Its suspects are in report.html."
+            f"The review is for classes, but {asked.folder} holds "
+            f"{'a regression' if settings.task == 'regression' else 'tags'}. Its suspects are in report.html."
         )
     if asked.sheet:
+        refuse_own_file("--sheet", asked.sheet, asked.folder, settings)
         return _review_in_sheet(Folder.open(asked.folder), asked)
     need("starlette"), need("uvicorn")
-    from .server import serve
+    from .page.server import serve
 
     folder, history_file, history = Folder.open(asked.folder), asked.folder / "history.json", []
     with contextlib.suppress(OSError, ValueError, AttributeError):
@@ -105,48 +91,41 @@ def review(asked: Namespace) -> None:
 
 
 def predict(asked: Namespace) -> None:
-    settings, output_format = read_settings(asked.folder)[0], format_of(asked.out)
-    if asked.out.resolve() == asked.data.resolve() or asked.out.resolve().name == "answers.jsonl":
-        raise Refusal(f"--out must be another file than the data and the answers, got {asked.out}.")
-    if not asked.out.resolve().parent.is_dir():
-        raise Refusal(f"--out must be in a folder that exists, got {asked.out}.")
-    result, is_folder = load(asked.folder / "result.pt"), asked.data.is_dir()
-    if is_folder and not (settings.model and settings.image):
-        raise Refusal(f"The data must be a table with {listed(settings.inputs)}, as in the fit, got a folder.")
+    settings = read_settings(asked.folder)[0]
+    refuse_own_file("--out", asked.out, asked.folder, settings, asked.data)
+    format_of(asked.out)
+    result, source = load(asked.folder / "result.pt"), read_source(asked.data, labelled=False, skip=asked.folder)
+    if source.is_picture_folder and not (settings.model and settings.image):
+        raise Refusal(
+            f"The data must be a table with {listed(settings.inputs)}, as in the fit, got a folder of pictures."
+        )
+    if asked.image_folder and (source.is_picture_folder or not (settings.model and settings.image)):
+        raise Refusal("--image-folder is for a table that names the pictures to embed. Leave it out.")
     settings = replace(
         settings,
-        base=str(asked.data if is_folder else asked.data.parent),
-        image="path" if is_folder else settings.image,
+        data=str(asked.data),
+        base=str(asked.image_folder or (asked.data if asked.data.is_dir() else asked.data.parent)),
+        image="path" if source.is_picture_folder else settings.image,
     )
     if settings.model is None:  # what was only shown is not needed
-        settings = replace(settings, text=None, image=None)
-    table = read_table(*_read_data(asked.data, labelled=False, skip=asked.folder), settings.inputs)
-    table.refuse_clash(("predicted", "probability"))
+        settings = replace(settings, text=[], image=None)
+    elif settings.revision is None:
+        tell("Warning: this folder is too old to tell whether its model has changed. Run `fit` again to record that.")
+    table = read_table(source.content, source.format, settings.inputs, asked.worksheet)
+    table.refuse_clash(predicted_names(settings))
+    inputs = read_inputs(table, settings)
+    if inputs.numbers is not None and inputs.numbers.shape[1] != result.weight.shape[1]:
+        raise Refusal(
+            f"Each row must have {result.weight.shape[1]} numbers, as in the fit, got {inputs.numbers.shape[1]}."
+        )
 
-    features = read_features(table, settings, asked.folder / "embeddings")
-    if features.X.shape[1] != result.weight.shape[1]:
-        raise Refusal(f"Each row must have {result.weight.shape[1]} numbers, as in the fit, got {features.X.shape[1]}.")
-    predicted: list[Any] = result.predict(features.X).tolist()
-    chances: list[Any] = [None] * len(table)
-    if result.task == "classification":
-        chances = [round(chance, 4) for chance in result.predict_proba(features.X).amax(1).tolist()]
-    for row in features.problems:
-        predicted[row] = chances[row] = None
-    replace_file(asked.out, table.with_columns({"predicted": predicted, "probability": chances}, output_format))
-    print(f"Wrote {len(table) - len(features.problems):,} predictions to {asked.out}.")
-
-
-def _read_data(path: Path, labelled: bool, skip: Path) -> tuple[bytes, str]:
-    """Return a table's content and its format. A folder of pictures is listed as a table."""
-    return (list_pictures(path, labelled, skip), "csv") if path.is_dir() else (path.read_bytes(), format_of(path))
-
-
-def _model(asked: Namespace, default: str, pictures: bool) -> str:
-    """Return the model that was asked for, or else the one that this folder has used for such rows."""
-    if asked.model:
-        return str(Path(asked.model).resolve()) if Path(asked.model).is_dir() else asked.model
-    before = read_settings(asked.out)[0] if (asked.out / "settings.json").exists() else None
-    return before.model if before and before.model and bool(before.image) == pictures else default
+    say(describe(asked.data, source, table))
+    source.notes.show()
+    table.notes.show()
+    features = make_features(table, inputs, settings, asked.folder / "embeddings")
+    columns = predicted_columns(result, features.X, settings, features.problems)
+    replace_file(asked.out, table_content(table, columns, asked.out), asked.data)
+    say(f"Wrote {counted(len(table) - len(features.problems), 'prediction')} to {asked.out}.")
 
 
 def _review_in_sheet(folder: Folder, asked: Namespace) -> None:
@@ -164,7 +143,10 @@ def _review_in_sheet(folder: Folder, asked: Namespace) -> None:
         str(shown) if isinstance(shown, str | Path) and shown else name
         for shown, name in zip(rows.shown, names, strict=True)
     ]
-    sheet = Sheet(asked.sheet, texts, given_labels(result), classes)
+    semicolons = folder.table.dialect.delimiter == ";"
+    sheet = Sheet(
+        asked.sheet, texts, given_labels(result), classes, folder.labels.naming, semicolons, Path(folder.settings.data)
+    )
     # A line that was read before must not undo a later answer on the page.
     earlier = folder.answers.read("sheet").answers
     if new := {row: label for row, label in sheet.answers.items() if row not in earlier or earlier[row] != label}:
@@ -174,13 +156,17 @@ def _review_in_sheet(folder: Folder, asked: Namespace) -> None:
     folder.write_outputs(result, warnings)
     waiting = sheet.extend(result.to_verify(len(rows)).tolist(), answers | rows.known, asked.batch)
     _summarise(folder, result, warnings)
-    print(sheet.summary(waiting))
+    say(sheet.summary(waiting))
 
 
 def _summarise(folder: Folder, result: Any, warnings: list[str]) -> None:
     for warning in warnings:
-        tell(f"Warning: {warning.replace('pass ignore_index=', 'empty the cells that hold ')}")
-    advice = f"  next       To learn how many are wrong, check 50 rows: torch-adacrr review {folder.path}"
+        if "differ only by case" not in warning:  # the reading has told of those, with the options that merge them
+            tell("Warning: " + re.sub(r"pass ignore_index=(.*)\.", r"pass --rename=\1=", warning))
     summary, has_advice, _ = str(result).partition("  next ")
-    print(summary + advice * bool(has_advice))
-    print(f"Wrote {folder.cleaned}, {folder.path / 'report.html'} and {folder.path / 'result.pt'}.")
+    for line in summary.splitlines():
+        say(line)
+    if has_advice and result.task == "classification":
+        say(f"  next       To learn how many are wrong, check 50 rows: torch-adacrr review {folder.path}")
+    head = " and the head to ship" * (folder.path / "head.json").exists()
+    say(f"Wrote {folder.cleaned}, {folder.path / 'report.html'}, {folder.path / 'result.pt'}{head}.")

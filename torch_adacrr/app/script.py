@@ -10,13 +10,15 @@ import torch
 
 from torch_adacrr import ClassificationResult, FitWarning
 
-from .answers import AnswerFile
-from .cells import new_class
+from .embedding.features import shown_key
+from .folder.answers import AnswerFile
+from .folder.rows import Rows, as_matrix, feature_keys, given_labels
 from .messages import need
-from .pictures import SUFFIXES
-from .rows import MOST_CHARACTERS, Rows, as_matrix, feature_keys, given_labels, shown_key
-from .session import Session
-from .sheet import Sheet
+from .page.session import Session
+from .page.sheet import Sheet
+from .reading.cells import new_class
+from .reading.limits import MOST_TEXT_CHARACTERS
+from .reading.pictures import SUFFIXES
 
 
 def review(
@@ -42,7 +44,7 @@ def review(
     """
     for module in ("starlette", "uvicorn", "jinja2"):
         need(module)
-    from .server import serve
+    from .page.server import serve
 
     features = as_matrix(X)
     shown = [None] * len(features) if show is None else _read_show(show, len(features))
@@ -106,9 +108,10 @@ def _read_show(show: Sequence[Any], count: int) -> list[Any]:
     for row, item in enumerate(shown):
         if not (isinstance(item, os.PathLike | bytes) or hasattr(item, "convert") or getattr(item, "ndim", 0) > 1):
             shown[row] = text = "" if item is None else str(item)
-            if len(text) > MOST_CHARACTERS:
+            if len(text) > MOST_TEXT_CHARACTERS:
                 raise ValueError(
-                    f"`show` must hold texts of at most {MOST_CHARACTERS:,} characters, got {len(text):,} at row {row}."
+                    f"`show` must hold texts of at most {MOST_TEXT_CHARACTERS:,} characters, got "
+                    f"{len(text):,} at row {row}."
                 )
         elif isinstance(item, os.PathLike):
             shown[row] = Path(item) if Path(item).is_file() else f"The picture {item} is missing."

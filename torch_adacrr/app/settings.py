@@ -1,17 +1,35 @@
-"""What `torch-adacrr fit` was asked to do. The later commands read it from the folder."""
+"""What `torch-adacrr fit` was asked to do, and how it read that. The later commands read it from the folder."""
 
-from dataclasses import dataclass
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from .files import replace_file
+from .messages import Refusal
+
+KIND, FORMAT_VERSION = "torch_adacrr.folder", 2
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Most are the command's options. `base` is the folder that pictures' paths start from."""
+    """Most are the command's options.
+
+    Attributes:
+        base: The folder that pictures' paths start from.
+        cleaned: The name of the cleaned table in the folder.
+        form: How the labels were read, as a key of `reading.forms.TASKS`. It is empty until that is settled.
+        rename: The new name of each label that has one. An empty name is no label.
+        class_numbers: Each class's number in the file, where the file keeps numbers and their names apart.
+        revision: The model's commit on the hub, or a digest of its folder. Format 1 did not record it.
+        prefix: What goes before each text, or `None` for what the model is known to want.
+    """
 
     data: str
     base: str
     format: str
     label: list[str]
-    text: str | None
+    text: list[str]
     image: str | None
     embedding: str | None
     features: list[str]
@@ -21,13 +39,52 @@ class Settings:
     task: str
     device: str | None
     seed: int
+    cleaned: str = ""
+    form: str = ""
+    annotator: str | None = None
+    worksheet: str | None = None
+    rename: dict[str, str] = field(default_factory=dict)
+    class_numbers: dict[str, int] = field(default_factory=dict)
+    revision: str | None = None
+    prefix: str | None = None
 
     @property
     def inputs(self) -> list[str]:
         """The columns that the head's features come from."""
-        return self.features or [name for name in (self.embedding, self.text, self.image) if name][:1]
+        return self.features or [name for name in (self.embedding, self.image) if name][:1] or self.text
 
     @property
     def columns(self) -> list[str]:
-        others = (self.text, self.image, self.embedding, self.id, self.verified)
-        return [*self.label, *self.features, *(name for name in others if name)]
+        others = (self.image, self.embedding, self.id, self.verified, self.annotator)
+        return [*self.label, *self.features, *self.text, *(name for name in others if name)]
+
+
+def write_settings(folder: Path, settings: Settings, snapshot: str) -> None:
+    saved = {"kind": KIND, "format_version": FORMAT_VERSION, "snapshot": snapshot, **asdict(settings)}
+    replace_file(folder / "settings.json", json.dumps(saved, indent=2).encode())
+
+
+def read_settings(folder: Path) -> tuple[Settings, str]:
+    """Return the folder's settings, and the name of its snapshot."""
+    try:
+        saved = json.loads((folder / "settings.json").read_bytes())
+        kind, version, snapshot = (saved.pop(name) for name in ("kind", "format_version", "snapshot"))
+        if kind == KIND and version <= FORMAT_VERSION:
+            saved = _from_format_1(saved) if version == 1 else saved
+            return Settings(**saved | {"cleaned": Path(saved["cleaned"]).name}), Path(snapshot).name
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise Refusal(
+            f"{folder} must be a folder that `torch-adacrr fit` wrote, but has no settings.json of that command's."
+        ) from error
+    raise Refusal(
+        f"{folder} must have format version {FORMAT_VERSION} or older, got {version}. Upgrade torch_adacrr to open it."
+    )
+
+
+def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
+    """It had one column of text, took several columns of labels as votes, and wrote a TSV file back as CSV."""
+    return saved | {
+        "text": [saved["text"]] if saved["text"] else [],
+        "form": "values" if saved["task"] == "regression" else "votes" if len(saved["label"]) > 1 else "classes",
+        "cleaned": f"cleaned.{saved['format'].replace('tsv', 'csv')}",
+    }

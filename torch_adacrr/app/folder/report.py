@@ -2,34 +2,26 @@
 
 import base64
 from collections import Counter
-from pathlib import Path
 from typing import Any
 
-from .messages import Refusal, need
-from .pictures import as_jpeg
-from .rows import Rows, given_labels
+from ..messages import Refusal
+from ..reading.pictures import as_jpeg
+from ..templates import render
+from .rows import Rows, given_labels, suggested_labels, tags_where
 
 SUSPECTS, PAIRS, ANNOTATORS, LEFT_OUT = 50, 15, 100, 100
 THUMBNAIL_SIDE, EXCERPT = 160, 600
-FIGURES = {
-    "noise": "Given labels that are wrong",
-    "remaining": "Suggested labels still wrong",
-    "accuracy": "Accuracy on new rows",
-}
-
-
-def render(template: str, **values: Any) -> str:
-    """Fill in one of the pages. Every value is escaped, so a row's text stays text."""
-    jinja = need("jinja2")
-    pages = jinja.Environment(loader=jinja.FileSystemLoader(Path(__file__).with_name("pages")), autoescape=True)
-    pages.filters |= {"percent": "{:.1%}".format, "commas": "{:,}".format}
-    return str(pages.get_template(template).render(figures=FIGURES, **values))
 
 
 def render_report(title: str, rows: Rows, result: Any, warnings: list[str], left_out: list[str]) -> str:
     suspects, classes = result.suspects().tolist(), result.task == "classification"
     if classes:
-        given, suggested = given_labels(result), result.suggested.tolist()
+        given, suggested = given_labels(result), suggested_labels(result)
+    elif result.task == "multilabel":
+        given, suggested = (
+            [", ".join(own) or "no tags" for own in tags_where(result, part)]
+            for part in (result.given > 0, result.suggested)
+        )
     else:
         given, suggested = ([f"{value:.6g}" for value in part.tolist()] for part in (result.targets, result.fitted))
     verified = result.verified.tolist() if classes else [False] * len(rows)
@@ -40,13 +32,14 @@ def render_report(title: str, rows: Rows, result: Any, warnings: list[str], left
     return render(
         "report.html",
         title=title,
+        tags=result.task == "multilabel",
         classes=len(result.classes) if classes else 0,
         counts={"rows": len(rows), "suspects": len(suspects), "verified": sum(verified)},
         audit=result.audit if classes else None,
         warnings=warnings,
         pairs=pairs.most_common(PAIRS),
         suspects=[
-            {"row": row + 1, "given": given[row], "suggested": suggested[row], **_excerpt(rows.shown[row])}
+            {"row": rows.number(row), "given": given[row], "suggested": suggested[row], **_excerpt(rows.shown[row])}
             for row in unchecked
         ],
         annotators=sorted(records, key=lambda record: record[2])[:ANNOTATORS],

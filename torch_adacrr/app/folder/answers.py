@@ -9,7 +9,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .messages import tell
+from ..files import sync
+from ..messages import tell
 from .rows import Answers
 
 
@@ -79,8 +80,7 @@ class AnswerFile:
                 file.seek(-1, os.SEEK_END)
                 text = text if file.read(1) == b"\n" else "\n" + text  # a torn line must not swallow this one
             file.write(text.encode())
-            file.flush()
-            os.fsync(file.fileno())
+            sync(file)
 
     def _find(self, line: dict[str, Any]) -> list[int]:
         if "id" in line and "id" in self.keys:

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .answers import AnswerFile
-from .cells import new_class
-from .messages import Refusal
-from .report import FIGURES
-from .rows import Rows, as_matrix, given_labels
+from ..folder.answers import AnswerFile
+from ..folder.rows import Rows, as_matrix, given_labels
+from ..messages import Refusal
+from ..reading.cells import new_class
+from ..templates import FIGURES
 
 # With up to this many classes, every one has a number key. With more, the likeliest few have.
 NUMBER_KEYS, CANDIDATES = 9, 6
@@ -119,6 +119,8 @@ class Session:
             raise Refusal(f"The row must be one of the data's, got {row}.")
         with self.lock:
             label = None if name is None else new_class(name, self.classes())
+            if label is not None and label not in self.classes():  # a new name may be one that `--rename` changes
+                label = self.file.as_class(label)
             self.file.add({row: label}, "page")
             self.answers |= dict.fromkeys(self.file.same_as(row), label)
             self.answered[tab] = [*(other for other in self.answered[tab] if other != row), row]
@@ -165,7 +167,9 @@ class Session:
             likeliest = np.argsort(-(np.einsum("cf,f->c", fit.weight, self.features[row]) + fit.bias))[:CANDIDATES]
             ranked = [fit.given[row], fit.classes[fit.suggested[row]], *(fit.classes[index] for index in likeliest)]
             candidates = sorted([label for label in dict.fromkeys(ranked) if label is not None][:CANDIDATES])
-        name = f"Row {row + 1:,}" + (f", id {self.rows.keys['id'][row]}" if "id" in self.rows.keys else "")
+        name = f"Row {self.rows.number(row):,}" + (
+            f", id {self.rows.keys['id'][row]}" if "id" in self.rows.keys else ""
+        )
         text = shown if isinstance(shown, str) else None
         return {
             "number": row,

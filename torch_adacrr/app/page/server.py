@@ -17,9 +17,9 @@ from starlette.responses import HTMLResponse, JSONResponse, PlainTextResponse, R
 from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from .messages import Refusal, tell
-from .pictures import as_jpeg
-from .report import render
+from ..messages import Refusal, tell
+from ..reading.pictures import as_jpeg
+from ..templates import render
 from .session import Session
 
 MOST_REQUEST_BYTES = 16_384

@@ -1,6 +1,5 @@
 """The rows under review: what is fitted, what is shown, and how each row is recognised in a later run."""
 
-import unicodedata
 import warnings
 from collections import Counter
 from dataclasses import dataclass, field
@@ -9,12 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._core.warnings import FitWarning
-from .._fit import fit
-from .files import digest
-from .pictures import picture_bytes
+from torch_adacrr import FitWarning, fit
 
-MOST_CHARACTERS = 100_000
+from ..files import digest
+
 Answers = dict[int, Any]  # by position, with `None` for "could not tell"
 
 
@@ -27,6 +24,7 @@ class Rows:
         keys: By kind, what recognises each row: its `content`, and perhaps its `id` and what is `shown` of it.
         options: Further arguments for `fit`.
         known: The answers that came with the data.
+        table_rows: Where each row first stands in the table, which may have a row for each of its votes.
     """
 
     X: Any
@@ -35,9 +33,14 @@ class Rows:
     keys: dict[str, list[str]]
     options: dict[str, Any] = field(default_factory=dict)
     known: Answers = field(default_factory=dict)
+    table_rows: list[int] | None = None
 
     def __len__(self) -> int:
         return len(self.shown)
+
+    def number(self, row: int) -> int:
+        """Return the number by which a person finds the row in the table."""
+        return (self.table_rows[row] if self.table_rows else row) + 1
 
     def fit(self, answers: Answers) -> tuple[Any, list[str]]:
         """Return the result with these answers, and the text of its warnings."""
@@ -67,12 +70,18 @@ def given_labels(result: Any) -> list[Any]:
     return [names[index] for index in result.given_index.tolist()]
 
 
-def shown_key(shown: Any) -> str:
-    """Return the key of a text or a picture. A text keeps it when its spacing or its line ends change."""
-    if shown is None or isinstance(shown, str):
-        words = unicodedata.normalize("NFC", shown or "").split()
-        return digest(" ".join(words).encode(errors="replace")) if words else ""
-    return digest(picture_bytes(shown))
+def suggested_labels(result: Any) -> list[Any]:
+    """`result.suggested` would give every row the room of the longest label."""
+    names = result.classes.tolist()
+    return [names[index] for index in result.suggested_index.tolist()]
+
+
+def tags_where(result: Any, chosen: Any) -> list[list[str]]:
+    """Return the names of each row's `chosen` tags, from a boolean matrix of (rows, tags)."""
+    tags: list[list[str]] = [[] for _ in range(len(chosen))]
+    for row, at in chosen.reshape(len(chosen), -1).nonzero().tolist():
+        tags[row].append(result.tag_names[at])
+    return tags
 
 
 def feature_keys(X: np.ndarray, labels: list[Any]) -> list[str]:

@@ -1,0 +1,277 @@
+"""Tables in each format: reading them, writing them back, and their limits."""
+
+import datetime
+import gzip
+import json
+import os
+import stat
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from torch_adacrr.app.reading.sources import read_table
+from torch_adacrr.app.reading.writing import table_content
+
+from .conftest import FEATURES, right, tickets, with_vectors
+
+DATA = tickets()
+NAMES = ["topic 00", "topic 01", "topic 02"]
+VECTORS = ["--embedding", "vector"]
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=pytest.fail)
+
+
+def test_the_reading_is_told_before_the_result(fit_table):
+    printed = fit_table(DATA.assign(label=DATA["label"].mask(DATA.index < 5)))
+    told, counts = printed.partition("torch_adacrr classification")[0], DATA["label"][5:].value_counts()
+    assert "Read 240 rows of data.csv as CSV, with commas" in told and "5 rows without a label" in told
+    assert all(f"{name!r} {count}" in told for name, count in counts.items()) and "Warning" not in printed
+
+
+@pytest.mark.parametrize(
+    ("name", "save", "cleaned", "read"),
+    [
+        ("data.csv.gz", lambda frame, path: frame.to_csv(path, index=False), "csv", pd.read_csv),
+        ("data.tsv", lambda frame, path: frame.to_csv(path, index=False, sep="\t"), "tsv", pd.read_table),
+        ("data.txt", lambda frame, path: frame.to_csv(path, index=False, sep="\t"), "tsv", pd.read_table),
+        ("data.xlsx", lambda frame, path: frame.to_excel(path, index=False, startrow=2), "xlsx", pd.read_excel),
+        ("data.json", lambda frame, path: frame.to_json(path, orient="records", indent=2), "json", pd.read_json),
+        ("data.json.gz", lambda frame, path: frame.to_json(path, orient="records"), "json", pd.read_json),
+        (
+            "data.json",
+            lambda frame, path: frame.to_json(path, orient="table", index=False),
+            "json",
+            lambda path: pd.DataFrame(json.loads(path.read_text())["data"]),
+        ),
+        (
+            "data.json",
+            lambda frame, path: frame.to_json(path, orient="records", lines=True),
+            "jsonl",
+            lambda path: pd.read_json(path, lines=True),
+        ),
+    ],
+    ids=["gzip", "tsv", "txt", "xlsx", "array", "gzipped array", "wrapped array", "lines"],
+)
+def test_each_format_gives_the_result_of_csv_and_comes_back_as_itself(run, fit_table, name, save, cleaned, read):
+    fit_table(DATA)
+    expected = pd.read_csv("out/cleaned.csv")
+    save(DATA, name)
+    fit_table(None, path=name)
+    (path,) = Path("out").glob("cleaned.*")
+    assert path.suffix == f".{cleaned}"
+    pd.testing.assert_frame_equal(read(path), expected)
+    assert "40 rows are waiting" in run("review", "out", "--sheet", "sheet.csv", "--batch", 40)
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "encoding", "end"),
+    [(";", "utf-8-sig", "\r\n"), ("\t", "utf-16", "\r\n"), ("|", "cp1252", "\n"), (",", "utf-8", "\r")],
+)
+def test_a_csv_file_keeps_each_line_as_it_was(delimiter, encoding, end):
+    lines = [["a", '"text"'], ["007", '"=1+1"'], [" 1e3", '"two\nlines, ""café"""'], ["-0.50", "+x "]]
+    lines = [delimiter.join(line) for line in lines]
+    table = read_table((end.join(lines) + end).encode(encoding), "csv", ["a", "text"])
+    expected = "".join(f"{line}{delimiter}{cell}{end}" for line, cell in zip(lines, "n123", strict=True))
+    assert table_content(table, {"n": [1, 2, 3]}, Path("out.csv")) == expected.encode(encoding)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_any_quoted_table_is_read_exactly(seed):
+    rng = np.random.default_rng(seed)
+    pieces = ['"', "x", " ", "\n", ",", ";", "é", "\x85", "''"]
+    frame = pd.DataFrame({name: ["w" + "".join(rng.choice(pieces, 4)) for _ in range(60)] for name in "uvw"})
+    for delimiter in ",;\t":
+        table = read_table(frame.to_csv(index=False, sep=delimiter).encode(), "csv", ["u"])
+        assert table.rows == frame.to_numpy().tolist()
+
+
+def test_stray_quotes_between_tabs_cost_no_row(fit_table):
+    frame = DATA.copy()
+    frame.loc[[20, 90, 150], "text"] = ['"Never again, I said', '"Fine" he said', 'the screen is 15"']
+    Path("data.tsv").write_text("\n".join("\t".join(map(str, row)) for row in [frame.columns, *frame.to_numpy()]))
+    assert "on line 22, 92" in fit_table(None, path="data.tsv")
+    assert pd.read_table("out/cleaned.tsv")["text"].tolist() == frame["text"].tolist()
+
+
+def test_rows_that_a_quote_may_have_swallowed_between_commas_are_reported():
+    lines = ["text,label", '"oops,a', *["plain,b"] * 8, 'an inch",a', "last,b"]
+    assert "9 more lines" in read_table("\n".join(lines).encode(), "csv", ["label"]).notes.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("1,2,3,4,one, two,topic 00,topic 00", "there must be 7 cells"),
+        ('1,2,3,4,"open, and on,topic 00,topic 00', "a quotation mark is not closed"),
+        ("1,2 kg,3,4,text,topic 00,topic 00", "the column 'b' must hold plain numbers"),
+    ],
+)
+def test_one_odd_line_is_left_out_and_many_are_refused(fit_table, line, words):
+    lines = DATA.to_csv(index=False).splitlines()
+    Path("data.csv").write_text("\n".join([*lines[:8], line, *lines[8:]]))
+    assert f"Left out row 8 (line 9): {words}" in fit_table(None)
+    cleaned = pd.read_csv("out/cleaned.csv")
+    assert cleaned["suggested"].isna().tolist() == [row == 7 for row in range(241)]
+    assert right(cleaned.drop(7), DATA["truth"]) > 0.97
+    Path("data.csv").write_text("\n".join([*lines, *[line] * 20]))
+    assert words in fit_table(None, status=2)
+
+
+def test_json_comes_back_valid_and_odd_records_cost_only_themselves(run, fit_table):
+    records = with_vectors(DATA).assign(score=np.nan).to_dict("records")
+    records[3] |= {"vector": [1.0], "id": "x", "deep": {"scores": [float("inf")]}}
+    lines = [json.dumps({"id": row} | record) for row, record in enumerate(records)]
+    Path("data.jsonl").write_text("\n".join([*lines, '{"label": "topic 0']))
+    printed = fit_table(None, *VECTORS, path="data.jsonl")
+    assert "row 4 (line 4): the column 'vector'" in printed and "row 241 (line 241): it must be one whole" in printed
+    cleaned = [strict_json(line) for line in Path("out/cleaned.jsonl").read_text().splitlines()]
+    assert [row for row, record in enumerate(cleaned) if record["suggested"] is None] == [3, 240]
+    for name in ("new.json", "new.parquet", "new.xlsx", "new.csv.gz"):
+        run("predict", "out", "data.jsonl", "--out", name)
+    predicted = [record["predicted"] for record in strict_json(Path("new.json").read_text())]
+    for frame in (pd.read_parquet("new.parquet"), pd.read_excel("new.xlsx"), pd.read_csv("new.csv.gz")):
+        assert frame["predicted"].dropna().tolist() == [label for label in predicted if label]
+    assert pd.read_parquet("new.parquet")["id"][:5].tolist() == ["0", "1", "2", "x", "4"]
+
+
+def test_a_workbook_keeps_its_types_and_text_never_becomes_a_formula(run, fit_table):
+    book, texts = openpyxl.Workbook(), ["=1+1", "007", "#N/A", "bell_x0007_"]
+    book.active.append(["Notes about the export"])
+    for title in ("May", "June"):
+        worksheet = book.create_sheet(title)
+        worksheet.append([*DATA.columns, "when"])
+        for row, cells in enumerate(DATA.assign(text=texts * 60, label="=" + DATA["label"]).to_numpy().tolist(), 2):
+            worksheet.append([*cells, datetime.datetime(2024, 5, 1, 12)])
+            worksheet.cell(row, 5).data_type = worksheet.cell(row, 6).data_type = "s"
+    book.save("data.xlsx")
+    assert "'June' has those columns too. Choose one with --worksheet" in fit_table(None, path="data.xlsx")
+    assert "Warning" not in fit_table(None, "--text", "text", *FEATURES, "--worksheet", "June", path="data.xlsx")
+    lines = list(openpyxl.load_workbook("out/cleaned.xlsx")["June"].iter_rows(min_row=2))
+    assert [line[4].value for line in lines[:4]] == texts and lines[0][7].value == datetime.datetime(2024, 5, 1, 12)
+    assert {"".join(cell.data_type for cell in line) for line in lines} == {"nnnnsssdsnbb"}
+
+
+def test_hugging_face_shards_show_names_and_keep_numbers(run, fit_table):
+    numbers = DATA["label"].map({name: 2 - at for at, name in enumerate(NAMES)}).mask(DATA.index < 6, -1)
+    features = {"label": {"names": NAMES[::-1], "_type": "ClassLabel"}}
+    table = pa.Table.from_pandas(with_vectors(DATA).assign(label=numbers))
+    table = table.replace_schema_metadata({"huggingface": json.dumps({"info": {"features": features}})})
+    Path("set/data").mkdir(parents=True)
+    for at, name in enumerate(["test-00000-of-00001", "train-00000-of-00002", "train-00001-of-00002"]):
+        pq.write_table(table.slice(80 * at, 80), f"set/data/{name}.parquet")
+    printed = fit_table(None, *VECTORS, path="set")
+    assert "Joined 3 shards" in printed and "6 rows without a label" in printed and "3 classes" in printed
+    cleaned = pd.read_parquet("out/cleaned.parquet")
+    assert (cleaned["suggested_name"] == DATA["truth"]).mean() > 0.97 and "topic 01" in Path(
+        "out/report.html"
+    ).read_text()
+    assert [NAMES[2 - number] for number in cleaned["suggested"]] == cleaned["suggested_name"].tolist()
+    assert cleaned["split"].tolist() == ["test"] * 80 + ["train"] * 160
+    run("predict", "out", "set", "--out", "new.parquet")
+    assert (pd.read_parquet("new.parquet")["predicted"] == cleaned["suggested"]).mean() > 0.97
+    head = json.loads(Path("out/head.json").read_text())
+    assert (head["classes"], head["class_names"]) == ([2, 1, 0], NAMES)
+    assert "one shard of 2" in fit_table(None, *VECTORS, path="set/data/train-00000-of-00002.parquet")
+
+
+def test_a_column_that_was_moved_into_the_shards_folders_comes_back(fit_table):
+    DATA.to_parquet("set", partition_cols=["label"])
+    fit_table(None, path="set")
+    cleaned = pd.read_parquet("out/cleaned.parquet")
+    assert right(cleaned, cleaned["truth"]) > 0.97 and "split" not in cleaned
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs modes")
+def test_a_file_keeps_its_mode_and_private_data_has_private_outputs(fit_table):
+    DATA.to_csv("data.csv", index=False)
+    os.chmod("data.csv", 0o600)
+    fit_table(None)
+    private = [Path("out", name) for name in ("cleaned.csv", "report.html", "result.pt")]
+    assert {stat.S_IMODE(path.stat().st_mode) for path in [*private, *Path("out").glob("data-*")]} == {0o600}
+    for path in private:
+        path.chmod(0o664)
+    fit_table(None)
+    assert {stat.S_IMODE(path.stat().st_mode) for path in private} == {0o664}
+
+
+def test_predict_and_the_sheet_overwrite_neither_the_data_nor_the_folder(run, fit_table):
+    fit_table(DATA)
+    run("fit", "data.csv", "--label", "label", *FEATURES, "--out", "other")
+    DATA[:5].to_csv("new.csv", index=False)
+    os.link("data.csv", "link.csv")
+    before = {path: path.read_bytes() for path in Path().rglob("*.*")}
+    names = ["data.csv", "link.csv", "out/Answers.jsonl", "out/Cleaned.csv", "out/head.json", "other/cleaned.csv"]
+    for name in names:
+        assert "must be another file" in run("predict", "out", "new.csv", "--out", name, status=2)
+        assert "must be another file" in run("review", "out", "--sheet", name, status=2)
+    assert "must be another file" in run("predict", "out", "new.csv", "--out", "new.csv", status=2)
+    assert {path: path.read_bytes() for path in Path().rglob("*.*")} == before
+    for _ in range(2):
+        run("predict", "out", "new.csv", "--out", "out/predictions.csv")
+
+
+def test_messages_are_short_and_hold_no_control_codes(run, fit_table):
+    Path("wide.csv").write_text("x" * 5_000_000 + "," + ",".join(map(str, range(9000))) + "\n1")
+    printed = fit_table(None, path="wide.csv", status=2) + fit_table(None, path="\x1b[2J\n.csv", status=2)
+    printed += fit_table(DATA.assign(label=DATA["label"] + "\x1b[31m\u202e" + "z" * 900), path="\x07\x9b.csv")
+    assert max(map(len, printed.splitlines())) <= 1500 and printed.replace("\n", "").isprintable()
+
+
+def packed_zeros(path):
+    Path(path).write_bytes(gzip.compress(bytes(2**24)) * 17)
+
+
+def many_lines(path):
+    Path(path).write_bytes(gzip.compress(b"1\n" * 5_000_001))
+
+
+def large_array(path):
+    with open(path, "wb") as file:
+        file.write(b"[")
+        file.truncate(2**28 + 1)
+
+
+def large_workbook(path):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("xl/sharedStrings.xml", bytes(2**28 + 1))
+
+
+def far_cell(path):
+    DATA.sample(1300, replace=True, random_state=0).to_excel(path, index=False)
+    book = openpyxl.load_workbook(path)
+    book.active["XFD1048576"] = 1
+    book.save(path)
+
+
+def many_rows(path):
+    Path(path).mkdir()
+    pq.write_table(pa.table({"label": pa.nulls(5_000_001, pa.int8())}), f"{path}/0.parquet")
+
+
+@pytest.mark.parametrize(
+    ("name", "make", "words"),
+    [
+        ("data.csv.gz", packed_zeros, "limit of 256 MiB for a gzipped file"),
+        ("data.csv.gz", many_lines, "limit of 5,000,000 lines"),
+        ("data.csv.gz", lambda path: Path(path).write_bytes(gzip.compress(b"a,b\n" * 99)[:-9]), "cut off"),
+        ("data.json", large_array, "limit of 256 MiB for a JSON array"),
+        ("data.json", lambda path: Path(path).write_text("[" + "{}," * 5_000_000), "limit of 5,000,000 objects"),
+        ("data.json", lambda path: Path(path).write_text("[" * 100_000), "must hold a JSON array"),
+        ("data.xlsx", large_workbook, "limit of 256 MiB for a workbook"),
+        ("data.xlsx", far_cell, "limit of 20,000,000 cells"),
+        ("data.xlsx", lambda path: DATA.to_csv(path), "not an .xlsx workbook"),
+        ("set", many_rows, "limit of 5,000,000 rows"),
+    ],
+    ids=range(10),
+)
+def test_a_file_past_a_limit_or_damaged_is_refused(fit_table, name, make, words):
+    make(name)
+    assert words in fit_table(None, path=name, status=2) and not Path("out").exists()

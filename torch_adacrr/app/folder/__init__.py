@@ -1,0 +1,1 @@
+"""What the command keeps between runs, and the outputs that it writes."""

@@ -1,0 +1,120 @@
+"""The columns that `fit` and `predict` add to a table."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..reading.labels import Labels
+from ..reading.writing import Columns
+from ..settings import Settings
+from .items import Items
+from .rows import given_labels, suggested_labels, tags_where
+
+CLEANED, PREDICTED = ("suggested", "confidence", "suspect", "verified"), ("predicted", "probability")
+
+
+def cleaned_names(settings: Settings, classes: list[Any]) -> list[str]:
+    names = [*CLEANED, *["suggested_name"] * bool(settings.class_numbers)]
+    names += ["suspect_tags"] * (settings.task == "multilabel")
+    return names + [f"suggested_{tag}" for tag in classes if settings.form == "tags"]
+
+
+def predicted_names(settings: Settings) -> list[str]:
+    return [*PREDICTED, *["predicted_name"] * bool(settings.class_numbers)]
+
+
+def cleaned_columns(result: Any, items: Items, labels: Labels, settings: Settings, left_out: dict[int, str]) -> Columns:
+    if result.task == "regression":
+        columns = _value_columns(result, labels.y)
+    else:
+        columns = _tag_columns(result, labels, settings) if result.task == "multilabel" else _class_columns(result)
+    if settings.annotator:
+        columns = _for_each_vote(columns, given_labels(result), items.of_row, labels.y)
+    return _finished(columns, "suggested", result, settings, left_out)
+
+
+def predicted_columns(result: Any, X: np.ndarray, settings: Settings, left_out: dict[int, str]) -> Columns:
+    if result.task == "regression":
+        predicted, chances = result.predict(X).tolist(), [None] * len(X)
+    elif result.task == "multilabel":
+        found = result.predict_proba(X).reshape(len(X), -1)
+        predicted, chances = tags_where(result, found > 0.5), _rounded(found.maximum(1 - found).amin(1))
+    else:
+        (best, index), classes = result.predict_proba(X).max(1), result.classes.tolist()
+        predicted, chances = [classes[at] for at in index.tolist()], _rounded(best)
+    return _finished(dict(zip(PREDICTED, (predicted, chances), strict=True)), "predicted", result, settings, left_out)
+
+
+def class_numbers(result: Any, settings: Settings) -> dict[str, int]:
+    """Return each class's number in the user's file. Classes that the file lacks are numbered after its own."""
+    numbers = dict(settings.class_numbers)
+    for name in result.tag_names if result.task == "multilabel" else result.classes.tolist():
+        numbers.setdefault(name, max(numbers.values()) + 1)
+    return numbers
+
+
+def _finished(columns: Columns, label: str, result: Any, settings: Settings, left_out: dict[int, str]) -> Columns:
+    """Give the column `label` the file's own class numbers, and empty the cells of the rows that were left out."""
+    if settings.class_numbers:
+        numbers, columns[f"{label}_name"] = class_numbers(result, settings), columns[label]
+        columns[label] = [
+            [numbers[tag] for tag in own] if isinstance(own, list) else numbers[own] for own in columns[label]
+        ]
+    for name, column in columns.items():
+        for row in left_out:
+            column[row] = False if name in ("suspect", "verified") else None
+    return columns
+
+
+def _class_columns(result: Any) -> Columns:
+    confidence = _rounded(result.confidence.where(result.present, math.nan))
+    values = suggested_labels(result), confidence, (result.present & ~result.mask).tolist(), result.verified.tolist()
+    return dict(zip(CLEANED, values, strict=True))
+
+
+def _for_each_vote(columns: Columns, commonest: list[Any], of_row: list[int], votes: Any) -> Columns:
+    """An item's verdict is on its commonest vote. Another vote is a suspect unless it is the suggestion."""
+    columns = {name: [column[item] for item in of_row] for name, column in columns.items()}
+    for row, (item, vote) in enumerate(zip(of_row, votes, strict=True)):
+        if vote != commonest[item]:
+            columns["confidence"][row], columns["suspect"][row] = None, vote not in (None, columns["suggested"][row])
+    return columns
+
+
+def _tag_columns(result: Any, labels: Labels, settings: Settings) -> Columns:
+    """A row's confidence is that of its most doubtful tag."""
+    given, mask, confidence, suggested = (
+        part.reshape(len(part), -1) for part in (result.given, result.mask, result.confidence, result.suggested)
+    )
+    labelled = (given >= 0) & result.present[:, None]
+    least = confidence.where(labelled, 1).amin(1).where(labelled.any(1), math.nan)
+    as_given = {str(tag): tag for tag in labels.classes}
+
+    def as_cells(chosen: Any) -> list[Any]:
+        tags = tags_where(result, chosen)
+        return [labels.separator.join(own) if labels.separator else [as_given[tag] for tag in own] for own in tags]
+
+    values = as_cells(suggested), _rounded(least), (labelled & ~mask).any(1).tolist(), [False] * len(given)
+    columns = dict(zip(CLEANED, values, strict=True)) | {"suspect_tags": as_cells(labelled & ~mask)}
+    if settings.form == "tags":
+        columns |= {
+            f"suggested_{tag}": own for tag, own in zip(result.tag_names, suggested.T.int().tolist(), strict=True)
+        }
+    return columns
+
+
+def _value_columns(result: Any, targets: list[float]) -> Columns:
+    """A kept target is its own suggestion. Its confidence is the chance of so large a residual under Gaussian noise."""
+    spread = math.sqrt(2) * float(result.scale) or math.ulp(0)
+    tails = [
+        round(math.erfc(abs(value) / spread), 4) if value == value else None for value in result.residuals.tolist()
+    ]
+    # The result's own copy of the targets is rounded on a device that has no float64.
+    suggested = np.where(result.mask.tolist(), targets, result.fitted.tolist()).tolist()
+    values = suggested, tails, (result.present & ~result.mask).tolist(), [False] * len(tails)
+    return dict(zip(CLEANED, values, strict=True))
+
+
+def _rounded(chances: Any) -> list[Any]:
+    return [round(chance, 4) if chance == chance else None for chance in chances.tolist()]

@@ -1,0 +1,166 @@
+"""The command's folder: what it keeps between runs, and the outputs that it writes."""
+
+import io
+import re
+import zipfile
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..embedding.features import Features, Inputs, make_features, read_inputs
+from ..embedding.revisions import revision_of
+from ..files import digest, replace_file, replacing, same_file
+from ..messages import Refusal, listed, say, tell
+from ..reading.cells import read_ids
+from ..reading.labels import Labels, read_labels
+from ..reading.sources import read_table
+from ..reading.table import Table
+from ..reading.writing import table_content
+from ..settings import Settings, read_settings, write_settings
+from .answers import AnswerFile
+from .columns import cleaned_columns, cleaned_names
+from .head import write_head
+from .items import Items, make_items
+from .report import render_report
+from .rows import Answers, Rows
+
+OUTPUTS = ("result.pt", "report.html", "head.safetensors", "head.json")
+OWN_FILES = (*OUTPUTS, "settings.json", "answers.jsonl", "history.json")
+SNAPSHOT = re.compile(r"data-[0-9a-f]{24}\.npz")
+
+
+@dataclass(frozen=True)
+class Folder:
+    path: Path
+    settings: Settings
+    snapshot: str  # the name of the file that holds the data as it was fitted
+    table: Table
+    labels: Labels
+    features: Features
+    items: Items
+    answers: AnswerFile
+
+    @classmethod
+    def create(
+        cls, path: Path, settings: Settings, table: Table, content: bytes, renames: Sequence[str], heading: str
+    ) -> tuple["Folder", bytes]:
+        """Say how the data was read, and embed it. Return the folder, and the snapshot to `commit` after a fit."""
+        if not (path / "settings.json").exists():
+            if taken := [name for name in (settings.cleaned, *OUTPUTS) if (path / name).exists()]:
+                raise Refusal(f"--out must be a new folder or one of this command's, but {path} holds {listed(taken)}.")
+        elif same_file(path / settings.cleaned, Path(settings.data)):
+            raise Refusal(f"The data must not be the {settings.cleaned} that is written. Choose another --out.")
+        labels, ids, inputs = _read(table, settings, renames)
+        settings = replace(settings, rename=labels.naming.rename, class_numbers=labels.naming.numbers())
+        table.refuse_clash(cleaned_names(settings, labels.classes))
+        if settings.model:
+            settings = replace(settings, revision=revision_of(settings.model, bool(settings.image)))
+        say(heading)
+        table.notes.show()
+        folder = cls._embed(path, settings, "", table, labels, ids, inputs, None)
+        table.notes.show()
+
+        snapshot, keys = io.BytesIO(), folder.features.shown_keys
+        np.savez(snapshot, table=np.frombuffer(content, np.uint8), keys=np.array(keys, "S"))
+        name = f"data-{digest(content + repr((keys, settings)).encode())}.npz"
+        return replace(folder, snapshot=name), snapshot.getvalue()
+
+    @classmethod
+    def open(cls, path: Path) -> "Folder":
+        settings, snapshot = read_settings(path)
+        try:
+            with np.load(path / snapshot) as file:
+                content, keys = file["table"].tobytes(), file["keys"].astype(str).tolist()
+        except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile) as error:
+            raise Refusal(f"{path / snapshot} is missing or damaged. Run `fit` again: the answers are kept.") from error
+        table = read_table(content, settings.format, settings.columns, settings.worksheet)
+        # Format 1 may have lost rows to a stray quotation mark.
+        return cls._embed(
+            path, settings, snapshot, table, *_read(table, settings), keys if len(keys) == len(table) else None
+        )
+
+    @classmethod
+    def _embed(
+        cls,
+        path: Path,
+        settings: Settings,
+        snapshot: str,
+        table: Table,
+        labels: Labels,
+        ids: list[str] | None,
+        inputs: Inputs,
+        keys: list[str] | None,
+    ) -> "Folder":
+        features = make_features(table, inputs, settings, path / "embeddings", keys)
+        items = make_items(table, features, labels, ids, settings)
+        answers = AnswerFile(
+            path / "answers.jsonl", items.rows.keys, lambda own: labels.naming.as_class(own, labels.classes)
+        )
+        return cls(path, settings, snapshot, table, labels, features, items, answers)
+
+    @property
+    def rows(self) -> Rows:
+        return self.items.rows
+
+    @property
+    def cleaned(self) -> Path:
+        return self.path / self.settings.cleaned
+
+    def commit(self, snapshot: bytes) -> None:
+        """Make this data the folder's. Replacing the settings is the one step that does so."""
+        before = read_settings(self.path) if (self.path / "settings.json").exists() else None
+        self.path.mkdir(parents=True, exist_ok=True)
+        replace_file(self.path / self.snapshot, snapshot, Path(self.settings.data))
+        write_settings(self.path, self.settings, self.snapshot)
+        for older in self.path.iterdir():
+            # A cleaned table in the last run's format would pass for a current one.
+            stale = SNAPSHOT.fullmatch(older.name) or (before and older.name == before[0].cleaned)
+            if stale and older.name not in (self.snapshot, self.settings.cleaned):
+                older.unlink()
+
+    def read_answers(self) -> Answers:
+        return self.answers.read_and_report() if self.settings.task == "classification" else {}
+
+    def write_outputs(self, result: Any, warnings: list[str]) -> None:
+        if read_settings(self.path)[1] != self.snapshot:
+            tell("`fit` has since run on other data, so its outputs were left. Run it again to use these answers.")
+            return
+        data, problems = Path(self.settings.data), self.features.problems
+        columns = cleaned_columns(result, self.items, self.labels, self.settings, problems)
+        with replacing(self.path / "result.pt", data) as partial:
+            result.save(partial)
+        write_head(self.path, result, self.settings, self.features.recipe)
+        replace_file(self.cleaned, table_content(self.table, columns, self.cleaned), data)
+        left_out = [f"Left out {self.table.place(row)}: {problem}." for row, problem in sorted(problems.items())]
+        page = render_report(data.name, self.rows, result, warnings, left_out)
+        replace_file(self.path / "report.html", page.encode(errors="replace"), data)
+
+
+def refuse_own_file(option: str, file: Path, folder: Path, settings: Settings, *data: Path) -> None:
+    """Refuse to write a `file` that is the data, part of the model, or one of this folder's files or another's."""
+    target = file.resolve()
+    own = [folder / name for name in (*OWN_FILES, settings.cleaned)]
+    if (target.parent / "settings.json").is_file() and any(
+        map(SNAPSHOT.fullmatch, (path.name for path in target.parent.iterdir()))
+    ):
+        own += [target.with_name(name) for name in (*OWN_FILES, read_settings(target.parent)[0].cleaned)]
+    sources = [Path(settings.data), *data, *([Path(settings.model)] if settings.model else [])]
+    is_inside = target.exists() and any(
+        source.resolve() in target.parents and (target.suffix in (".parquet", ".pq") or str(source) == settings.model)
+        for source in sources
+    )
+    if is_inside or target.name.casefold() == "answers.jsonl" or any(same_file(target, path) for path in own + sources):
+        raise Refusal(f"{option} must be another file than the data, the answers and the folder's own, got {file}.")
+    if not target.parent.is_dir():
+        raise Refusal(f"{option} must be in a folder that exists, got {file}.")
+
+
+def _read(table: Table, settings: Settings, renames: Sequence[str] = ()) -> tuple[Labels, list[str] | None, Inputs]:
+    """Read all that the table itself holds, so that a mistake is found before anything is embedded."""
+    for name in settings.columns:
+        table.find_column(name)
+    ids = read_ids(table, settings.id, distinct=not settings.annotator) if settings.id else None
+    return read_labels(table, settings, renames), ids, read_inputs(table, settings)

@@ -1,0 +1,98 @@
+"""From the options of `fit`, the data and what the folder remembers, to the settings of a run."""
+
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+from ..embedding.encoders import PICTURE_MODEL, TEXT_MODEL
+from ..messages import Refusal, listed
+from ..reading.forms import TASKS, settle_form
+from ..reading.sources import Source, read_table
+from ..reading.table import Table
+from ..settings import Settings, read_settings
+
+
+def settle_options(asked: Namespace, source: Source) -> tuple[Settings, Table]:
+    """Return the settings and the table, or refuse options that do not fit the data or each other."""
+    before = read_settings(asked.out)[0] if (asked.out / "settings.json").exists() else None
+    settings = _as_asked(asked, source, before)
+    table = read_table(source.content, source.format, settings.columns, asked.worksheet)
+    table.notes.facts[:0], table.notes.warnings[:0] = source.notes.facts, source.notes.warnings
+
+    # Answers are classes, so labels that have been reviewed stay classes.
+    reviewed = (
+        before
+        and before.label == settings.label
+        and before.task == "classification"
+        and (asked.out / "answers.jsonl").exists()
+    )
+    task = (
+        "classification"
+        if asked.task == "auto" and (reviewed or asked.annotator) and len(settings.label) == 1
+        else asked.task
+    )
+    form = settle_form(table, settings.label, task, asked.columns_are)
+    if asked.annotator and form != "classes":
+        raise Refusal("--annotator is for a table with one class in each row, in one --label column. Leave it out.")
+    if asked.verified and TASKS[form] != "classification":
+        found = "a regression's targets" if form == "values" else "tags"
+        raise Refusal(
+            f"--verified is for classes, but the labels are {found}. If they are classes, pass --task classification."
+        )
+    if asked.rename and form == "values":
+        raise Refusal(
+            "--rename is for classes and tags, but the labels are a regression's targets. If they are classes, "
+            "pass --task classification."
+        )
+    cleaned = f"cleaned.{table.format}"
+    return replace(settings, task=TASKS[form], form=form, cleaned=cleaned, worksheet=table.worksheet), table
+
+
+def _as_asked(asked: Namespace, source: Source, before: Settings | None) -> Settings:
+    label, image = (
+        (asked.label or ["label"], asked.image or "path") if source.is_picture_folder else (asked.label, asked.image)
+    )
+    has_numbers, text = asked.embedding or asked.features, asked.text or []
+    if not label or not (text or image or has_numbers):
+        wanted = "one of --text, --image, --embedding and --features" if label else "--label"
+        columns = read_table(source.content, source.format, label or [], asked.worksheet).names
+        raise Refusal(f"Name a column with {wanted}. The columns are {listed(columns)}.")
+    if len(set(label)) < len(label) or set(label) & {*text, *(asked.features or ()), asked.annotator}:
+        raise Refusal(f"--label must name each column once, and none that is an input, got {listed(label)}.")
+    if asked.image_folder and (not image or source.is_picture_folder or not asked.image_folder.is_dir()):
+        raise Refusal(
+            f"--image-folder must be the folder of the pictures that a table's --image names, got {asked.image_folder}."
+        )
+    if asked.prefix is not None and (has_numbers or image):
+        raise Refusal("--prefix is for texts that are embedded here. Leave it out.")
+    if asked.model and has_numbers:
+        source.notes.warnings.append("--model is not used, as the rows bring their own numbers.")
+    model = None if has_numbers else _model(asked.model, before, bool(image))
+    return Settings(
+        data=str(asked.data.resolve()),
+        base=str((asked.image_folder or (asked.data if asked.data.is_dir() else asked.data.parent)).resolve()),
+        format=source.format,
+        label=label,
+        text=text,
+        image=image,
+        embedding=asked.embedding,
+        features=asked.features or [],
+        id=asked.id,
+        verified=asked.verified,
+        model=model,
+        task=asked.task,
+        device=asked.device,
+        seed=asked.seed,
+        annotator=asked.annotator,
+        rename=before.rename if before and set(before.label) & set(label) else {},
+        prefix=before.prefix if asked.prefix is None and before and before.model == model else asked.prefix,
+    )
+
+
+def _model(name: str | None, before: Settings | None, pictures: bool) -> str:
+    """Return the model that was asked for, or else the one that this folder has used for such rows."""
+    if name:
+        return str(Path(name).resolve()) if Path(name).is_dir() else name
+    if before and before.model and bool(before.image) == pictures:
+        return before.model
+    return PICTURE_MODEL if pictures else TEXT_MODEL

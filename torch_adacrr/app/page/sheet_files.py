@@ -1,0 +1,124 @@
+"""The sheet's file, as CSV or as a workbook. It goes back the way that the reviewer saved it."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from ..messages import Refusal, need
+from ..reading.delimited import DELIMITERS, STRAY_QUOTE, Line, read_lines, write_lines
+from ..reading.text import LEGACY, SAVE_AS_UTF8, Dialect, decode, fold, looks_western, physical_lines
+from ..reading.workbook import fill_cell, is_workbook, open_workbook, read_worksheet, workbook_content
+
+NO_HEADER = "there must be a header with one column `position` and one column `answer`, and there is none."
+TEXT_FORMAT, TEXT_WIDTH = "@", 80
+Own = dict[int, Any]  # the cells of a line that are ours to write, by their columns
+
+
+class TextFile:
+    """`lines` are those that are not empty, and `header` is one of them. A file that is new has none."""
+
+    def __init__(self, content: bytes, delimiter: str) -> None:
+        self.lines, self.header, self.dialect = list[Line](), None, Dialect(delimiter=delimiter)
+        self.text = ""
+        if content:
+            self.text, dialect = decode(content)
+            physical = physical_lines(self.text)
+            for delimiter in DELIMITERS:
+                if header := _find_header(read_lines(physical, delimiter)):
+                    break
+            else:
+                raise Refusal(NO_HEADER)
+            self.header, self.dialect = header, dialect._replace(delimiter=delimiter)
+            self.lines = [
+                line for line in read_lines(physical, delimiter) if not re.fullmatch("sep=.?", "".join(line.cells))
+            ]
+        if stray := [line.number for line in self.lines if line.stray_quote]:
+            raise Refusal(f"line {stray[0]}: {STRAY_QUOTE}.")
+        self.is_unicode = self.dialect.encoding != LEGACY
+
+    def filled_in(self, titles: list[Line], header: list[str], old: list[tuple[Line, Own]], new: list[Own]) -> bytes:
+        """Return the file with our cells of the `old` lines brought up to date, and with the `new` lines."""
+        legacy = not self.is_unicode and all(str(cell).isascii() for own in new for cell in own.values())
+        if not (legacy or self.is_unicode or looks_western(self.text)):
+            raise Refusal(f"its encoding is not known, and the next rows' texts need more than ASCII. {SAVE_AS_UTF8}")
+        table = [*(line.cells for line in titles), header]
+        for cells, own in [*((line.cells, own) for line, own in old), *(([""] * len(header), own) for own in new)]:
+            own = {at: value for at, value in own.items() if not legacy or str(value).isascii()}
+            table.append([as_cell(own[at]) if at in own else cell for at, cell in enumerate(cells[: len(header)])])
+        # A file in an unknown encoding gets its own bytes back. The byte order mark tells Excel that a file is Unicode.
+        encoding = self.dialect.encoding if legacy or self.is_unicode else "utf-8"
+        text = "\r\n".join([*write_lines(table, self.dialect.delimiter), ""])
+        return Dialect(encoding, byte_order_mark=not legacy).encode(text)
+
+
+class WorkbookFile:
+    """It is edited in place, so the reviewer's formulas, formats and other worksheets stay."""
+
+    is_unicode = True
+
+    def __init__(self, content: bytes) -> None:
+        self.content, self.lines, self.header = content, list[Line](), None
+        if is_workbook(content):
+            with open_workbook(content, read_only=True, data_only=True) as book:
+                for worksheet in book.worksheets:
+                    self.title, self.lines = (
+                        worksheet.title,
+                        [
+                            Line(number, ["" if cell is None else str(cell) for cell in cells])
+                            for number, cells in read_worksheet(worksheet)
+                        ],
+                    )
+                    if header := _find_header(self.lines):
+                        break
+                else:
+                    raise Refusal(NO_HEADER)
+            # A note to the right of the last column is the reviewer's too.
+            width = max(len(line.cells) for line in self.lines)
+            self.lines = [line._replace(cells=line.cells + [""] * (width - len(line.cells))) for line in self.lines]
+            self.header = next(line for line in self.lines if line.number == header.number)
+        elif content:  # an earlier release wrote CSV under any name
+            text = TextFile(content, ",")
+            self.lines, self.header = text.lines, text.header
+
+    def filled_in(self, titles: list[Line], header: list[str], old: list[tuple[Line, Own]], new: list[Own]) -> bytes:
+        if is_workbook(self.content):
+            with open_workbook(self.content) as book:
+                worksheet = book[self.title]
+            changes = {line.number: own for line, own in old}
+        else:
+            book = need("openpyxl").Workbook()
+            worksheet = book.active
+            lines = [dict(enumerate(cells)) for cells in (*(line.cells for line in titles), header)]
+            changes = dict(enumerate(lines + [dict(enumerate(line.cells)) | own for line, own in old], 1))
+            worksheet.column_dimensions["B"].width = TEXT_WIDTH
+        end = max([*changes, *(line.number for line in self.lines if is_workbook(self.content))])
+        for number, own in enumerate(new, end + 1):
+            changes[number] = own
+            worksheet.cell(number, header.index("answer") + 1).number_format = TEXT_FORMAT  # so 1/2 stays no date
+        for number, own in changes.items():
+            for at, value in own.items():
+                fill_cell(worksheet.cell(number, at + 1), None if value == "" else value)
+        return workbook_content(book)
+
+
+def open_sheet(path: Path, content: bytes, semicolons: bool) -> TextFile | WorkbookFile:
+    if path.suffix.lower() == ".xlsx":
+        return WorkbookFile(content)
+    return TextFile(content, "\t" if path.suffix.lower() == ".tsv" else ";" if semicolons else ",")
+
+
+def as_cell(value: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from taking text for a formula, a number, a date or a truth value."""
+    if not isinstance(value, str) or not value or value.startswith("'"):
+        return value
+    converted = not value[0].isalpha() or re.fullmatch(r"true|false|[a-z]{3,9}[ ./-]*\d[\d ,./-]*", value, re.I)
+    return "'" * bool(converted) + value
+
+
+def _find_header(lines: Iterable[Line]) -> Line | None:
+    for line in lines:
+        names = list(map(fold, line.cells))
+        if names.count("position") == names.count("answer") == 1:
+            return line
+    return None

@@ -1,0 +1,145 @@
+"""What a cell means: a gap, a number, a vector, a text, an id or a class."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..messages import Refusal, joined, listed, quoted
+from .limits import MOST_TEXT_CHARACTERS
+from .table import Table
+from .text import fold
+
+# These may mean no value, but they may also be classes, such as North America.
+DOUBTFUL_GAPS = ("na", "n/a", "#n/a", "null", "none", "-", "?", "\\n")
+TEXT_SEPARATOR = "\n"
+
+
+def is_blank(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return cell.strip().casefold() in ("", "nan", "<na>")
+    return cell is None or (isinstance(cell, float) and math.isnan(cell))
+
+
+def whole_number(text: str) -> int | None:
+    """`3`, `3.`, `3.0` and `3,0` are 3. `3.000` could be three thousand, so it is no number here."""
+    match = re.fullmatch(r"'?([+-]?\d{1,18})(?:[.,]0{0,2})?", text.strip())
+    return int(match[1]) if match else None
+
+
+def as_id(cell: Any) -> str:
+    """An export may write 17 as 17.0."""
+    text = str(cell).strip()
+    return text.partition(".")[0] if text.endswith(".0") and whole_number(text) is not None else text
+
+
+def parse_numbers(cells: Sequence[Any]) -> tuple[np.ndarray, list[int]]:
+    """Return the cells as numbers, with NaN for gaps, and the positions of those that are neither."""
+    texts = [cell for cell in cells if isinstance(cell, str) and re.fullmatch(r"[\d\s.,eE+\u2212-]+", cell)]
+    commas = [text for text in texts if "," in text]
+    # A comma is the decimal mark only if some number shows that it does not part thousands.
+    decimal_comma = any(not re.fullmatch(r"\s*[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?\s*", text) for text in commas)
+    decimal_comma = decimal_comma and not any("." in text for text in texts)
+    numbers, odd = np.full(len(cells), np.nan), []
+    for row, cell in enumerate(cells):
+        try:
+            if isinstance(cell, str):
+                cell = cell.replace("\u2212", "-").replace(",", "." if decimal_comma else ",")
+            numbers[row] = math.nan if cell is None else float(cell)
+        except (TypeError, ValueError, OverflowError):
+            if not is_blank(cell) and fold(cell) not in DOUBTFUL_GAPS:
+                odd.append(row)
+    return numbers, odd
+
+
+def read_numbers(table: Table, name: str) -> np.ndarray:
+    """Return a column of numbers, with NaN for its gaps."""
+    cells = table.column(name)
+    numbers, odd = parse_numbers(cells)
+    problem = f"the column {quoted(name)} must hold plain numbers, with no units or marks between thousands"
+    table.leave_out({row: f"{problem}, got {quoted(cells[row])}" for row in odd})
+    return numbers
+
+
+def read_vectors(table: Table, name: str) -> np.ndarray:
+    """Return a column of lists of numbers as a matrix. A row that has none is NaN."""
+    cells = table.column(name)
+    vectors = {row: _as_vector(cell) for row, cell in enumerate(cells) if not is_blank(cell)}
+    lengths = Counter(len(vector) for vector in vectors.values() if len(vector))
+    length = max(lengths, key=lengths.__getitem__, default=0)
+    problem = f"the column {quoted(name)} must hold lists of {length or 'some'} numbers"
+    odd = {row: f"{problem}, got {quoted(cells[row])}" for row, own in vectors.items() if not 0 < len(own) == length}
+    table.leave_out(odd)
+    matrix = np.full((len(table), length or 1), np.nan, "f4")
+    for row in vectors.keys() - odd.keys():
+        matrix[row] = vectors[row]
+    return matrix
+
+
+def read_texts(table: Table, names: Sequence[str]) -> list[str]:
+    """Return each row's text, from one column or joined from several. One that is too long is cut."""
+    # "nan" may be a real text.
+    columns = [
+        ["" if cell is None or (isinstance(cell, float) and cell != cell) else str(cell) for cell in table.column(name)]
+        for name in names
+    ]
+    texts = [TEXT_SEPARATOR.join(filter(None, parts)) for parts in zip(*columns, strict=True)]
+    if long := [table.place(row) for row, text in enumerate(texts) if len(text) > MOST_TEXT_CHARACTERS]:
+        table.notes.warnings.append(
+            f"Only the first {MOST_TEXT_CHARACTERS:,} characters of a text are used, which shortens {joined(long)}. "
+            "The output has them whole."
+        )
+    return [text[:MOST_TEXT_CHARACTERS].encode(errors="replace").decode() for text in texts]
+
+
+def read_ids(table: Table, name: str, distinct: bool) -> list[str]:
+    """Return each row's id. A row that has none is left out, and its id is empty."""
+    ids, first = ["" if is_blank(cell) else as_id(cell) for cell in table.column(name)], dict[str, int]()
+    problem = f"each row must have an id of its own in {quoted(name)}, but this has"
+    table.leave_out({row: f"{problem} none" for row, own in enumerate(ids) if not own and row not in table.broken})
+    for row, own in enumerate(ids):
+        if distinct and own and first.setdefault(own, row) != row:
+            raise Refusal(
+                f"{table.place(row)}: {problem} {quoted(own)}, as {table.place(first[own])} does. If each row is one "
+                "vote, name the column that says whose with --annotator."
+            )
+    return ids
+
+
+def match_class(answer: str, classes: Sequence[Any]) -> Any:
+    """Return the class that was meant, or `None`. Looser readings are tried in turn, and must fit only one."""
+    readings: list[Callable[[str], Any]] = [str, lambda text: text.removeprefix("'")]
+    readings += [lambda text: fold(text.strip().removeprefix("'")), whole_number]
+    for reading in readings:
+        wanted = reading(answer)
+        meant = [label for label in classes if wanted is not None and reading(str(label)) == wanted]
+        if len(meant) > 1:
+            raise Refusal(
+                f"the answer {quoted(answer)} could be any of the classes {listed(meant)}. Spell it as one of them."
+            )
+        if meant:
+            return meant[0]
+    return None
+
+
+def new_class(name: str, classes: Sequence[Any]) -> Any:
+    """Return the class with this name: a known one, or a new one of their kind."""
+    if (known := match_class(name, classes)) is not None:
+        return known
+    label = name.strip() if isinstance(classes[0], str) else whole_number(name)
+    if is_blank(label) or isinstance(classes[0], bool):
+        raise Refusal(f"A new class must be named like the others, such as {quoted(classes[0])}, got {quoted(name)}.")
+    return label
+
+
+def _as_vector(cell: Any) -> np.ndarray:
+    """What is no list of numbers gives an empty one."""
+    try:
+        with np.errstate(over="ignore"):
+            vector = np.array(cell.strip("[]() \n").replace(",", " ").split() if isinstance(cell, str) else cell, "f4")
+    except (TypeError, ValueError, OverflowError):
+        return np.empty(0)
+    return vector if vector.ndim == 1 else np.empty(0)

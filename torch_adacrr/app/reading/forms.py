@@ -1,0 +1,231 @@
+"""Which form the labels have. Where two readings are likely, a warning names the option that settles it."""
+
+import ast
+import contextlib
+import functools
+import json
+import re
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..messages import Refusal, listed, quoted
+from .cells import is_blank, parse_numbers, whole_number
+from .limits import odd_rows_allowed
+from .parquet import class_names
+from .table import Table
+from .text import fold
+
+TASKS = {
+    "classes": "classification",  # one column, with a class in each cell
+    "votes": "classification",  # a column for each annotator
+    "vote lists": "classification",  # one column, which lists each row's votes
+    "counts": "classification",  # a column for each class, with 0 and 1, counts of votes or shares
+    "tags": "multilabel",  # a column of 0 and 1 for each tag
+    "tag lists": "multilabel",  # one column, which lists each row's tags
+    "values": "regression",
+}
+TAG_SEPARATORS = "|;,"
+TRUTH = {"true": 1, "false": 0, "yes": 1, "no": 0}
+# Whole numbers may be a quantity if there are more than the first many, and are taken for one only past the second.
+FEW_NUMBERS, MANY_NUMBERS = 10, 20
+# Annotators agree more often than by chance, by at least this share of what is possible. Classes and tags do not.
+LEAST_AGREEMENT = 0.05
+
+
+def settle_form(table: Table, names: Sequence[str], task: str, columns_are: str | None) -> str:
+    """Return the form of the labels in these columns, as a key of `TASKS`."""
+    if len(names) > 1 and task == "regression":
+        raise Refusal(f"--label must name one column for a regression, got {listed(names)}.")
+    if columns_are and (len(names) == 1 or task == "multilabel"):
+        raise Refusal("--columns-are is for classes in several --label columns. Leave it out.")
+    if task == "regression":
+        return "values"
+    if len(names) == 1:
+        return _form_of_one(table, names[0], task)
+    if task == "multilabel":
+        return "tags"
+    return (
+        {"annotators": "votes", "classes": "counts"}[columns_are] if columns_are else _form_of_many(table, names, task)
+    )
+
+
+def as_lists(cells: list[Any]) -> list[Any] | None:
+    """Return each cell as a list, or `None` where it is blank, if most cells are lists or are written as lists."""
+    parse = functools.cache(_parse_list)
+    lists = [parse(cell) if isinstance(cell, str) else _as_list(cell) for cell in cells]
+    filled = [own for cell, own in zip(cells, lists, strict=True) if not is_blank(cell)]
+    if 2 * sum(own is not None for own in filled) <= len(filled):
+        return None
+    return [None if is_blank(cell) else [cell] if own is None else own for cell, own in zip(cells, lists, strict=True)]
+
+
+def tag_separator(cells: list[Any]) -> str:
+    """Return what stands between the tags in a cell. Spaces do only if that leaves fewer tags than distinct cells."""
+    texts = {str(cell) for cell in cells if not is_blank(cell)}
+    spaces = len({word for text in texts for word in text.split()}) < len(texts)
+    return next((mark for mark in TAG_SEPARATORS if any(mark in text for text in texts)), " " if spaces else "|")
+
+
+def as_marks(table: Table, names: Sequence[str]) -> tuple[np.ndarray, dict[int, str]]:
+    """Return these columns as a matrix of numbers, with NaN for gaps, and the rows that hold something else.
+
+    True and yes are 1. If the cells hold only one value, such as x, then it is 1 and an empty cell is 0.
+    """
+    columns = [
+        [TRUTH.get(cell.strip().lower(), cell) if isinstance(cell, str) else cell for cell in table.column(name)]
+        for name in names
+    ]
+    if len({fold(cell) for cell in {str(cell) for column in columns for cell in column if not is_blank(cell)}}) == 1:
+        columns = [
+            [0 if is_blank(cell) else cell if whole_number(str(cell)) == 0 else 1 for cell in column]
+            for column in columns
+        ]
+    parsed = [parse_numbers(column) for column in columns]
+    odd = {
+        row: f"the column {quoted(name)} must hold a number, got {quoted(column[row])}"
+        for name, column, (_, rows) in zip(names, columns, parsed, strict=True)
+        for row in rows
+    }
+    return np.stack([numbers for numbers, _ in parsed], 1), odd
+
+
+def _form_of_one(table: Table, name: str, task: str) -> str:
+    cells, warn = table.column(name), table.notes.warnings.append
+    lists = as_lists(cells)
+    if task == "multilabel":
+        marks, odd = as_marks(table, [name])
+        return "tags" if not (lists or odd) and np.isin(marks[~np.isnan(marks)], (0, 1)).all() else "tag lists"
+    if lists:
+        several = [own for own in lists if own and len(own) > 1]
+        if len(several) <= odd_rows_allowed(len(table)):
+            return "classes"
+        if task == "classification" or 10 * sum(len({*map(str, own)}) < len(own) for own in several) > len(several):
+            return "vote lists"
+        warn(
+            f"The lists in {quoted(name)} were read as tags. If they are votes for one class, pass "
+            "--task classification."
+        )
+        return "tag lists"
+    if task == "classification" or class_names(table, name):
+        return "classes"
+
+    counts = Counter(str(cell).strip() for cell in cells if not is_blank(cell))
+    numbers = Counter({text: count for text, count in counts.items() if _is_number(text)})
+    fractions = sum(count for text, count in numbers.items() if whole_number(text) is None)
+    numeric = 2 * numbers.total() > counts.total()
+    # A slip of the finger among a few class numbers does not make them real values.
+    slips = 2 < len(numbers) <= MANY_NUMBERS and fractions <= min(odd_rows_allowed(len(table)), 3)
+    if numeric and fractions and not slips:
+        return "values"
+    if numeric and _is_quantity(numbers):
+        warn(
+            f"The {len(numbers):,} whole numbers in {quoted(name)} were read as a quantity. If they are classes, pass "
+            "--task classification."
+        )
+        return "values"
+    if len(counts) > max(MANY_NUMBERS, counts.total() / 2):
+        raise Refusal(
+            f"The column {quoted(name)} has {len(counts):,} distinct values in {counts.total():,} rows, so it may hold "
+            "ids or quantities. If it holds the labels, pass --task classification, regression or multilabel."
+        )
+    if numeric and (fractions or len(numbers) > FEW_NUMBERS):
+        warn(
+            f"The {len(numbers):,} numbers in {quoted(name)} were read as classes. If they are a quantity, such as an "
+            "age, pass --task regression."
+        )
+    parts = ([part.strip() for part in re.split(f"[{TAG_SEPARATORS}]", text)] for text in counts)
+    if example := next(
+        (text for text, own in zip(counts, parts, strict=True) if len(own) > 1 and {*own} <= counts.keys()), None
+    ):
+        warn(f"A label such as {quoted(example)} was read as one class. If it lists tags, pass --task multilabel.")
+    return "classes"
+
+
+def _form_of_many(table: Table, names: Sequence[str], task: str) -> str:
+    marks, odd = as_marks(table, names)
+    given, warn, few = marks[~np.isnan(marks)], table.notes.warnings.append, odd_rows_allowed(len(table))
+    if len(odd) > few or not len(given) or given.min() < 0 or any(class_names(table, name) for name in names):
+        return "votes"
+    totals, binary = np.nansum(marks, 1), (~np.isin(marks, (0, 1)) & ~np.isnan(marks)).any(1).sum() <= few
+    if not binary and (given % 1).any():
+        if (abs(totals[totals > 0] - 1) > 0.05).sum() > few:
+            raise Refusal(
+                f"The columns {listed(names)} hold fractions that do not sum to 1 in each row. If they score one class "
+                "each, pass --columns-are classes. For a regression, name one column."
+            )
+        return "counts"
+    if _agreement(marks) >= LEAST_AGREEMENT:
+        if binary and task == "auto":
+            warn(
+                f"The columns {listed(names)} agree with each other, so they were read as votes for 0 or 1. If each is "
+                "a tag, pass --task multilabel."
+            )
+        return "votes"
+    if binary and (totals > 1).sum() <= few:
+        if task == "auto" and (totals == 0).sum() > few:
+            warn("A row with no 1 was read as having no label. If it has none of these tags, pass --task multilabel.")
+        return "counts"
+    if binary and task == "classification":
+        return "votes"
+    warn(
+        f"The columns {listed(names)} do not agree with each other, so they were read as "
+        f"{'tags' if binary else 'counts of the votes for each class'}. If each is an annotator, pass "
+        "--columns-are annotators."
+    )
+    return "tags" if binary else "counts"
+
+
+def _agreement(marks: np.ndarray) -> float:
+    """Return Cohen's kappa, pooled over the pairs of columns. Columns that hardly ever meet can only be annotators."""
+    rows, columns = np.nonzero(~np.isnan(marks))
+    values = np.unique(marks[rows, columns], return_inverse=True)[1]
+    # Each figure counts ordered pairs of cells in two columns: within a row, or for chance, from any two rows.
+    pairs = _pairs(rows)
+    if pairs < len(marks):
+        return 1.0
+    kinds = int(values.max()) + 1
+    observed = _pairs(rows * kinds + values) / pairs
+    chance = (_pairs(values) - _pairs(columns * kinds + values)) / (_pairs(np.zeros_like(rows)) - _pairs(columns))
+    return (observed - chance) / (1 - chance) if chance < 1 else 1.0
+
+
+def _pairs(groups: np.ndarray) -> float:
+    sizes = np.unique(groups, return_counts=True)[1].astype(float)
+    return float(sizes @ (sizes - 1))
+
+
+def _is_number(text: str) -> bool:
+    return bool(re.fullmatch(r"[+\u2212-]?[.,]*\d[\d.,]*([eE][+-]?\d+)?", text))
+
+
+def _is_quantity(counts: Counter[str]) -> bool:
+    """Classes are numbered from 0 or 1, or have scattered codes. A quantity fills a range and thins at its ends."""
+    values = np.array([whole_number(text) for text in counts], float)
+    low, high = values.min(), values.max()
+    middle = np.array([*counts.values()])[abs(values - (low + high) / 2) <= (high - low) / 4].sum()
+    return len(values) > max(MANY_NUMBERS, (high - low) / 2) and low > 1 and 3 * middle > 2 * counts.total()
+
+
+def _parse_list(text: str) -> list[Any] | None:
+    """A list in a CSV file is written as JSON, or as Python or NumPy prints it."""
+    text = text.strip()
+    if not (text.startswith("[") and text.endswith("]")) or len(text) > 100_000:
+        return None
+    with contextlib.suppress(ValueError, RecursionError):
+        return list(json.loads(text))
+    if re.fullmatch(r"\[[\d\s-]+\]", text):
+        return text[1:-1].split()
+    with (
+        contextlib.suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        return list(ast.literal_eval(re.sub(r"'\s+'", "', '", text)))
+    return None
+
+
+def _as_list(cell: Any) -> list[Any] | None:
+    return cell.tolist() if isinstance(cell, np.ndarray) else cell if isinstance(cell, list) else None

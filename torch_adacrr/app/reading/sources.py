@@ -1,0 +1,116 @@
+"""From a path to a table: which kind of file it is, and which reader it goes to."""
+
+import gzip
+import os
+import re
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from ..messages import Notes, Refusal, counted, listed, quoted
+from .delimited import DELIMITERS, read_delimited
+from .layouts import files_under, list_pictures
+from .limits import MOST_ROWS, MOST_UNPACKED_BYTES, check_bytes, check_limit
+from .parquet import join_shards, read_parquet
+from .pictures import SUFFIXES
+from .records import check_document, read_records
+from .table import Table
+from .text import LEGACY, SAVE_AS_UTF8, decode, looks_western
+from .workbook import is_workbook, read_workbook
+
+# A .txt file is CSV or TSV, as its delimiter shows.
+FORMATS = {".csv": "csv", ".tsv": "tsv", ".tab": "tsv", ".txt": "txt", ".parquet": "parquet", ".pq": "parquet"}
+FORMATS |= {".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "json", ".xlsx": "xlsx", ".xlsm": "xlsx"}
+NAMES = {"csv": "CSV", "tsv": "TSV", "parquet": "Parquet", "jsonl": "JSON Lines", "json": "a JSON array"}
+
+
+class Source(NamedTuple):
+    """The data as the content of one file, which is what the folder keeps a copy of."""
+
+    content: bytes
+    format: str
+    notes: Notes
+    is_picture_folder: bool = False
+
+
+def format_of(path: Path) -> str:
+    ending = Path(path.name.lower().removesuffix(".gz")).suffix
+    if ending not in FORMATS:
+        raise Refusal(
+            f"{path} must end in .csv, .tsv, .xlsx, .parquet, .jsonl or .json, and then perhaps in .gz. Save or "
+            "rename it as one of those."
+        )
+    return FORMATS[ending]
+
+
+def read_source(path: Path, labelled: bool, skip: Path) -> Source:
+    """Read a file or a folder. A folder's pictures are listed as a table, with their classes if `labelled`."""
+    notes = Notes()
+    if path.is_dir():
+        files = files_under(path, skip)
+        if pictures := [file for file in files if file.suffix.lower() in SUFFIXES]:
+            if others := [file.as_posix() for file in files if file.suffix.lower() not in SUFFIXES]:
+                notes.facts.append(f"Skipped {counted(len(others), 'other file')}: {listed(others)}.")
+            return Source(list_pictures(pictures, labelled, notes), "csv", notes, is_picture_folder=True)
+        if shards := [file for file in files if FORMATS.get(file.suffix.lower()) == "parquet"]:
+            return Source(join_shards(path, shards, notes), "parquet", notes)
+        raise Refusal(f"{path} must hold pictures, in one folder for each class, or Parquet shards, and has neither.")
+    size, format = path.stat().st_size, format_of(path)
+    if (shard := re.search(r"-\d+-of-(\d+)", path.name)) and int(shard[1]) > 1:
+        notes.warnings.append(f"{path.name} is one shard of {int(shard[1])}. To read them all, pass their folder.")
+    with path.open("rb") as file:
+        start = file.peek(1024)
+        if start.startswith(b"\x1f\x8b"):
+            return Source(_unpack(gzip.GzipFile(fileobj=file)), format, notes)
+        if format in ("json", "jsonl"):
+            check_document(start, size)
+        if is_workbook(start):
+            check_bytes(size, MOST_UNPACKED_BYTES, "for a workbook", SAVE_AS_UTF8)
+        return Source(file.read(), format, notes)
+
+
+def read_table(content: bytes, format: str, wanted: Sequence[str], worksheet: str | None = None) -> Table:
+    """Read a file's content. The names of the `wanted` columns show which line is its header."""
+    if worksheet is not None and format != "xlsx":
+        raise Refusal(f"--worksheet is for a workbook, but the data is {NAMES.get(format, 'text')}.")
+    if format == "parquet":
+        table = read_parquet(content)
+    elif format == "xlsx":
+        table = read_workbook(content, wanted, worksheet)
+    else:
+        text, dialect = decode(content)
+        if dialect.encoding == LEGACY and not looks_western(text):
+            raise Refusal(f"The file's encoding is not UTF-8, UTF-16 or Windows-1252. {SAVE_AS_UTF8}")
+        table = read_records(text) if format in ("json", "jsonl") else read_delimited(text, dialect, format, wanted)
+        if dialect.encoding == LEGACY:
+            table.notes.warnings.append("The file is not in UTF-8, so it was read as Windows-1252.")
+    if not len(table):
+        raise Refusal("The data has no rows.")
+    return table
+
+
+def describe(path: Path, source: Source, table: Table) -> str:
+    """Return the line that says what kind of data was read."""
+    if source.is_picture_folder:
+        kind = "a folder of pictures"
+    elif table.format == "xlsx":
+        kind = f"a workbook, from the worksheet {quoted(table.worksheet)}"
+    elif table.written:
+        kind = f"{NAMES[table.format]}, with {DELIMITERS[table.dialect.delimiter]}, in {table.dialect.encoding}"
+    else:
+        kind = NAMES[table.format]
+    return f"Read {counted(len(table), 'row')} of {os.fspath(path)} as {kind}."
+
+
+def _unpack(file: gzip.GzipFile) -> bytes:
+    parts, size, lines, way_out = [], 0, 0, "Unpack it first, or split it."
+    try:
+        while part := file.read(2**22):
+            parts.append(part)
+            size, lines = size + len(part), lines + (part.count(b"\n") or part.count(b"\r"))
+            check_bytes(size, MOST_UNPACKED_BYTES, "for a gzipped file, unpacked", way_out)
+            check_limit(lines, MOST_ROWS, "{} lines for a gzipped file", way_out)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise Refusal(f"The gzipped file is cut off or damaged: {error}.") from error
+    return b"".join(parts)
