@@ -14,7 +14,7 @@ from ..messages import Refusal, counted, joined, listed, need, quoted
 from ..settings import Settings
 from .cells import is_blank, read_numbers
 from .forms import as_lists, as_marks, tag_separator
-from .limits import MOST_LABEL_CHARACTERS, MOST_SHARD_VALUES, check_limit
+from .limits import MOST_LABEL_CHARACTERS, odd_rows_allowed
 from .names import Naming, doubt_names, read_renames, typed
 from .parquet import class_names
 from .table import Table
@@ -55,10 +55,8 @@ def read_labels(table: Table, settings: Settings, renames: Sequence[str] = ()) -
 
 
 def as_column(labels: list[Any]) -> np.ndarray:
-    """An array of text would give every row the room of the longest label."""
-    column = np.empty(len(labels), object)
-    column[:] = labels
-    return column
+    """Return the labels as an array of objects, which can have gaps."""
+    return np.fromiter(labels, object, len(labels))
 
 
 def _read_values(table: Table, name: str) -> Labels:
@@ -115,8 +113,6 @@ def _read_cells(table: Table, settings: Settings) -> tuple[list[list[Any] | None
         if not isinstance(cell, str | int | float | Decimal | None):
             odd[row] = f"a cell of {listed(settings.label)} must hold one label, got {quoted(cell)}"
             odd[row] += ". If it lists tags, pass --task multilabel" * isinstance(cell, list)
-        elif isinstance(cell, str) and len(cell) > MOST_LABEL_CHARACTERS:
-            odd[row] = f"a label must have at most {MOST_LABEL_CHARACTERS:,} characters, got {len(cell):,}"
         elif not is_blank(cell):
             return cell
         return None
@@ -131,13 +127,26 @@ def _read_cells(table: Table, settings: Settings) -> tuple[list[list[Any] | None
         rows = [[] if is_blank(cell) else [tag.strip() for tag in str(cell).split(separator)] for cell in columns[0]]
     rows = [None if own is None else [checked(cell, row) for cell in own] for row, own in enumerate(rows)]
     _note_odd(table, odd)
-    return rows, separator
+    return _without_long(table, rows), separator
+
+
+def _without_long(table: Table, rows: list[Any]) -> list[Any]:
+    """A long label that few rows have is a text in the wrong place. As a class, it would take room on every row."""
+    long = Counter(
+        cell for row in rows for cell in row or () if isinstance(cell, str) and len(cell) > MOST_LABEL_CHARACTERS
+    )
+    if not (stray := {cell for cell, count in long.items() if count <= odd_rows_allowed(len(table))}):
+        return rows
+    places = [table.place(row) for row, own in enumerate(rows) if not stray.isdisjoint(own or ())]
+    table.notes.warnings.append(
+        f"Rare labels of over {MOST_LABEL_CHARACTERS} characters were read as no label, in {joined(places)}."
+    )
+    return [row and [None if cell in stray else cell for cell in row] for row in rows]
 
 
 def _read_marks(table: Table, settings: Settings, renames: Sequence[str]) -> Labels:
     """Read the forms that have a column for each class or tag."""
     tags, names = settings.form == "tags", [table.names[table.find_column(name)].strip() for name in settings.label]
-    check_limit(len(table) * len(names), MOST_SHARD_VALUES, "{} cells of labels", "Name fewer columns.")
     marks, odd = as_marks(table, settings.label)
     valid = np.isnan(marks) | (np.isin(marks, (0, 1)) if tags else np.isfinite(marks) & (marks >= 0))
     for row, at in zip(*np.nonzero(~valid), strict=True):
@@ -188,12 +197,9 @@ def _naming(table: Table, settings: Settings, renames: Sequence[str], found: lis
 def _read_verified(table: Table, name: str, labels: Labels) -> dict[int, Any]:
     cells = table.column(name)
     cells = [_only(own) for own in lists] if (lists := as_lists(cells)) else cells
-    texts = {row: str(cell) for row, cell in enumerate(cells) if not is_blank(cell)}
-    limit = f"a label in {quoted(name)} must have at most {MOST_LABEL_CHARACTERS:,} characters"
-    _note_odd(table, odd := {row: limit for row, text in texts.items() if len(text) > MOST_LABEL_CHARACTERS})
-    as_class = {
-        text: labels.naming.as_class(text, labels.classes) for text in {texts[row] for row in texts.keys() - odd.keys()}
-    }
+    rows = _without_long(table, [[] if is_blank(cell) else [str(cell)] for cell in cells])
+    texts = {row: own[0] for row, own in enumerate(rows) if any(own)}
+    as_class = {text: labels.naming.as_class(text, labels.classes) for text in set(texts.values())}
     if added := sorted(set(as_class.values()) - {None, *labels.classes}):
         table.notes.warnings.append(f"The answers {listed(added)} in {quoted(name)} became new classes.")
     known = {row: as_class[text] for row, text in texts.items() if as_class.get(text) is not None}

@@ -10,7 +10,7 @@ MOST_CELLS = 20_000_000
 # For a folder of Parquet shards.
 MOST_SHARDS, MOST_SHARD_BYTES, MOST_SHARD_VALUES = 10_000, 2048 * MIB, 500_000_000
 # These cost only their own row.
-MOST_TEXT_CHARACTERS, MOST_LABEL_CHARACTERS = 100_000, 1000
+MOST_TEXT_CHARACTERS, MOST_LABEL_CHARACTERS = 100_000, 200
 
 
 def check_limit(found: int, most: int, what: str, way_out: str) -> None:
