@@ -86,3 +86,14 @@ def tiny_model(family="ViT", seed=0, path="model", **sizes):
     processor = {"image_processor_type": "ViTImageProcessor", "size": {"height": 32, "width": 32}}
     Path(path, "preprocessor_config.json").write_text(json.dumps(processor))
     return "--model", path
+
+
+def as_format_1(folder):
+    """Put a folder's settings back to what format 1 knew."""
+    path = Path(folder, "settings.json")
+    saved, old = (
+        json.loads(own.read_text()) for own in (path, Path(__file__).parents[1] / "format_3/folder/settings.json")
+    )
+    path.write_text(
+        json.dumps({name: saved[name] for name in old} | {"format_version": 1, "text": "".join(saved["text"]) or None})
+    )

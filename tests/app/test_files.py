@@ -5,7 +5,6 @@ import gzip
 import json
 import os
 import stat
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -15,10 +14,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from benchmarks.files import OVERSIZED
 from torch_adacrr.app.reading.sources import read_table
 from torch_adacrr.app.reading.writing import table_content
 
-from .conftest import FEATURES, right, tickets, with_vectors
+from .conftest import FEATURES, as_format_1, right, tickets, with_vectors
 
 DATA = tickets()
 NAMES = ["topic 00", "topic 01", "topic 02"]
@@ -225,53 +225,46 @@ def test_messages_are_short_and_hold_no_control_codes(run, fit_table):
     assert max(map(len, printed.splitlines())) <= 1500 and printed.replace("\n", "").isprintable()
 
 
-def packed_zeros(path):
-    Path(path).write_bytes(gzip.compress(bytes(2**24)) * 17)
-
-
-def many_lines(path):
-    Path(path).write_bytes(gzip.compress(b"1\n" * 5_000_001))
-
-
-def large_array(path):
-    with open(path, "wb") as file:
-        file.write(b"[")
-        file.truncate(2**28 + 1)
-
-
-def large_workbook(path):
-    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr("xl/sharedStrings.xml", bytes(2**28 + 1))
-
-
-def far_cell(path):
-    DATA.sample(1300, replace=True, random_state=0).to_excel(path, index=False)
-    book = openpyxl.load_workbook(path)
-    book.active["XFD1048576"] = 1
-    book.save(path)
-
-
-def many_rows(path):
-    Path(path).mkdir()
-    pq.write_table(pa.table({"label": pa.nulls(5_000_001, pa.int8())}), f"{path}/0.parquet")
+@pytest.mark.parametrize("kind", OVERSIZED)
+def test_a_file_past_a_limit_is_refused(fit_table, kind):
+    name, make, limit = OVERSIZED[kind]
+    make(Path(name))
+    assert f"limit of {limit}" in fit_table(None, path=name, status=2) and not Path("out").exists()
 
 
 @pytest.mark.parametrize(
-    ("name", "make", "words"),
+    ("name", "content", "words"),
     [
-        ("data.csv.gz", packed_zeros, "limit of 256 MiB for a gzipped file"),
-        ("data.csv.gz", many_lines, "limit of 5,000,000 lines"),
-        ("data.csv.gz", lambda path: Path(path).write_bytes(gzip.compress(b"a,b\n" * 99)[:-9]), "cut off"),
-        ("data.json", large_array, "limit of 256 MiB for a JSON array"),
-        ("data.json", lambda path: Path(path).write_text("[" + "{}," * 5_000_000), "limit of 5,000,000 objects"),
-        ("data.json", lambda path: Path(path).write_text("[" * 100_000), "must hold a JSON array"),
-        ("data.xlsx", large_workbook, "limit of 256 MiB for a workbook"),
-        ("data.xlsx", far_cell, "limit of 20,000,000 cells"),
-        ("data.xlsx", lambda path: DATA.to_csv(path), "not an .xlsx workbook"),
-        ("set", many_rows, "limit of 5,000,000 rows"),
+        ("data.csv.gz", gzip.compress(b"a,b\n" * 99)[:-9], "cut off"),
+        ("data.json", b"[" * 100_000, "must hold a JSON array"),
+        ("data.xlsx", b"a,b\n1,2", "not an .xlsx workbook"),
+        ("data.xls", b"", "must end in"),
+        ("data.parquet", b"PAR1", "not Parquet"),
     ],
-    ids=range(10),
+    ids=range(5),
 )
-def test_a_file_past_a_limit_or_damaged_is_refused(fit_table, name, make, words):
-    make(name)
-    assert words in fit_table(None, path=name, status=2) and not Path("out").exists()
+def test_a_damaged_file_is_refused(fit_table, name, content, words):
+    Path(name).write_bytes(content)
+    assert words in fit_table(None, path=name, status=2)
+
+
+def test_a_line_of_totals_is_no_row(fit_table):
+    Path("data.csv").write_text(DATA.assign(id=DATA.index).set_index("id").to_csv() + "Total,1,2,3,4,,,")
+    assert "row 241 (line 242): it holds the totals" in fit_table(None)
+
+
+def test_answers_by_class_number_in_a_folder_of_format_1_take_the_names_at_the_next_fit(run, fit_table):
+    features = {"label": {"names": NAMES, "_type": "ClassLabel"}}
+    table = pa.Table.from_pandas(DATA.assign(label=np.searchsorted(NAMES, DATA["label"])))
+    pq.write_table(table, "data.parquet")
+    fit_table(None, path="data.parquet")
+    as_format_1("out")
+    run("review", "out", "--sheet", "sheet.csv", "--batch", 30)
+    pd.read_csv("sheet.csv").assign(answer=2).to_csv("sheet.csv", index=False)
+    run("review", "out", "--sheet", "sheet.csv", "--batch", 0)
+    schema = {"huggingface": json.dumps({"info": {"features": features}})}
+    pq.write_table(table.replace_schema_metadata(schema), "data.parquet")
+    fit_table(None, "--text", "text", *FEATURES, "--rename", "topic 02=other", path="data.parquet")
+    assert "30 answers read" in run("review", "out", "--sheet", "sheet.csv", "--batch", 0)
+    verified = pd.read_parquet("out/cleaned.parquet").query("verified")
+    assert verified[["suggested", "suggested_name"]].to_numpy().tolist() == [[2, "other"]] * 30

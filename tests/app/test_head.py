@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -14,9 +15,10 @@ from PIL import Image
 from safetensors.torch import load_file
 
 import torch_adacrr
+from torch_adacrr.app.files import digest
 from torch_adacrr.app.folder.folder import Folder
 
-from .conftest import need_model, right, save_picture, tickets, tiny_model
+from .conftest import as_format_1, need_model, right, save_picture, tickets, tiny_model
 
 RECIPE = re.search(r"```python\n(.*?)```", (Path(__file__).parents[2] / "docs/head.md").read_text(), re.S)[1]
 COLOURS = ["red", "green", "blue"]
@@ -99,6 +101,21 @@ def test_a_model_that_is_saved_over_is_never_mixed_with_the_old_one(run):
     run("predict", "out", "newer", "--out", "new.csv")
     predicted = pd.read_csv("new.csv")
     assert head()["revision"] != revision and (predicted["predicted"] == predicted["path"].str.split("/").str[0]).all()
+
+
+def test_a_folder_of_format_1_keeps_its_embeddings_and_its_pooling(run):
+    photos("old"), photos("newer")
+    run("fit", "old", "--out", "out", *tiny_model())
+    fitted = Folder.open(Path("out")).features.X
+    as_format_1("out")
+    next(Path("out/embeddings").iterdir()).rename(
+        Path("out/embeddings", digest(f"True {Path('model').resolve()}".encode()))
+    )
+    assert "too old to tell" in run("predict", "out", "newer", "--out", "new.csv")
+    predicted = pd.read_csv("new.csv")
+    assert (predicted["predicted"] == predicted["path"].str.split("/").str[0]).all()
+    shutil.rmtree("model")
+    assert (fitted == Folder.open(Path("out")).features.X).all()
 
 
 def test_a_model_that_needs_another_library_says_which(run, monkeypatch):

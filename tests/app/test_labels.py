@@ -152,7 +152,7 @@ def test_spellings_and_refusals_are_reported_with_options_that_mend_them(fit_tab
     labels[:12] = ["topic 00.", "**Topic 01**", "I can't tell.", "-"] * 3
     labels[100:] = [unicodedata.normalize("NFD", label) for label in labels[100:]]
     printed = fit_table(DATA.assign(label=labels))
-    assert "differ only in Unicode" in printed and "1 rare label" in printed and "7 classes" in printed
+    assert "differ only in Unicode" in printed and "1 rare or unlikely label" in printed and "7 classes" in printed
     offered = [
         part for line in printed.splitlines() if "--rename" in line for part in shlex.split(line.rpartition("pass ")[2])
     ]
@@ -203,3 +203,17 @@ def test_a_kept_target_comes_back_exactly_even_if_the_result_is_in_float32(fit_t
     fit_table(DATA.assign(label=1000.123456789 + DATA["a"] + np.sin(DATA.index)))
     kept = pd.read_csv("out/cleaned.csv", dtype=str).query("suspect == 'False'")
     assert len(kept) > 200 and kept["suggested"].equals(kept["label"])
+
+
+def test_a_common_refusal_is_reported_and_a_rare_one_of_two_classes_is_not(fit_table):
+    assert "unlikely label" in fit_table(DATA.assign(label=DATA["label"].mask(DATA.index < 30, "I'm sorry, I can't.")))
+    assert "unlikely label" not in fit_table(DATA.assign(label=np.where(DATA["a"].rank() < 8, "fraud", "fine")))
+
+
+def test_one_tag_and_rows_that_are_left_out(run, fit_table):
+    frame = DATA.assign(label=TAGS["red"].astype(int).mask(DATA.index == 1), b=DATA["b"].mask(DATA.index == 0))
+    fit_table(frame, *FEATURES, "--task", "multilabel")
+    cleaned = pd.read_csv("out/cleaned.csv")
+    assert cleaned["confidence"].isna().tolist() == [row < 2 for row in range(240)]
+    assert (cleaned["suggested_label"] == TAGS["red"]).mean() > 0.9
+    run("predict", "out", "data.csv", "--out", "new.parquet")

@@ -51,7 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def fit(asked: Namespace) -> None:
     best_device(asked.device)
-    source = read_source(asked.data, labelled=True, skip=asked.out)
+    names_columns = asked.text or asked.embedding or asked.features or asked.image not in (None, "path")
+    source = read_source(asked.data, labelled=True, skip=asked.out, wants_pictures=not names_columns)
     settings, table = settle_options(asked, source)
     heading = describe(asked.data, source, table)
     folder, snapshot = Folder.create(asked.out, settings, table, source.content, asked.rename, heading)
@@ -92,14 +93,16 @@ def review(asked: Namespace) -> None:
 
 def predict(asked: Namespace) -> None:
     settings = read_settings(asked.folder)[0]
-    refuse_own_file("--out", asked.out, asked.folder, settings, asked.data)
+    of_pictures = bool(settings.model and settings.image)
     format_of(asked.out)
-    result, source = load(asked.folder / "result.pt"), read_source(asked.data, labelled=False, skip=asked.folder)
-    if source.is_picture_folder and not (settings.model and settings.image):
+    source = read_source(asked.data, labelled=False, skip=asked.folder, wants_pictures=of_pictures)
+    refuse_own_file("--out", asked.out, asked.folder, settings, None if source.is_picture_folder else asked.data)
+    result = load(asked.folder / "result.pt")
+    if source.is_picture_folder and not of_pictures:
         raise Refusal(
             f"The data must be a table with {listed(settings.inputs)}, as in the fit, got a folder of pictures."
         )
-    if asked.image_folder and (source.is_picture_folder or not (settings.model and settings.image)):
+    if asked.image_folder and (source.is_picture_folder or not of_pictures):
         raise Refusal("--image-folder is for a table that names the pictures to embed. Leave it out.")
     settings = replace(
         settings,

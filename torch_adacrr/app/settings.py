@@ -21,6 +21,7 @@ class Settings:
         form: How the labels were read, as a key of `reading.forms.TASKS`. It is empty until that is settled.
         rename: The new name of each label that has one. An empty name is no label.
         class_numbers: Each class's number in the file, where the file keeps numbers and their names apart.
+            Format 1 did not read those names.
         revision: The model's commit on the hub, or a digest of its folder. Format 1 did not record it.
         prefix: What goes before each text, or `None` for what the model is known to want.
     """

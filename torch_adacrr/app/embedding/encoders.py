@@ -1,6 +1,7 @@
 """Pretrained models for texts and for pictures, each with the prefix or the pooling that it was made for."""
 
 import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ BATCH = 32
 # Pictures are shrunk to this before the model's own processor sees them.
 PICTURE_SIDE = 768
 # These families ask for a prefix in their model cards, and set none in their files.
-PREFIXES = {r"(^|[-_])e5[-_](?!.*instruct)(small|base|large)": "query: ", "nomic-embed-text": "classification: "}
+PREFIXES = {r"\be5[-_](?!.*instruct)(small|base|large)": "query: ", "nomic-embed-text": "classification: "}
 POOLINGS: dict[str, Callable[[Any], torch.Tensor]] = {
     "pooler_output": lambda output: output.pooler_output.flatten(1),
     "first_token": lambda output: output.last_hidden_state[:, 0].flatten(1),
@@ -49,6 +50,8 @@ def load_encoder(settings: Settings) -> Encoder:
     library, is_folder = need("transformers" if pictures else "sentence_transformers"), Path(model).is_dir()
     if is_folder and settings.revision not in (None, revision_of(model, pictures)):
         raise Refusal(f"The model in {model} has changed since the fit. Put it back, or run `fit` again.")
+    if not sys.stderr.isatty():  # a bar in a log is only control codes
+        need("transformers").logging.disable_progress_bar()
     source = {"revision": None if is_folder else settings.revision}
     try:
         with torch.random.fork_rng([]):  # weights that a checkpoint lacks are drawn at random
@@ -73,8 +76,10 @@ def _known_prefix(model: str, network: Any) -> str:
     """Return the model's prompt for classification, or its default one, or what its family is known to want."""
     prompts = {name.lower(): prompt for name, prompt in network.prompts.items()}
     own = prompts.get("classification") or network.prompts.get(network.default_prompt_name)
-    name = Path(model).name.lower()
-    return own or next((prefix for family, prefix in PREFIXES.items() if re.search(family, name)), "")
+    # A copy in a folder may have any name, but its card says what it is, or what it was trained from.
+    card = Path(model, "README.md").read_text("utf-8", "replace") if Path(model, "README.md").is_file() else ""
+    names = "\n".join([model, *re.findall(r"^(?:base_model|- name): (.*)", card, re.M)]).lower()
+    return own or next((prefix for family, prefix in PREFIXES.items() if re.search(family, names)), "")
 
 
 def _picture_encoder(library: Any, settings: Settings, source: dict[str, Any], device: torch.device) -> Encoder:

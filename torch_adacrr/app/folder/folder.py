@@ -1,5 +1,6 @@
 """The command's folder: what it keeps between runs, and the outputs that it writes."""
 
+import contextlib
 import io
 import re
 import zipfile
@@ -16,7 +17,7 @@ from ..files import digest, replace_file, replacing, same_file
 from ..messages import Refusal, listed, say, tell
 from ..reading.cells import read_ids
 from ..reading.labels import Labels, read_labels
-from ..reading.sources import read_table
+from ..reading.sources import FORMATS, read_table
 from ..reading.table import Table
 from ..reading.writing import table_content
 from ..settings import Settings, read_settings, write_settings
@@ -139,20 +140,15 @@ class Folder:
         replace_file(self.path / "report.html", page.encode(errors="replace"), data)
 
 
-def refuse_own_file(option: str, file: Path, folder: Path, settings: Settings, *data: Path) -> None:
+def refuse_own_file(option: str, file: Path, folder: Path, settings: Settings, data: Path | None = None) -> None:
     """Refuse to write a `file` that is the data, part of the model, or one of this folder's files or another's."""
-    target = file.resolve()
-    own = [folder / name for name in (*OWN_FILES, settings.cleaned)]
-    if (target.parent / "settings.json").is_file() and any(
-        map(SNAPSHOT.fullmatch, (path.name for path in target.parent.iterdir()))
-    ):
-        own += [target.with_name(name) for name in (*OWN_FILES, read_settings(target.parent)[0].cleaned)]
-    sources = [Path(settings.data), *data, *([Path(settings.model)] if settings.model else [])]
-    is_inside = target.exists() and any(
-        source.resolve() in target.parents and (target.suffix in (".parquet", ".pq") or str(source) == settings.model)
-        for source in sources
-    )
-    if is_inside or target.name.casefold() == "answers.jsonl" or any(same_file(target, path) for path in own + sources):
+    target, tables = file.resolve(), [Path(settings.data), *filter(None, [data])]
+    kept = [*tables, target.with_name("answers.jsonl"), *(folder / name for name in (*OWN_FILES, settings.cleaned))]
+    with contextlib.suppress(Refusal):
+        kept += [target.with_name(name) for name in (*OWN_FILES, read_settings(target.parent)[0].cleaned)]
+    shards = tables[settings.format != "parquet" :] if FORMATS.get(target.suffix.lower()) == "parquet" else []
+    is_part = any(whole.resolve() in target.parents for whole in (*shards, *map(Path, filter(None, [settings.model]))))
+    if (is_part and target.exists()) or any(same_file(target, path) for path in kept):
         raise Refusal(f"{option} must be another file than the data, the answers and the folder's own, got {file}.")
     if not target.parent.is_dir():
         raise Refusal(f"{option} must be in a folder that exists, got {file}.")

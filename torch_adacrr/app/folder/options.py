@@ -7,6 +7,7 @@ from pathlib import Path
 from ..embedding.encoders import PICTURE_MODEL, TEXT_MODEL
 from ..messages import Refusal, listed
 from ..reading.forms import TASKS, settle_form
+from ..reading.parquet import class_names
 from ..reading.sources import Source, read_table
 from ..reading.table import Table
 from ..settings import Settings, read_settings
@@ -45,7 +46,10 @@ def settle_options(asked: Namespace, source: Source) -> tuple[Settings, Table]:
             "pass --task classification."
         )
     cleaned = f"cleaned.{table.format}"
-    return replace(settings, task=TASKS[form], form=form, cleaned=cleaned, worksheet=table.worksheet), table
+    numbers = {name: number for number, name in enumerate(class_names(table, settings.label[0]))}
+    return replace(
+        settings, class_numbers=numbers, task=TASKS[form], form=form, cleaned=cleaned, worksheet=table.worksheet
+    ), table
 
 
 def _as_asked(asked: Namespace, source: Source, before: Settings | None) -> Settings:

@@ -78,7 +78,9 @@ def _read_names(table: Table, settings: Settings, renames: Sequence[str]) -> Lab
     as_label = typed({cell for row in rows for cell in row or ()} - {None})
     original = [None if row is None else tuple(as_label.get(cell) for cell in row) for row in rows]
     found = Counter(label for row in original for label in row or () if label is not None)
-    naming = _naming(table, settings, renames, list(found), class_names(table, names[0]))
+    naming = _naming(
+        table, settings, renames, list(found), class_names(table, names[0]) if settings.class_numbers else []
+    )
     as_class = naming.classes(found, table.notes)
     named = [None if row is None else [as_class.get(label) for label in row] for row in original]
     counts = Counter(label for row in named for label in row or () if label is not None)
@@ -191,7 +193,7 @@ def _read_marks(table: Table, settings: Settings, renames: Sequence[str]) -> Lab
 
 
 def _naming(table: Table, settings: Settings, renames: Sequence[str], found: list[Any], numbered: list[str]) -> Naming:
-    return Naming(read_renames(renames, settings.rename, [*map(str, found), *numbered], table.notes), numbered)
+    return Naming(read_renames(renames, settings.rename, numbered or map(str, found), table.notes), numbered)
 
 
 def _read_verified(table: Table, name: str, labels: Labels) -> dict[int, Any]:

@@ -14,6 +14,10 @@ from .text import fold
 
 # A label is rare if it has under this share of the rows that the class of a typical row has.
 RARE_SHARE = 0.05
+# How a language model declines to answer. It may use the same sentence on too many rows to be rare.
+REFUSAL = re.compile(
+    r"^\W*(sorry\b|as an ai\b|i( am|.m) (sorry|unable|not (able|sure))|i (can.?not|can.t|apologi))", re.I
+)
 # What a language model puts round a label.
 DECORATION = " .,;:!*_`\"'()[]“”‘’。"
 
@@ -46,9 +50,9 @@ class Naming:
     def name(self, label: Any) -> str | None:
         """Return a label's name after any renaming, or `None` if it means no label."""
         text = str(label)
-        if self.numbered and (number := whole_number(text)) is not None and plain(text) not in self.rename:
-            is_name = isinstance(label, str) and text in self.numbered
-            text = text if is_name or number >= len(self.numbered) else self.numbered[number] if number >= 0 else ""
+        is_name = isinstance(label, str) and (text in self.numbered or text in self.rename.values())
+        if self.numbered and not is_name and (number := whole_number(text)) is not None and number < len(self.numbered):
+            text = self.numbered[number] if number >= 0 else ""
         return self.rename.get(plain(text), text) or None
 
     def numbers(self) -> dict[str, int]:
@@ -134,11 +138,13 @@ def doubt_names(counts: Counter[Any], notes: Notes) -> None:
             f"The label {listed(gaps)} was taken as a class. If it means no label, pass "
             + _options([(label, "") for label in gaps])
         )
-    sizes = sorted(counts.values())
-    typical = sum(size * size for size in sizes) / sum(sizes)
-    if rare := [label for label in others if counts[label] < RARE_SHARE * typical and label not in gaps]:
+    typical = sum(size * size for size in counts.values()) / counts.total()
+    least = RARE_SHARE * typical if len(others) > 2 else 0  # one of two classes is no slip, however rare
+    if rare := [
+        label for label in others if (counts[label] < least or REFUSAL.search(str(label))) and label not in gaps
+    ]:
         notes.warnings.append(
-            f"{counted(len(rare), 'rare label')} became classes, and may be typing slips or a model's refusals "
+            f"{counted(len(rare), 'rare or unlikely label')} became classes, and may be typing slips or a model's refusals "
             f"to answer: {_with_counts(rare, counts)}. To merge one, pass --rename OLD=NEW. To read them as no "
             "label, pass " + _options([(label, "") for label in rare])
         )

@@ -1,7 +1,6 @@
 """From a path to a table: which kind of file it is, and which reader it goes to."""
 
 import gzip
-import os
 import re
 import zlib
 from collections.abc import Sequence
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..messages import Notes, Refusal, counted, listed, quoted
+from .cells import is_blank
 from .delimited import DELIMITERS, read_delimited
 from .layouts import files_under, list_pictures
 from .limits import MOST_ROWS, MOST_UNPACKED_BYTES, check_bytes, check_limit
@@ -16,7 +16,7 @@ from .parquet import join_shards, read_parquet
 from .pictures import SUFFIXES
 from .records import check_document, read_records
 from .table import Table
-from .text import LEGACY, SAVE_AS_UTF8, decode, looks_western
+from .text import LEGACY, SAVE_AS_UTF8, decode, fold, looks_western
 from .workbook import is_workbook, read_workbook
 
 # A .txt file is CSV or TSV, as its delimiter shows.
@@ -44,16 +44,21 @@ def format_of(path: Path) -> str:
     return FORMATS[ending]
 
 
-def read_source(path: Path, labelled: bool, skip: Path) -> Source:
-    """Read a file or a folder. A folder's pictures are listed as a table, with their classes if `labelled`."""
+def read_source(path: Path, labelled: bool, skip: Path, wants_pictures: bool) -> Source:
+    """Read a file or a folder. A folder's pictures are listed as a table, with their classes if `labelled`.
+
+    Of a folder with both pictures and shards, the pictures are read only if the caller `wants_pictures`.
+    """
     notes = Notes()
     if path.is_dir():
         files = files_under(path, skip)
-        if pictures := [file for file in files if file.suffix.lower() in SUFFIXES]:
+        pictures = [file for file in files if file.suffix.lower() in SUFFIXES]
+        shards = [file for file in files if FORMATS.get(file.suffix.lower()) == "parquet"]
+        if pictures and (wants_pictures or not shards):
             if others := [file.as_posix() for file in files if file.suffix.lower() not in SUFFIXES]:
                 notes.facts.append(f"Skipped {counted(len(others), 'other file')}: {listed(others)}.")
             return Source(list_pictures(pictures, labelled, notes), "csv", notes, is_picture_folder=True)
-        if shards := [file for file in files if FORMATS.get(file.suffix.lower()) == "parquet"]:
+        if shards:
             return Source(join_shards(path, shards, notes), "parquet", notes)
         raise Refusal(f"{path} must hold pictures, in one folder for each class, or Parquet shards, and has neither.")
     size, format = path.stat().st_size, format_of(path)
@@ -87,6 +92,8 @@ def read_table(content: bytes, format: str, wanted: Sequence[str], worksheet: st
             table.notes.warnings.append("The file is not in UTF-8, so it was read as Windows-1252.")
     if not len(table):
         raise Refusal("The data has no rows.")
+    if table.format in ("csv", "tsv", "xlsx"):
+        _leave_out_total(table)
     return table
 
 
@@ -100,7 +107,14 @@ def describe(path: Path, source: Source, table: Table) -> str:
         kind = f"{NAMES[table.format]}, with {DELIMITERS[table.dialect.delimiter]}, in {table.dialect.encoding}"
     else:
         kind = NAMES[table.format]
-    return f"Read {counted(len(table), 'row')} of {os.fspath(path)} as {kind}."
+    return f"Read {counted(len(table), 'row')} of {path} as {kind}."
+
+
+def _leave_out_total(table: Table) -> None:
+    """A spreadsheet's last line often sums the others. Its first cell then says so, as no cell above it does."""
+    at, first = next((at, fold(cell)) for at, cell in enumerate([*table.rows[-1], "none"]) if not is_blank(cell))
+    if re.fullmatch("(grand )?(totals?|sum):?", first) and sum(fold(cell) == first for cell in table.cells(at)) == 1:
+        table.leave_out({len(table) - 1: "it holds the totals"}, broken=True)
 
 
 def _unpack(file: gzip.GzipFile) -> bytes:

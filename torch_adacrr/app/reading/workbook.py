@@ -47,6 +47,7 @@ def open_workbook(content: bytes, **options: bool) -> Iterator[Any]:
 
 def read_worksheet(worksheet: Any) -> Iterator[tuple[int, list[Any]]]:
     """Yield the lines that are not empty, each with its number and without its empty cells at the end."""
+    check_limit(worksheet.max_row or 0, MOST_LINES, "{} rows for a workbook", USE_CSV)
     worksheet.reset_dimensions()  # what a file says of its own size is often wrong
     count = width = characters = 0
     for number, values in enumerate(worksheet.iter_rows(values_only=True), 1):
