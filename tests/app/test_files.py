@@ -101,6 +101,10 @@ def test_stray_quotes_between_tabs_cost_no_row(fit_table):
     assert pd.read_table("out/cleaned.tsv")["text"].tolist() == frame["text"].tolist()
 
 
+def test_stray_quotes_in_one_line_do_not_join_its_cells():
+    assert read_table(b'u\tv\tw\n"one\ttwo"\tthree', "tsv", ["u"]).rows == [['"one', 'two"', "three"]]
+
+
 def test_rows_that_a_quote_may_have_swallowed_between_commas_are_reported():
     lines = ["text,label", '"oops,a', *["plain,b"] * 8, 'an inch",a', "last,b"]
     assert "9 more lines" in read_table("\n".join(lines).encode(), "csv", ["label"]).notes.warnings[0]

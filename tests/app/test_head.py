@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import torch
 from PIL import Image
-from safetensors.torch import load_file
+from safetensors.torch import load_file, save_file
 
 import torch_adacrr
 from torch_adacrr.app.files import digest
@@ -116,6 +116,17 @@ def test_a_folder_of_format_1_keeps_its_embeddings_and_its_pooling(run):
     assert (predicted["predicted"] == predicted["path"].str.split("/").str[0]).all()
     shutil.rmtree("model")
     assert (fitted == Folder.open(Path("out")).features.X).all()
+
+
+def test_weights_that_a_model_lacks_are_reported(run):
+    photos("photos")
+    tiny_model()
+    weights = load_file("model/model.safetensors")
+    save_file(
+        {name: own for name, own in weights.items() if not name.startswith(("pooler", "layernorm.b"))},
+        "model/model.safetensors",
+    )
+    assert "lack the weights 'layernorm.bias', so" in run("fit", "photos", "--out", "out", "--model", "model")
 
 
 def test_a_model_that_needs_another_library_says_which(run, monkeypatch):

@@ -1,15 +1,17 @@
 """Pretrained models for texts and for pictures, each with the prefix or the pooling that it was made for."""
 
+import contextlib
+import logging
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ..messages import Refusal, need, quoted
+from ..messages import Refusal, listed, need, quoted, tell
 from ..settings import Settings
 from .revisions import not_loaded, revision_of
 
@@ -50,14 +52,33 @@ def load_encoder(settings: Settings) -> Encoder:
     library, is_folder = need("transformers" if pictures else "sentence_transformers"), Path(model).is_dir()
     if is_folder and settings.revision not in (None, revision_of(model, pictures)):
         raise Refusal(f"The model in {model} has changed since the fit. Put it back, or run `fit` again.")
-    if not sys.stderr.isatty():  # a bar in a log is only control codes
-        need("transformers").logging.disable_progress_bar()
     source = {"revision": None if is_folder else settings.revision}
     try:
-        with torch.random.fork_rng([]):  # weights that a checkpoint lacks are drawn at random
+        with _plain_logs(), torch.random.fork_rng([]):  # weights that a checkpoint lacks are drawn at random
             return (_picture_encoder if pictures else _text_encoder)(library, settings, source, device)
     except Exception as error:  # the hub, the network and the model's own code each have their errors
         raise not_loaded(model, pictures, error) from error
+
+
+@contextlib.contextmanager
+def _plain_logs() -> Iterator[None]:
+    """Replace transformers' table of the weights that it loaded, which is in colour, by what matters of it."""
+
+    def is_shown(record: logging.LogRecord) -> bool:
+        if "LOAD REPORT" not in (report := record.getMessage()):
+            return True
+        # A pooler that was not trained is never used.
+        if lacking := re.findall(r"^(?!\S*pooler)(\S.*?) +\| \S*(?:MISSING|MISMATCH)", report, re.M):
+            tell(f"Warning: the model's files lack the weights {listed(lacking)}, so those are random.")
+        return False
+
+    if not sys.stderr.isatty():  # a bar in a log is only control codes
+        need("transformers").logging.disable_progress_bar()
+    with contextlib.ExitStack() as stack:
+        for handler in logging.getLogger("transformers").handlers:
+            handler.addFilter(is_shown)
+            stack.callback(handler.removeFilter, is_shown)
+        yield
 
 
 def _text_encoder(library: Any, settings: Settings, source: dict[str, Any], device: torch.device) -> Encoder:

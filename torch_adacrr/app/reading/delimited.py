@@ -37,7 +37,8 @@ def read_lines(lines: list[str], delimiter: str, start: int = 0, width: int = 0)
         try:
             for cells in reader:
                 own = lines[start : first + reader.line_num]
-                if len(own) > 1 and delimiter == "\t" and 2 * _count_rows(own, delimiter, width) > len(own):
+                swallowed = len(own) > 1 or len(cells) < width
+                if swallowed and delimiter == "\t" and 2 * _count_rows(own, delimiter, width) > len(own):
                     raise csv.Error
                 if "".join(cells).strip():
                     yield Line(start + 1, cells, "".join(own).rstrip("\r\n"))
@@ -99,6 +100,8 @@ def read_delimited(text: str, dialect: Dialect, format: str, wanted: Sequence[st
         table.notes.facts.append(f"The header is line {header.number}. The lines above it were skipped.")
     if len(lines) < len(below):
         table.notes.facts.append(f"Skipped {counted(len(below) - len(lines), 'repeat')} of the header.")
+    if short := [table.place(row) for row, line in enumerate(lines) if len(line.cells) < width and row not in odd]:
+        table.notes.facts.append(f"The last cells are missing, and were read as empty, in {joined(short)}.")
     _doubt_quotes(table, lines)
     return table
 

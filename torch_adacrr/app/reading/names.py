@@ -144,7 +144,7 @@ def doubt_names(counts: Counter[Any], notes: Notes) -> None:
         label for label in others if (counts[label] < least or REFUSAL.search(str(label))) and label not in gaps
     ]:
         notes.warnings.append(
-            f"{counted(len(rare), 'rare or unlikely label')} became classes, and may be typing slips or a model's refusals "
+            f"{counted(len(rare), 'rare or unlikely label')} became classes, and may be slips or a model's refusals "
             f"to answer: {_with_counts(rare, counts)}. To merge one, pass --rename OLD=NEW. To read them as no "
             "label, pass " + _options([(label, "") for label in rare])
         )
