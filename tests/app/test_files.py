@@ -146,6 +146,19 @@ def test_json_comes_back_valid_and_odd_records_cost_only_themselves(run, fit_tab
     assert pd.read_parquet("new.parquet")["id"][:5].tolist() == ["0", "1", "2", "x", "4"]
 
 
+@pytest.mark.parametrize(
+    ("text", "cells"),
+    [
+        ('{"rows": [\n{"a": 1},\n{"a": 2}\n]}', [1, 2]),
+        ('{"a": 1, "spans": [{"a": 5}]}\n', [1]),
+        ('{"a": 1\n{"a": 2}\n{"a": 3}\n', [None, 2, 3]),
+        ('\n [{"a": 1}, 7]', [1, None]),
+    ],
+)
+def test_a_json_document_is_told_from_json_lines(text, cells):
+    assert read_table(text.encode(), "json", ["a"]).column("a") == cells
+
+
 def test_a_workbook_keeps_its_types_and_text_never_becomes_a_formula(run, fit_table):
     book, texts = openpyxl.Workbook(), ["=1+1", "007", "#N/A", "bell_x0007_"]
     book.active.append(["Notes about the export"])

@@ -67,6 +67,12 @@ def test_columns_of_numbers_that_agree_stay_votes(fit_columns, classes):
     assert "Warning" not in fit_columns(columns, "--columns-are", "annotators")[0]
 
 
+def test_rules_that_each_vote_for_one_class_and_ratings_in_halves_stay_votes(fit_columns):
+    rules = pd.DataFrame({"ann": np.where(TRUTH == 0, 1, np.nan), "bo": np.where(TRUTH > 0, 0, np.nan)})
+    assert right(fit_columns(rules)[1], TRUTH == 0) > 0.95
+    assert right(fit_columns(pd.DataFrame(votes(3) + 2.5, columns=["ann", "bo", "cy"]))[1], TRUTH + 2.5) > 0.95
+
+
 def test_a_column_for_each_tag(run, fit_columns):
     given = TAGS.astype(int)
     far = DATA["a"].nlargest(6).index

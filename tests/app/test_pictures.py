@@ -42,6 +42,12 @@ def test_a_class_may_be_called_train(run):
     assert "2 classes: 'bus' 12, 'train' 12" in run("fit", "photos", "--out", "out", *tiny_model())
 
 
+def test_splits_without_classes_are_doubted(run):
+    for number in range(24):
+        save_picture(f"photos/{('train', 'val')[number % 2]}/{number}.png", number % 2, number)
+    assert "look like splits" in run("fit", "photos", "--out", "out", *tiny_model())
+
+
 def test_pictures_are_found_without_their_folder_or_ending(run):
     def fit(names, *options, status=0, table="labels.csv"):
         pd.DataFrame({"image": names, "label": KINDS * 12}).to_csv(table, index=False)

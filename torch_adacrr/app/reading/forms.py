@@ -28,6 +28,7 @@ TASKS = {
     "tag lists": "multilabel",  # one column, which lists each row's tags
     "values": "regression",
 }
+SHARE_SLACK = 0.05
 TAG_SEPARATORS = "|;,"
 TRUTH = {"true": 1, "false": 0, "yes": 1, "no": 0}
 # Whole numbers may be a quantity if there are more than the first many, and are taken for one only past the second.
@@ -85,6 +86,9 @@ def as_marks(table: Table, names: Sequence[str]) -> tuple[np.ndarray, dict[int, 
             for column in columns
         ]
     parsed = [parse_numbers(column) for column in columns]
+    for numbers, rows in parsed:
+        rows += np.flatnonzero(np.isinf(numbers)).tolist()
+        numbers[rows] = np.nan
     odd = {
         row: f"the column {quoted(name)} must hold a number, got {quoted(column[row])}"
         for name, column, (_, rows) in zip(names, columns, parsed, strict=True)
@@ -151,20 +155,20 @@ def _form_of_many(table: Table, names: Sequence[str], task: str) -> str:
     if len(odd) > few or not len(given) or given.min() < 0 or any(class_names(table, name) for name in names):
         return "votes"
     totals, binary = np.nansum(marks, 1), (~np.isin(marks, (0, 1)) & ~np.isnan(marks)).any(1).sum() <= few
-    if not binary and (given % 1).any():
-        if (abs(totals[totals > 0] - 1) > 0.05).sum() > few:
-            raise Refusal(
-                f"The columns {listed(names)} hold fractions that do not sum to 1 in each row. If they score one class "
-                "each, pass --columns-are classes. For a regression, name one column."
-            )
+    if (given % 1).any() and (abs(totals[totals > 0] - 1) > SHARE_SLACK).sum() <= few:
         return "counts"
-    if _agreement(marks) >= LEAST_AGREEMENT:
+    # Annotators and rules skip rows, but a row that has been counted or tagged is filled in whole.
+    skipped = (np.isnan(marks).any(1) & ~np.isnan(marks).all(1)).sum() > few
+    if skipped or (given % 1).any() or _agreement(marks) >= LEAST_AGREEMENT:
         if binary and task == "auto":
             warn(
-                f"The columns {listed(names)} agree with each other, so they were read as votes for 0 or 1. If each is "
-                "a tag, pass --task multilabel."
+                f"The columns {listed(names)} were read as annotators' votes. If each is a tag, pass --task multilabel."
             )
+        elif not binary:
+            table.notes.facts.append("If each --label column scores one class, pass --columns-are classes.")
         return "votes"
+    if not binary and len(set(totals[totals > 0])) == 1:
+        return "counts"
     if binary and (totals > 1).sum() <= few:
         if task == "auto" and (totals == 0).sum() > few:
             warn("A row with no 1 was read as having no label. If it has none of these tags, pass --task multilabel.")
@@ -180,12 +184,12 @@ def _form_of_many(table: Table, names: Sequence[str], task: str) -> str:
 
 
 def _agreement(marks: np.ndarray) -> float:
-    """Return Cohen's kappa, pooled over the pairs of columns. Columns that hardly ever meet can only be annotators."""
+    """Return Cohen's kappa, pooled over the pairs of columns."""
     rows, columns = np.nonzero(~np.isnan(marks))
     values = np.unique(marks[rows, columns], return_inverse=True)[1]
     # Each figure counts ordered pairs of cells in two columns: within a row, or for chance, from any two rows.
     pairs = _pairs(rows)
-    if pairs < len(marks):
+    if not pairs:
         return 1.0
     kinds = int(values.max()) + 1
     observed = _pairs(rows * kinds + values) / pairs

@@ -137,7 +137,8 @@ def _without_long(table: Table, rows: list[Any]) -> list[Any]:
     long = Counter(
         cell for row in rows for cell in row or () if isinstance(cell, str) and len(cell) > MOST_LABEL_CHARACTERS
     )
-    if not (stray := {cell for cell, count in long.items() if count <= odd_rows_allowed(len(table))}):
+    stray = {cell for cell, count in long.items() if count <= odd_rows_allowed(len(table))}
+    if not stray or 2 * long.total() > len(table):  # then classes are named so
         return rows
     places = [table.place(row) for row, own in enumerate(rows) if not stray.isdisjoint(own or ())]
     table.notes.warnings.append(
@@ -150,7 +151,7 @@ def _read_marks(table: Table, settings: Settings, renames: Sequence[str]) -> Lab
     """Read the forms that have a column for each class or tag."""
     tags, names = settings.form == "tags", [table.names[table.find_column(name)].strip() for name in settings.label]
     marks, odd = as_marks(table, settings.label)
-    valid = np.isnan(marks) | (np.isin(marks, (0, 1)) if tags else np.isfinite(marks) & (marks >= 0))
+    valid = np.isnan(marks) | (np.isin(marks, (0, 1)) if tags else marks >= 0)
     for row, at in zip(*np.nonzero(~valid), strict=True):
         wanted = "0 or 1" if tags else "a number of at least 0"
         odd[int(row)] = f"the column {quoted(names[at])} must hold {wanted}, got {marks[row, at]:g}"
@@ -159,7 +160,7 @@ def _read_marks(table: Table, settings: Settings, renames: Sequence[str]) -> Lab
 
     naming = _naming(table, settings, renames, names, [])
     as_class = naming.classes(
-        Counter(dict(zip(names, np.nansum(marks, 0).round().astype(int).tolist(), strict=True))), table.notes
+        Counter(dict(zip(names, map(round, np.nansum(marks, 0).tolist()), strict=True))), table.notes
     )
     merged = dict[str, np.ndarray]()
     for name, column in zip(names, marks.T, strict=True):

@@ -85,6 +85,11 @@ def _read_folders(paths: list[Path], notes: Notes) -> dict[str, list[str]]:
         labels = [next((name for name in own[1:] if name != own[0]), "") for own in folders]
         return {"label": labels, "split": ["".join(own[:1]) for own in folders]}
     columns = {"label": ["".join(own[:1]) for own in folders]}
+    if len(named) == len(inside) > 1:
+        notes.warnings.append(
+            f"The folders {listed(inside)} look like splits, but hold no folders of classes, so they were read as the "
+            "classes. If a table has the labels, pass that, with --image."
+        )
     shared = [name for name, count in Counter(name for own in inside.values() for name in own).items() if count > 1]
     if len(shared) > 1 and not all(map(SPLIT.fullmatch, shared)):
         columns["subfolder"] = ["".join(own[1:2]) for own in folders]

@@ -4,10 +4,10 @@ import base64
 import json
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ..messages import Refusal, quoted
+from ..messages import Refusal, listed, quoted
 from .limits import MOST_ROWS, MOST_UNPACKED_BYTES, check_bytes, check_limit
 from .table import Table
 from .text import physical_lines
@@ -17,9 +17,23 @@ UNREADABLE = "unreadable"
 USE_LINES = "Save it as JSON Lines, or split it."
 
 
-def read_records(text: str) -> Table:
+def read_records(text: str, wanted: Sequence[str]) -> Table:
     """Read an object from each line, or else one document. The file's ending does not tell which it holds."""
-    return _read_document(text) if _is_document(text) else _read_lines(text)
+    start = re.match(r"\s*(\S?[^\r\n]*)\s*(\S?)", text)
+    first, more = start.groups() if start else ("", "")
+    if not first.startswith("[") and (not first.startswith("{") or (more and _parse(first) is not first)):
+        return _read_lines(text)
+    check_bytes(len(text), MOST_UNPACKED_BYTES, "for a JSON array", USE_LINES)
+    check_limit(text.count("{") + text.count("["), MOST_ROWS, "{} objects and lists for a JSON array", USE_LINES)
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        if first.startswith("{") and isinstance(
+            _parse(text.rstrip().rpartition("\n")[2]), dict
+        ):  # only its first line is broken
+            return _read_lines(text)
+        raise Refusal(f"The file must hold a JSON array of objects, or one object on each line: {error}.") from None
+    return _read_document(document, wanted)
 
 
 def check_document(content: bytes, size: int) -> None:
@@ -46,38 +60,34 @@ def as_json(value: Any) -> str:
         return json.dumps(_finite(value), ensure_ascii=False, allow_nan=False, default=_plain)
 
 
-def _is_document(text: str) -> bool:
-    """A document is an array, an object that starts with a line of its own, or a file of one line."""
-    return bool(re.match(r"\s*(\[|\{[ \t]*[\r\n])", text)) or not re.search(r"\}[ \t,]*[\r\n]\s*[^\s\]}]", text)
-
-
-def _read_document(text: str) -> Table:
-    check_bytes(len(text), MOST_UNPACKED_BYTES, "for a JSON array", USE_LINES)
-    check_limit(text.count("{") + text.count("["), MOST_ROWS, "{} objects and lists for a JSON array", USE_LINES)
-    try:
-        document, wrapper = json.loads(text.strip() or "[]"), None
-    except (ValueError, RecursionError) as error:
-        raise Refusal(f"The file must hold a JSON array of objects, or one object on each line: {error}.") from None
-    if isinstance(document, dict):
-        keys = [key for key, own in document.items() if own and isinstance(own, list) and isinstance(own[0], dict)]
-        if len(keys) > 1:
-            raise Refusal(f"The file has several arrays of objects, such as {quoted(keys[0])}. Save one by itself.")
-        if not keys:
-            return _as_table("jsonl", [document], None)
-        document, wrapper = document[keys[0]], (document, keys[0])
-    return _as_table("json", document if isinstance(document, list) else [document], None, wrapper)
+def _read_document(document: Any, wanted: Sequence[str]) -> Table:
+    if isinstance(document, list):
+        return _as_table("json", document, None)
+    if wanted and document.keys() >= set(wanted):  # JSON Lines with a single line
+        return _as_table("jsonl", [document], None)
+    keys = [key for key, own in document.items() if own and isinstance(own, list) and isinstance(own[0], dict)]
+    if len(keys) > 1:
+        raise Refusal(f"The file has several arrays of objects, {listed(keys)}. Save one by itself.")
+    return (
+        _as_table("json", document[keys[0]], None, (document, keys[0]))
+        if keys
+        else _as_table("jsonl", [document], None)
+    )
 
 
 def _read_lines(text: str) -> Table:
-    values, numbers = [], []
-    for number, line in enumerate(physical_lines(text), 1):
-        if line := line.strip().lstrip("\ufeff"):
-            numbers.append(number)
-            try:
-                values.append(json.loads(line))
-            except (ValueError, RecursionError):
-                values.append(line)
-    return _as_table("jsonl", values, numbers)
+    lines = {
+        number: line for number, own in enumerate(physical_lines(text), 1) if (line := own.strip().lstrip("\ufeff"))
+    }
+    return _as_table("jsonl", list(map(_parse, lines.values())), list(lines))
+
+
+def _parse(line: str) -> Any:
+    """Return the line itself if it is no JSON."""
+    try:
+        return json.loads(line)
+    except (ValueError, RecursionError):
+        return line
 
 
 def _as_table(format: str, values: list[Any], lines: list[int] | None, wrapper: Any = None) -> Table:

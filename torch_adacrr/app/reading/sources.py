@@ -87,7 +87,9 @@ def read_table(content: bytes, format: str, wanted: Sequence[str], worksheet: st
         text, dialect = decode(content)
         if dialect.encoding == LEGACY and not looks_western(text):
             raise Refusal(f"The file's encoding is not UTF-8, UTF-16 or Windows-1252. {SAVE_AS_UTF8}")
-        table = read_records(text) if format in ("json", "jsonl") else read_delimited(text, dialect, format, wanted)
+        table = (
+            read_records(text, wanted) if format in ("json", "jsonl") else read_delimited(text, dialect, format, wanted)
+        )
         if dialect.encoding == LEGACY:
             table.notes.warnings.append("The file is not in UTF-8, so it was read as Windows-1252.")
     if not len(table):
