@@ -1,4 +1,4 @@
-"""Regression on real data, beside `lmrob`, statsmodels' `RLM`, `HuberRegressor` and `RidgeCV`.
+"""Regression on real data, beside a constant, `RidgeCV`, `HuberRegressor`, statsmodels' `RLM` and `lmrob`.
 
 python -m benchmarks.real_targets [--data FOLDER] [--only textbook real rater far] [--no-peers]
 
@@ -107,6 +107,10 @@ def ours(X, y):
     return lambda new: result.predict(new).numpy()
 
 
+def constant(_, y):
+    return lambda new: np.full(len(new), y.mean())
+
+
 def ridge(X, y):
     return RidgeCV(np.logspace(-4, 6, 41)).fit(X, y).predict
 
@@ -128,13 +132,17 @@ def mm_estimate(X, y):
     return lambda new: coefficients[0] + new @ coefficients[1:]
 
 
-def held_out_error(method, X, y, given):
-    """The mean absolute error on the clean targets, over five folds. All methods get standardised features."""
-    errors = np.empty(len(y))
+def held_out(method, X, given):
+    """Each row's prediction from the other four folds. All methods get standardised features."""
+    predictions = np.empty(len(given))
     for training, held in KFold(5, shuffle=True, random_state=0).split(X):
         scaler = StandardScaler().fit(X[training])
-        errors[held] = method(scaler.transform(X[training]), given[training])(scaler.transform(X[held])) - y[held]
-    return np.abs(errors).mean()
+        predictions[held] = method(scaler.transform(X[training]), given[training])(scaler.transform(X[held]))
+    return predictions
+
+
+def r_squared(predictions, y):
+    return 1 - np.mean((predictions - y) ** 2, axis=-1) / y.var()
 
 
 def with_gross_errors(y, seed=0):
@@ -145,23 +153,20 @@ def with_gross_errors(y, seed=0):
 
 
 def real_rows(args):
-    methods = [ours] if args.no_peers else [ours, huber, bisquare, mm_estimate]
-    every_set = []
+    """R² on the clean targets, trained on them and on those with gross errors."""
+    methods = [constant, ridge, ours] + ([] if args.no_peers else [huber, bisquare, mm_estimate])
+    scores, errors = [], []
     for name, X, y in real_sets(args.data):
-        baseline = held_out_error(ridge, X, y, y)
-        errors = [
-            [held_out_error(method, X, y, given) / baseline for given in (y, with_gross_errors(y))]
-            for method in methods
-        ]
-        every_set.append(errors)
-        dropped = torch_adacrr.fit(X, y, task="regression", progress=False).noise_fraction
-        yield [
-            name,
-            f"{len(y):,} × {X.shape[1]}",
-            f"{dropped:.1%}",
-            *as_cells(errors),
-        ]
-    yield ["geometric mean", "", "", *as_cells(np.exp(np.log(every_set).mean(0)))]
+        found = np.array([[held_out(method, X, given) for given in (y, with_gross_errors(y))] for method in methods])
+        absolute = np.abs(found - y).mean(-1)
+        scores.append(r_squared(found, y))
+        errors.append(absolute / absolute[1, 0])
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", torch_adacrr.FitWarning)
+            dropped = torch_adacrr.fit(X, y, task="regression", progress=False).noise_fraction
+        yield [name, f"{len(y):,} × {X.shape[1]}", f"{dropped:.0%}" + ", warns" * bool(caught), *as_cells(scores[-1])]
+    yield ["mean R²", "", "", *as_cells(np.mean(scores, 0))]
+    yield ["absolute error / ridge's, geometric mean", "", "", *as_cells(np.exp(np.log(errors).mean(0)))]
 
 
 def as_cells(pairs):
@@ -169,13 +174,14 @@ def as_cells(pairs):
 
 
 def rater_rows(args):
-    """One rater's scores, real errors and all, judged against the test rows' averages."""
+    """One rater's scores, real errors and all. R² is on the test rows' averages."""
     data, given = labels.load(args.data, "emobank"), labels.load(args.data, "emobank_rater")["y_noisy"].numpy()
     scaler = StandardScaler().fit(data["X"].numpy())
     X, X_test = (scaler.transform(data[key].numpy()) for key in ("X", "X_test"))
+    methods = [constant, ridge, ours] + ([] if args.no_peers else [huber, bisquare])
     for column, name in enumerate(("valence", "arousal", "dominance")):
-        predictions = (method(X, given[:, column])(X_test) for method in (ridge, ours, huber, bisquare))
-        yield [name, *(f"{np.abs(found - data['y_test'][:, column].numpy()).mean():.3f}" for found in predictions)]
+        predictions = [np.full(len(X_test), 3.0), *(method(X, given[:, column])(X_test) for method in methods)]
+        yield [name, *(f"{r_squared(found, data['y_test'][:, column].numpy()):.2f}" for found in predictions)]
 
 
 def far_table_rows(_):
@@ -195,8 +201,8 @@ def main():
             ["data", "rows", "lmrob rejects", "we flag, of those", "and others", "distance / scale"],
             textbook_rows,
         ),
-        "real": (["data", "shape", "dropped", "ours", "Huber", "RLM", "lmrob"], real_rows),
-        "rater": (["one rater", "RidgeCV", "ours", "Huber", "RLM"], rater_rows),
+        "real": (["data", "shape", "dropped", "constant", "ridge", "ours", "Huber", "RLM", "lmrob"], real_rows),
+        "rater": (["one rater", "always 3", "their mean", "ridge", "ours", "Huber", "RLM"], rater_rows),
         "far": (["shape", "far rows", "error / oracle", "with half the others corrupted"], far_table_rows),
     }
     parser = parser_for(__doc__, parts)

@@ -69,3 +69,10 @@ def far_rows(n, p, clustered, rate=0.0, seed=0):
     problem.y[:far] += 0.1 * torch.randn(far, **random)
     problem.clean[:far] = False
     return problem
+
+
+def scaled_rows(seed=0, factor=10):
+    """Of 3,000 rows, a fifth have their features multiplied by `factor`, and the targets of other rows."""
+    problem, bad = regression(3000, 10, seed=seed), torch.arange(3000) % 5 == 0
+    X = problem.X.where(~bad[:, None], factor * problem.X)
+    return Problem(X, problem.y.where(~bad, problem.y.flip(0)), problem.weight, ~bad)

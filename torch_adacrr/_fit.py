@@ -196,12 +196,13 @@ def run(
 
 def _fit_values(data: Dataset, options: Options, monitor: Monitor) -> Result:
     rows = data.rows
-    if options.solver == "lstsq" and (rows.group.size > 1 or isinstance(rows.source, LoaderSource)):
+    copies = options.solver == "lstsq" and options.update == "fc" and not options.is_sparse(rows.features)
+    if copies and (rows.group.size > 1 or isinstance(rows.source, LoaderSource)):
         raise ValueError("`solver` must be 'auto' for a loader or several processes, got 'lstsq', which copies `X`.")
     given, shape = read_values(data.y, rows.device, rows.group)
     y = data.select(given).double().T.contiguous()
-    for output in (rows.group.sum(y.isfinite().sum(1)) == 0).nonzero()[:1, 0].tolist():
-        raise ValueError(f"`y` must have a finite target, got only NaN or infinity in output {output}.")
+    if 0 in (finite := rows.group.sum(y.isfinite().sum(1)).tolist()):
+        raise ValueError(f"`y` must have a finite target, got only NaN or infinity in output {finite.index(0)}.")
     y_eps = max(rows.group.gather(rounding_error(given.dtype) if rows.count else 0.0))
     solution, converged = solve(rows, y, y_eps, data.weights, options, monitor)
     return regression_result(data, given, shape, solution, converged, monitor.history)

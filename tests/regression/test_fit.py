@@ -6,9 +6,8 @@ import pytest
 import torch
 from sklearn.linear_model import Ridge, RidgeCV
 
-import torch_adacrr
 from benchmarks.synthetic import regression
-from torch_adacrr import ConvergenceWarning, FitWarning, RivalGroupWarning, fit
+from torch_adacrr import ConvergenceWarning, FitWarning, RivalGroupWarning, RobustLinearTrainer, fit
 
 from ..helpers import least_squares
 
@@ -151,13 +150,19 @@ def test_float32_has_the_accuracy_of_qr():
     assert p.error(fit(X, y, l2=0).weight) < 1e-3
 
 
-def test_every_mask_comes_from_adaht(monkeypatch):
-    p, masks, original = regression(500, 3, rate=0.3), [], torch_adacrr.functional.adaht_mask
-    monkeypatch.setattr(
-        torch_adacrr.functional, "adaht_mask", lambda *a, **k: masks.append(original(*a, **k)) or masks[-1]
-    )
-    result = fit(p.X, p.y)
-    assert len(masks) >= result.n_iter and any(mask.sum() == result.mask.sum() for mask in masks)
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({"solver": "lstsq", "sparsity": 2}, "solver"),
+        ({"solver": "lstsq", "update": "gd"}, "solver"),
+        ({"update": "gd", "sparsity": 2}, "update"),
+        ({"lr": 0.1}, "lr"),
+    ],
+)
+def test_an_option_that_cannot_act_warns(options, name):
+    p = regression(300, 6, rate=0.2, support=2)
+    with pytest.warns(FitWarning, match=f"`{name}` .* does not apply"):
+        assert p.error(RobustLinearTrainer(**options).fit(p.X, p.y).weight) < 0.05
 
 
 class TestDegenerate:

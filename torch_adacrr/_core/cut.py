@@ -46,41 +46,40 @@ def count_buckets(position: Tensor, buckets: int) -> Tensor:
 
 def bin_edges(device: torch.device) -> Tensor:
     """The upper edge of each bin."""
-    return torch.exp2(torch.arange(1, BINS + 1, device=device, dtype=torch.float32) / BINS_PER_OCTAVE + LOWEST_OCTAVE)
+    step, last = 1 / BINS_PER_OCTAVE, LOWEST_OCTAVE + BINS / BINS_PER_OCTAVE
+    return torch.arange(LOWEST_OCTAVE + step, last + step, step, device=device, dtype=torch.float32).exp2_()
 
 
 def fewest_rows(rows: Tensor, parameters: Tensor | float) -> Tensor:
     """The fewest rows a cut may keep: enough to pin the parameters down, or a bare majority when rows are scarce."""
-    return torch.maximum(((rows + parameters + 1) / 2).clamp(max=2 * parameters + 10), LEAST_SHARE * rows)
+    return ((rows + parameters + 1) / 2).clamp(max=2 * parameters + 10).maximum(LEAST_SHARE * rows)
 
 
 def log_variances(counts: Tensor, parameters: Tensor | float = 0.0, floor: Tensor | float = 0.0) -> Tensor:
     """log V for a cut at each bin edge. It is infinite for cuts below `floor` or that keep too few rows."""
     edges = bin_edges(counts.device)
-    log_squares = 2 * edges.log()
-    kept = counts.cumsum(-1)
-    rows = kept[..., -1:]
-    near, around, kept = _near_edges(kept).float(), _look_ahead(kept, BEYOND_BINS).float(), kept.float()
+    kept, near, around = _running_counts(counts)
+    rows, freedom = kept[..., -1:], kept - parameters
+    support = freedom.sub(near.add(near.sqrt(), alpha=EDGE_MARGIN), alpha=1 / EDGE_WIDTH).clamp_(min=0)
 
-    log_mass = counts.float().log() + log_squares - math.log(2) / BINS_PER_OCTAVE
-    log_spread = torch.logaddexp(_running_logsumexp(log_mass), log_squares)
-    freedom = kept - parameters
-    support = freedom - (near + EDGE_MARGIN * near.sqrt()) / EDGE_WIDTH
-    allowed = (support > 0) & (kept >= fewest_rows(rows.float(), parameters)) & (edges >= floor)
-    allowed &= _evidence_of_a_group(kept, around) >= (rows / 2).clamp(max=LEAST_EVIDENCE)
-    return torch.where(allowed, log_spread - 2 * support.log() + FEW_ROWS_PRICE / freedom, math.inf)
+    # The sum of squares is in logarithms, as float32 cannot hold the bins' range. A row counts at its bin's middle.
+    log_squares = torch.xlogy(2, edges)
+    log_mass = (counts.float() * 2 ** (-1 / BINS_PER_OCTAVE)).log_() + log_squares
+    log_variance = torch.logaddexp(_running_logsumexp(log_mass), log_squares).sub(support.log_(), alpha=2)
+    allowed = (kept >= fewest_rows(rows, parameters)) & (edges >= floor) & _is_a_group(kept, around, rows)
+    return log_variance.add(freedom.reciprocal(), alpha=FEW_ROWS_PRICE).masked_fill(~allowed, math.inf)
 
 
 def in_valley(counts: Tensor) -> Tensor:
     """Which cuts lie where the histogram has fallen well below its peak so far."""
-    near = _near_edges(counts.cumsum(-1))
+    near = _running_counts(counts)[1]
     return near <= VALLEY_DEPTH * _scan(torch.maximum, near)
 
 
 def best_cut(log_variance: Tensor) -> tuple[Tensor, Tensor]:
     """The cut of least variance and its log V, each `(..., 1)`. Where none is allowed, the widest one."""
     least, index = log_variance.min(-1, keepdim=True)
-    return bin_edges(index.device)[torch.where(least < math.inf, index, BINS - 1)], least
+    return bin_edges(index.device)[index.masked_fill(least == math.inf, BINS - 1)], least
 
 
 def cut_keeping(counts: Tensor, rows: Tensor) -> Tensor:
@@ -101,16 +100,15 @@ def _scan(join: Callable[[Tensor, Tensor], Tensor], values: Tensor) -> Tensor:
     return values
 
 
-def _near_edges(kept: Tensor) -> Tensor:
-    return _look_ahead(kept, EDGE_BINS) - torch.nn.functional.pad(kept[..., :-EDGE_BINS], (EDGE_BINS, 0))
+def _running_counts(counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For a cut at each bin edge: the rows that it keeps, those near it, and those kept or just beyond it."""
+    running = torch.nn.functional.pad(counts, (EDGE_BINS, BEYOND_BINS)).cumsum(-1).float()
+    near = running.narrow(-1, 2 * EDGE_BINS, BINS) - running[..., :BINS]
+    return running.narrow(-1, EDGE_BINS, BINS), near, running[..., -BINS:]
 
 
-def _look_ahead(kept: Tensor, bins: int) -> Tensor:
-    return torch.cat([kept[..., bins:], kept[..., -1:].expand(*kept.shape[:-1], bins)], -1)
-
-
-def _evidence_of_a_group(kept: Tensor, around: Tensor) -> Tensor:
-    """The binomial log-likelihood ratio against an even spread, or zero where the kept rows are the sparser."""
-    even, beyond = 2 ** (-BEYOND_BINS / BINS_PER_OCTAVE), around - kept
-    ratio = torch.xlogy(kept, kept / (even * around)) + torch.xlogy(beyond, beyond / ((1 - even) * around))
-    return torch.where(kept > even * around, ratio, 0.0)
+def _is_a_group(kept: Tensor, around: Tensor, rows: Tensor) -> Tensor:
+    """Whether the kept rows are denser than an even spread, by the binomial log-likelihood ratio."""
+    expected, beyond = 2 ** (-BEYOND_BINS / BINS_PER_OCTAVE) * around, around - kept
+    evidence = torch.xlogy(kept, kept / expected) + torch.xlogy(beyond, beyond / (around - expected))
+    return (kept > expected) & (evidence >= (rows / 2).clamp_(max=LEAST_EVIDENCE))

@@ -10,12 +10,13 @@ from .._core.numerics import converted
 from .._loop.options import Options
 from .._rows.curvature import curvature
 from .._rows.rows import Rows
-from .descent import Regression, Rule, State
-from .design import Design
-from .rules import Automatic, Scheduled
+from .linear.design import Design
+from .search.descent import Regression, Rule, State
+from .search.rules import Automatic
+from .search.scheduled import Scheduled
+from .search.starting_error import starting_error
 from .solve import check_size
-from .starting_error import starting_error
-from .targets import Targets
+from .special.targets import Targets
 
 
 class BatchStep(NamedTuple):

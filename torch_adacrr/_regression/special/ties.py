@@ -51,6 +51,9 @@ def find_ties(ordered: Tensor, flat_is_wrong: bool) -> Ties | None:
     # The quantile reflects a long tail, but not a few wild rows.
     distances = torch.cat([quantile_of_distance(ordered, value, 0.7) for value in values.split(1, dim=1)], 1)
     reach = (CENSORED_REACH * distances).where(majority | cap, 0.0)
+    # Where most rows hold one level of a grid, a step is as long as the way from it to a typical other level.
+    repeated = ordered.where(sizes.gather(1, first) >= 3, math.inf).sort(1).values
+    step = torch.fmax(step, quantile_of_distance(repeated, values[:, :1], 0.5) * (step > 0) * (2 * size[:, :1] > rows))
     return Ties(GRID_STEPS * step, values.where(common, math.nan), reach, doubtful)
 
 

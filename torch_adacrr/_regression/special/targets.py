@@ -1,13 +1,13 @@
 """Regression targets in units of their own spread, with what is known of their ties and rounding."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from .._core.cut import LOWEST_OCTAVE
-from .design import Design
+from ..._core.cut import LOWEST_OCTAVE
+from ..linear.design import Design
 from .ties import Ties, find_ties, quantile_of_distance
 
 # Up to this many rows, all of them are looked at, and the answer does not depend on their order.
@@ -24,6 +24,7 @@ class Targets:
     ties: Ties | None
     censored: Tensor  # the targets at a cap, which are NaN in `y` for now, and NaN for the rest
     rounding: Tensor  # of a fitted value, per unit of each coefficient
+    _last: list[Tensor] = field(default_factory=list, init=False)
 
     @classmethod
     def of(cls, y: Tensor, design: Design, y_eps: float, censor: bool = False) -> "Targets":
@@ -50,13 +51,19 @@ class Targets:
         return replace(self, y=design.group.concat(self.y[:, index], dim=1))
 
     def take(self, outputs: Tensor) -> "Targets":
-        ties = self.ties and Ties(*(field[outputs] for field in self.ties))
+        ties = self.ties and Ties(*(part[outputs] for part in self.ties))
         return Targets(
             self.y[outputs], self.unit[outputs], self.centre[outputs], ties, self.censored[outputs], self.rounding
         )
 
     def rounding_floor(self, theta: Tensor) -> Tensor:
-        return (theta * self.rounding).norm(dim=1, keepdim=True).clamp(min=2.0 ** (LOWEST_OCTAVE + 2))
+        """The residual that rounding alone could leave. It is remembered, as a step asks for it several times."""
+        if not self._last or self._last[0] is not theta:
+            self._last[:] = (
+                theta,
+                (theta * self.rounding).norm(dim=1, keepdim=True).clamp(min=2.0 ** (LOWEST_OCTAVE + 2)),
+            )
+        return self._last[1]
 
     def floor(self, theta: Tensor) -> Tensor:
         """The narrowest cut allowed."""

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.numerics import CPU, seeded
+from ..._core.numerics import CPU, seeded
+from ..linear.design import Design
+from ..linear.updates import DenseUpdate
+from ..special.targets import SUMMARY_ROWS
 from .centre import densest_windows
 from .descent import Regression, State
-from .design import Design
-from .targets import SUMMARY_ROWS
-from .updates import FullyCorrective
 
 # Concentration steps start from the densest windows of the residuals that hold these shares of the rows.
 WINDOWS = (0.3, 0.1, 0.03)
@@ -28,29 +28,30 @@ PLAIN_NOISE = 0.04
 
 
 class Start(NamedTuple):
-    """Concentration steps from `theta`, keeping `share` of the rows, or a descent on the `allowed` rows alone."""
+    """Concentration steps from `theta`, each of which keeps about `share` of the `allowed` rows."""
 
-    theta: Tensor
+    theta: Tensor | None  # `None` is least squares on the allowed rows
     allowed: Tensor
     share: float
     useful: Tensor  # per output
 
 
 def dropped_rows_start(problem: Regression, best: State) -> Start:
-    """They may follow another line, and be the larger group."""
-    dropped = problem.start().mask & ~best.mask
-    return Start(best.theta, dropped, 0.0, problem.count(dropped) > torch.maximum(best.kept / 2, 2 * best.parameters))
+    """Return a start among the rows that `best` dropped. They may follow another line, and be the larger group."""
+    dropped = problem.usable() & ~best.mask
+    return Start(None, dropped, 0.5, problem.count(dropped) > torch.maximum(best.kept / 2, 2 * best.parameters))
 
 
 def other_starts(problem: Regression, best: State) -> list[Start]:
-    design, usable, starts = problem.design, problem.start().mask, [dropped_rows_start(problem, best)]
+    """Return starts from the densest residuals, from the central rows, and from an exact fit through a few rows."""
+    design, usable, starts = problem.design, problem.usable(), []
     rows, always = design.rows.total, torch.ones_like(best.kept, dtype=torch.bool)
     centres = densest_windows(problem.sorted_sample(problem.residuals(best)), WINDOWS) * design.intercept
     for share, centre in zip(WINDOWS, centres.split(1, dim=1), strict=True):
         distinct = (share == WINDOWS[0]) | (share * rows > 2 * best.parameters + 10) & design.intercept
         starts.append(Start(best.moved(centre).theta, usable, share, distinct))
-    if isinstance(problem.update, FullyCorrective) and rows > 2 * design.features:
-        starts += [Start(best.theta, usable & rows, 0.0, always) for rows in _central_rows(design)]
+    if isinstance(problem.update, DenseUpdate) and rows > 2 * design.features:
+        starts += [Start(None, usable & rows, 0.5, always) for rows in _central_rows(design)]
         if design.features <= SUBSET_FEATURES:
             starts.append(Start(_best_exact_fit(problem, best), usable, WINDOWS[0], always))
     return starts
@@ -64,19 +65,18 @@ def plainly_right(problem: Regression, state: State) -> Tensor:
     rows = problem.count(used).clamp(min=1)
 
     def means(*values: Tensor) -> tuple[Tensor, ...]:
-        return (problem.group.sum(torch.stack(values).where(used, 0.0).sum(2, keepdim=True)) / rows).unbind()
+        return (problem.group.sum(torch.stack(values).where(used, design.zero).sum(2, keepdim=True)) / rows).unbind()
 
-    size, variance, level = means(residuals.abs(), residuals**2, fitted)
-    # Geary's ratio feels a narrow peak, and unlike kurtosis is not set off by a little junk inside the cut.
-    peakedness = (math.sqrt(2 / math.pi) - size / variance.sqrt()) / math.sqrt(1 - 3 / math.pi)
-    error, signal = residuals**2 - variance, (fitted - level) ** 2
+    squares = residuals**2
+    size, variance, level = means(residuals.abs(), squares, fitted)
+    error, signal = squares - variance, (fitted - level) ** 2
     product, error_spread, signal_mean, signal_square = means(error * signal, error**2, signal, signal**2)
-    dependence = product / (error_spread * (signal_square - signal_mean**2)).sqrt()
-    right = (rows >= TESTABLE_ROWS) & ~(
-        torch.maximum(peakedness.abs(), dependence.abs()) * rows.sqrt() > TEST_DEVIATIONS
-    )
+    # Geary's ratio feels a narrow peak, and unlike kurtosis is not set off by a little junk inside the cut.
+    peakedness = (size * variance.rsqrt() - math.sqrt(2 / math.pi)) ** 2 / (1 - 3 / math.pi)
+    dependence = product**2 / (error_spread * (signal_square - signal_mean**2))
+    right = (rows >= TESTABLE_ROWS) & ~(torch.maximum(peakedness, dependence) * rows > TEST_DEVIATIONS**2)
     right &= variance < PLAIN_NOISE * signal_mean
-    if isinstance(problem.update, FullyCorrective):
+    if isinstance(problem.update, DenseUpdate):
         system = problem.update.equations(state.mask)
         mean_distance = (system.column_variances() * design.inverse_spread**2).sum(1, keepdim=True)
         near, usual, far = (design.usual_distances[len(design.usual_distances) * tenths // 10] for tenths in (1, 5, 9))

@@ -1,13 +1,14 @@
 """The dense updates: what to do with the rows that were kept."""
 
 import math
+from abc import ABC, abstractmethod
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from .._loop.options import Options
-from .._rows.curvature import largest_eigenvalue
+from ..._loop.options import Options
+from ..._rows.curvature import largest_eigenvalue
 from .design import Design
 from .equations import NormalEquations, symmetric
 from .gram import KeptGram, rotated
@@ -45,28 +46,31 @@ class Update(Protocol):
         """The variance of each weight under unit noise."""
 
 
-class FullyCorrective:
-    """Least squares on the kept rows, from a Gram that is only ever adjusted by the rows that changed sides."""
+class DenseUpdate(ABC):
+    """What the dense updates share: the kept rows' normal equations, and the penalty.
 
-    exact = True
+    The equations say how far the optimum is, and give the standard errors. Each update takes its own way there.
+    """
+
+    exact: bool
 
     def __init__(self, design: Design, options: Options) -> None:
         self.design, self.options, self.l2, self.gram = design, options, options.fixed_l2, KeptGram(design)
-        self._cached: tuple[Tensor, Tensor, NormalEquations] | None = None
+        self._cached: tuple[Tensor, Tensor | None, NormalEquations] | None = None
         short = design.rows.total < SHORT_ROWS_PER_FEATURE * design.features
         self.tuning = self.l2 is None and design.features > 0 and (short or not self.exact)
-        self.tuned = torch.zeros(1, 1, dtype=torch.float64, device=design.device)
-        self.tuned_at = torch.full_like(self.tuned, math.nan)
+        self.tuned: Tensor | None = None
+        self.tuned_at: Tensor | None = None
 
     def step(self, theta: Tensor, residuals: Tensor, mask: Tensor, kept: Tensor) -> Move:
         gradient, squares = self.design.gradient(residuals, mask)
         # The penalty is tuned again only once the kept rows' sum of squares has moved by a fifth.
-        if self.tuning and not ((squares / self.tuned_at).log().abs() < math.log(1.2)).all():
+        if self.tuning and (self.tuned_at is None or not ((squares / self.tuned_at).log().abs() < math.log(1.2)).all()):
             self.tuned, self.tuned_at = self.equations(mask).best_penalty(theta, gradient, squares, kept), squares
         equations = self.equations(mask)
         solution, distance = self._solve(equations, theta, gradient)
         theta = self._next(equations, _Point(theta, residuals, mask, gradient, solution))
-        return Move(theta, distance, squares, equations.freedom(self.tuning or bool(self.l2)))
+        return Move(theta, distance, squares, equations.freedom())
 
     def tune(self, theta: Tensor, mask: Tensor, noise: Tensor) -> bool:
         if self.l2 is not None or self.tuning or self.design.features == 0:
@@ -89,7 +93,7 @@ class FullyCorrective:
         if self.l2:  # a rotation is then of the raw columns, and keeps their penalty as it is
             system.factor(self.l2 * (system.inverse_scale / (design.scale if design.rotation is None else 1)) ** 2)
         else:
-            system.factor(self.tuned * system.unit_penalty())
+            system.factor(None if self.tuned is None else self.tuned * system.unit_penalty())
         if not design.rank_checked and self._rotate_if_collinear(system):
             return self.equations(mask)
         self._cached = (mask, self.tuned, system)
@@ -112,12 +116,23 @@ class FullyCorrective:
     def _solve(self, system: NormalEquations, theta: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         return system.solve(theta, gradient)
 
+    @abstractmethod
+    def _next(self, system: NormalEquations, at: _Point) -> Tensor: ...
+
+
+class FullyCorrective(DenseUpdate):
+    """Least squares on the kept rows, from a Gram that is only ever adjusted by the rows that changed sides."""
+
+    exact = True
+
     def _next(self, system: NormalEquations, at: _Point) -> Tensor:
         return at.solution
 
 
-class Lstsq(FullyCorrective):
+class Lstsq(DenseUpdate):
     """The literal form: `torch.linalg.lstsq` on a float64 copy of the kept rows. Slow, and the most accurate."""
+
+    exact = True
 
     def _next(self, system: NormalEquations, at: _Point) -> Tensor:
         design = self.design
@@ -125,7 +140,7 @@ class Lstsq(FullyCorrective):
         root, weights = design.row_weights(at.mask).sqrt(), system.scaled_weights(at.theta)
         centred = at.residuals.where(at.mask, 0.0) - system.intercept * at.gradient[:, -1:] / system.total
         # The damping keeps the matrix of full rank, which `gels` needs and does not check.
-        ridge = (system.penalty + ~system.varies + system.damping).sqrt()
+        ridge = (system.penalty + system.constant + system.damping).sqrt()
         A = torch.cat([system.scaled_rows(X) * root[..., None], ridge.diag_embed()], 1)
         b = torch.cat([centred * root, -system.penalty / ridge * weights], 1)
         return system.advance(
@@ -133,7 +148,7 @@ class Lstsq(FullyCorrective):
         )
 
 
-class GradientDescent(FullyCorrective):
+class GradientDescent(DenseUpdate):
     """One gradient step on the kept rows. The Gram only sizes the step and tells when to stop."""
 
     exact = False

@@ -4,21 +4,20 @@ import math
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._loop.iteration import Outcome, mask_at
-from .._loop.options import Options
-from .design import Design
-from .sparse import Sparse
-from .targets import SUMMARY_ROWS, Targets, sorted_finite
-from .updates import FullyCorrective, GradientDescent, Lstsq, Move, Update
+from ..._core import cut
+from ..._loop.iteration import Outcome
+from ..._loop.options import Options
+from ..linear.design import Design
+from ..linear.sparse import Sparse
+from ..linear.updates import DenseUpdate, FullyCorrective, GradientDescent, Lstsq, Move, Update
+from ..special.targets import SUMMARY_ROWS, Targets, sorted_finite
+from .centre import Rival, strongest_rival
+from .settling import SETTLED_STEP, Settling, Step
 
-# An output has settled once its step is this small, squared, against its standard errors: a tenth of one.
-SETTLED_STEP = 0.01
-# Or once the variance, or a step under one standard error, has not fallen for this many steps, as when a few
-# rows keep changing sides.
-PATIENCE = 4
 # Targets this many spreads out sit out the first solve, where they would drown the others' digits.
 WILD_SPREADS = 1e6
 
@@ -57,6 +56,8 @@ class Regression:
         self.design, self.targets, self.options, self.settled_step = design, targets, options, settled_step
         self.group, self.update = design.group, _make_update(design, options)
         self.local_scale: Tensor | None = None
+        self.bin_edges = cut.bin_edges(design.device)
+        self.tail_end: Tensor | None = None
         self._last: tuple[Tensor, Tensor] | None = None
 
     def start(self, theta: Tensor | None = None) -> State:
@@ -66,8 +67,11 @@ class Regression:
             theta = torch.nn.functional.pad(centre, (self.design.features, 0))
             self._last = (theta, centre.expand_as(self.targets.y))
         unknown = torch.full_like(centre, math.inf)
-        mask = mask_at((self.targets.y - centre).float(), WILD_SPREADS)
-        return State(theta, mask, self.count(mask), torch.zeros_like(centre), unknown, unknown, unknown)
+        mask, none = self.usable(), torch.zeros_like(centre)
+        return State(theta, mask, self.count(mask), none, unknown, unknown, unknown)
+
+    def usable(self) -> Tensor:
+        return (self.targets.y - self.targets.centre).abs_() < WILD_SPREADS
 
     def least_squares(self, state: State) -> State:
         """On the state's rows, whatever update the descent will use."""
@@ -83,14 +87,29 @@ class Regression:
             self._last = (state.theta, self.design.predict(state.theta))
         return self._last[1]
 
+    def in_cuts(self, state: State) -> Tensor:
+        """Return the residuals as multiples of each row's cut."""
+        return self.residuals(state) / (state.cut if self.local_scale is None else state.cut * self.local_scale)
+
+    def rival(self, state: State, least_ratio: float) -> Rival | None:
+        """Return the largest dropped group, or `None` if too few rows were dropped to make one of `least_ratio`."""
+        if not self.design.intercept or (state.kept > self.design.rows.total / (1 + 0.9 * least_ratio)).all():
+            return None
+        scale = torch.maximum(state.noise.sqrt(), self.targets.floor(state.theta))
+        return strongest_rival(self.sorted_sample(self.residuals(state)), state.cut, scale)
+
+    def narrowest_cut(self, theta: Tensor) -> Tensor:
+        floor = self.targets.floor(theta)
+        return floor if self.tail_end is None else floor.maximum(self.tail_end)
+
     def count(self, mask: Tensor) -> Tensor:
-        return self.group.sum(mask.count_nonzero(1)[:, None]).double()
+        return self.group.sum(mask.sum(1, keepdim=True, dtype=torch.float64))
 
     def refit(self, state: State, residuals: Tensor, mask: Tensor) -> tuple[State, Move]:
         kept = self.count(mask)
         move = self.update.step(state.theta, residuals, mask, kept)
         noise = (move.squares - move.distance).clamp(min=0) / (kept - move.parameters).clamp(min=1)
-        return replace(state, theta=move.theta, mask=mask, kept=kept, parameters=move.parameters, noise=noise), move
+        return State(move.theta, mask, kept, move.parameters, noise, state.cut, state.log_variance), move
 
     def sorted_sample(self, residuals: Tensor, size: int = SUMMARY_ROWS) -> Tensor:
         """A bounded sample of the group's voting residuals, with infinity for those that have no say."""
@@ -99,6 +118,7 @@ class Regression:
 
 
 def _make_update(design: Design, options: Options) -> Update:
+    """`solve` warns of any option that this leaves unused."""
     if options.is_sparse(design.features):
         return Sparse(design, options)
     if options.update == "gd":
@@ -108,12 +128,10 @@ def _make_update(design: Design, options: Options) -> Update:
 
 class Rule(Protocol):
     stretch: Tensor | None  # how far past the update's step to go
+    unfinished: Tensor | None  # the outputs that must go on, however small their step
 
     def select(self, problem: Regression, state: State, residuals: Tensor) -> tuple[State, Tensor]:
         """The state with its new cut, and the mask. A rule that moves the bias moves `residuals` too, in place."""
-
-    def finished(self, small_step: Tensor) -> Tensor:
-        """Which outputs may stop, given those whose step was small."""
 
 
 class Descent:
@@ -123,8 +141,7 @@ class Descent:
         self.problem, self.rule, self.state, self.proposal = problem, rule, state, state
         self.active = torch.ones_like(state.kept, dtype=torch.bool) if active is None else active
         self.alone = len(state.kept) == 1  # then it is active for as long as the loop runs
-        self.least_variance = self.least_step = torch.full_like(state.kept, math.inf)
-        self.stalls = torch.zeros_like(state.kept)
+        self.settling = Settling(problem.settled_step, problem.update.exact, even_noise=problem.local_scale is None)
 
     def residuals(self) -> Tensor:
         return self.problem.residuals(self.state)
@@ -134,27 +151,20 @@ class Descent:
         return mask if self.alone else mask.where(self.active, self.state.mask)
 
     def update(self, residuals: Tensor, mask: Tensor) -> Outcome:
-        problem, before = self.problem, self.proposal
-        after, move = problem.refit(before, residuals, mask)
-        if self.rule.stretch is not None and isinstance(problem.update, FullyCorrective):
-            after = replace(after, theta=before.theta.lerp(after.theta, self.rule.stretch))
-        self.state = state = after if self.alone else replace(after.where(self.active, self.state), mask=mask)
+        problem, before, rule = self.problem, self.proposal, self.rule
+        state, move = problem.refit(before, residuals, mask)
+        if rule.stretch is not None and isinstance(problem.update, DenseUpdate):
+            state = replace(state, theta=before.theta.lerp(state.theta, rule.stretch))
+        self.state = state = state if self.alone else replace(state.where(self.active, self.state), mask=mask)
 
-        noise = torch.maximum(after.noise, problem.targets.rounding_floor(after.theta) ** 2)
-        step = move.distance / (after.parameters.clamp(min=1) * noise)
-        self.active = self.active & ~self.rule.finished((step <= problem.settled_step) | self._stalled(after, step))
-
-        summary = torch.cat([self.active, state.kept, state.noise.sqrt() * problem.targets.unit], 1)
-        active, kept, loss = summary.mean(0).tolist()
-        if not math.isfinite(loss):
+        # The few numbers that decide whether to go on are read in one transfer.
+        floor = problem.targets.rounding_floor(state.theta)
+        columns = [move.distance, state.parameters, state.kept, state.noise, floor, state.cut, state.log_variance]
+        columns += [problem.targets.unit, self.active, *([] if rule.unfinished is None else [rule.unfinished])]
+        table = np.array(torch.cat(columns, 1).tolist()).T
+        step, (unit, active, *unfinished) = Step(*table[:7]), table[7:]
+        if not math.isfinite(loss := float(np.mean(np.sqrt(step.noise) * unit))):
             raise FloatingPointError("The fit diverged. If `lr` is set, lower it, or pass lr=None.")
-        return Outcome(not active, kept / problem.design.rows.total, loss)
-
-    def _stalled(self, state: State, step: Tensor) -> Tensor:
-        """Which outputs are going round in circles. A gradient step may gain little, so it must also be near."""
-        stalls = (step >= self.least_step) & (step < 1)
-        if self.problem.update.exact:
-            stalls |= (state.log_variance < math.inf) & (state.log_variance > self.least_variance - 1e-3)
-        self.least_variance = torch.minimum(self.least_variance, state.log_variance)
-        self.least_step, self.stalls = torch.minimum(self.least_step, step), (self.stalls + 1) * stalls
-        return self.stalls >= PATIENCE
+        active = (active > 0) & np.any([~self.settling.after(step), *unfinished], 0)
+        self.active = self.active.new_tensor(active[:, None].tolist())
+        return Outcome(not active.any(), float(step.kept.mean()) / problem.design.rows.total, loss)

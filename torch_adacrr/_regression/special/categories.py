@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .design import Design
+from ..linear.design import Design
 
 
 def category_spreads(design: Design, residuals: Tensor, mask: Tensor) -> Tensor:

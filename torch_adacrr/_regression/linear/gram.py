@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.numerics import CPU
-from .._rows.rows import chunk_rows
+from ..._core.numerics import CPU
+from ..._rows.rows import chunk_rows
 from .design import Design
 
 # Taking out rows that held all but this share of a column's sum of squares leaves too few digits: start again.
@@ -59,7 +59,7 @@ class KeptGram:
         self.local = self.local.expand(len(mask), -1, -1).contiguous()
         if not moving:
             return True
-        _add_rows(self.local, self.design, changed, sign=-1, opposite=mask)
+        _add_rows(self.local, self.design, changed, leaving=self.mask)
         squares = self.local.diagonal(dim1=1, dim2=2)
         self.peak = torch.maximum(self.peak, squares)
         return bool((squares >= LEAST_REMAINDER * self.peak).all())
@@ -69,22 +69,23 @@ def rotated(design: Design, X: Tensor) -> Tensor:
     return X if design.rotation is None else X @ design.rotation.basis.to(X)
 
 
-def _add_rows(gram: Tensor, design: Design, mask: Tensor, sign: int = 1, opposite: Tensor | None = None) -> None:
-    """Add `sign` times each output's rows in `mask` to its Gram. Those in `opposite` take the other sign."""
-    p = gram.shape[-1] - 1
+def _add_rows(gram: Tensor, design: Design, mask: Tensor, leaving: Tensor | None = None) -> None:
+    """Add each output's rows in `mask` to its Gram, but take out those that are also in `leaving`."""
+    p, signs = gram.shape[-1] - 1, design.row_weights(mask)
+    signs = signs if leaving is None else torch.where(leaving, -signs, signs)
     # A Gram is symmetric, so on a CPU it is built from a few panels of columns, upper triangle only.
-    panels = min(4, max(1, round(p / 64))) if design.device == CPU else 1
+    panels = min(8, max(1, round(p / 48))) if design.device == CPU else 1
     spans = list(itertools.pairwise(p * number // panels for number in range(panels + 1)))
     places = [*(gram[:, first:last, first:p] for first, last in spans), gram[:, None, :p, p]]
     sums: list[Tensor] = []
 
     def flush() -> None:
         for place, total in zip(places, sums, strict=False):
-            place.add_(total.sum(0, keepdim=True) if len(total) > len(gram) else total, alpha=sign)
+            place.add_(total.sum(0, keepdim=True) if len(total) > len(gram) else total)
         sums.clear()
 
     summed = 0
-    for X, weighted, weights in _weighted_rows(design, mask, opposite):
+    for X, weighted, weights in _weighted_rows(design, signs, plain=design.weights is None and leaving is None):
         factors = [*((weighted[..., first:last].mT, X[..., first:]) for first, last in spans), (weights, X)]
         for total, (left, right) in zip(sums, factors, strict=False):
             total.baddbmm_(left, right)
@@ -94,43 +95,48 @@ def _add_rows(gram: Tensor, design: Design, mask: Tensor, sign: int = 1, opposit
             flush()
             summed = 0
     flush()
-    signs = design.row_weights(mask)
-    gram[:, p, p].add_((signs if opposite is None else signs.where(~opposite, -signs)).sum(1), alpha=sign)
+    gram[:, p, p].add_(signs.sum(1))
 
 
-def _weighted_rows(design: Design, mask: Tensor, negative: Tensor | None) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """The rows in `mask` as `(outputs or lanes, rows, features)`, the same times their weights, and those weights.
+def _weighted_rows(design: Design, row_weights: Tensor, plain: bool) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """The rows that have a weight, as `(outputs or lanes, rows, features)`; the same times it; and that weight.
 
-    One output is spread over the threads as several lanes, each of which holds a `p × p` matrix of its own.
+    Weights are `plain` if all are 0 or 1. One output is spread over the threads as several lanes, each of which holds a
+    `p × p` matrix of its own.
     """
-    lanes = min(torch.get_num_threads(), 4) if len(mask) == 1 and design.device == CPU else 1
-    batch = len(mask) * lanes
-    step = max(chunk_rows(design.features, design.device) // batch, min(2 * design.features, 1024), 1)
+    lanes = min(torch.get_num_threads(), 4) if len(row_weights) == 1 and design.device == CPU else 1
+    batch = len(row_weights) * lanes
+    step = lanes * max(chunk_rows(design.features, design.device) // batch, min(2 * design.features, 1024), 1)
     for place, block in design.rows.blocks():
-        index, used, fewest = padded_nonzero(mask[:, place], lanes)
-        weights = (used if design.weights is None else used * design.weights[place][index]).to(design.dtype)
-        if negative is not None:
-            weights = torch.where(negative[:, place].gather(1, index), -weights, weights)
-        length = index.shape[1] // lanes
-        index, weights = (part.unflatten(1, (length, lanes)).mT.flatten(0, 1) for part in (index, weights))
-        plain_columns = fewest // lanes if design.weights is None and negative is None else 0
-        every_row = len(mask) == 1 and plain_columns * lanes == len(block)  # then nothing need be gathered
-        buffer = block.new_empty(batch * min(step, index.shape[1]), block.shape[1])
+        index, weights, fewest = _nonzero(row_weights[:, place].to(design.dtype), lanes)
+        plain_rows = fewest if plain else 0
+        every_row = len(row_weights) == 1 and plain_rows == len(block) == index.shape[1]  # nothing need be gathered
+        buffer = block.new_empty(len(index) * min(step, index.shape[1]), block.shape[1])
         for start in range(0, index.shape[1], step):
-            part, factors = index[:, start : start + step], weights[:, start : start + step].contiguous()
+            part = index[:, start : start + step]
             if every_row:
-                rows = block[start * lanes : start * lanes + part.numel()]
+                rows = block[start : start + step]
             else:
                 rows = torch.index_select(block, 0, part.flatten(), out=buffer[: part.numel()])
-            X = rotated(design, design.transform(rows)).unflatten(0, part.shape)
-            yield X, X if start + part.shape[1] <= plain_columns else X * factors[..., None], factors[:, None]
+            X = rotated(design, design.transform(rows)).unflatten(0, (batch, -1))
+            factors = weights[:, start : start + step].reshape(batch, -1, 1)
+            yield X, X if start + part.shape[1] <= plain_rows else X * factors, factors.mT
 
 
-def padded_nonzero(mask: Tensor, multiple: int = 1) -> tuple[Tensor, Tensor, int]:
-    """Each output's rows in `mask`, padded to one length that `multiple` divides; which are real; the fewest real."""
-    outputs, rows = mask.nonzero(as_tuple=True)
-    starts = torch.searchsorted(outputs.contiguous(), torch.arange(len(mask) + 1, device=mask.device))
+def _nonzero(weights: Tensor, multiple: int) -> tuple[Tensor, Tensor, int]:
+    """Return each output's rows that have a weight, those weights, and the fewest that any output has.
+
+    All are padded with weights of zero to one length. For a single output, `multiple` divides it.
+    """
+    outputs, rows = weights.nonzero(as_tuple=True)
+    if len(weights) == 1:
+        index, values = rows[None], weights[:, rows]
+        if missing := -len(rows) % multiple:
+            index, values = pad(index, (0, missing)), pad(values, (0, missing))
+        return index, values, len(rows)
+    starts = torch.searchsorted(outputs.contiguous(), torch.arange(len(weights) + 1, device=weights.device))
     counts = starts.diff()[:, None]
-    fewest, most = (len(rows), len(rows)) if len(mask) == 1 else torch.stack(counts.aminmax()).tolist()
-    slots = torch.arange(-(-most // multiple) * multiple, device=mask.device)
-    return rows[(starts[:-1, None] + slots).clamp_(max=len(rows) - 1)], slots < counts, fewest
+    fewest, most = torch.stack(counts.aminmax()).tolist()
+    slots = torch.arange(most, device=weights.device)
+    index = rows[(starts[:-1, None] + slots).clamp_(max=len(rows) - 1)]
+    return index, weights.gather(1, index) * (slots < counts), fewest

@@ -7,19 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._loop.iteration import Monitor, iterate
+from ..._loop.iteration import Monitor, iterate
 from .descent import Descent, Regression, State
-from .rules import CONCENTRATION, Automatic, Opening, has_few_rows
+from .rules import CONCENTRATION, Automatic, Concentration, has_few_rows
 from .starts import Start
-from .updates import FullyCorrective
 
 # Another start's fit must lower the criterion by this, and by `LUCK` over the number of rows.
 MARGIN = 0.05
 LUCK = 4.0
 # Another fit is worth a warning if its criterion is this close, and it shares under this much of the kept rows.
 CLOSE, SHARED_ROWS = 0.5, 0.5
-# A minority must have this share of each column's variance. Otherwise it is just the region where noise is low.
-LEAST_COVER = 0.1
 # A start that has not settled after this many steps of descent is out.
 MOST_STEPS = 50
 
@@ -43,9 +40,12 @@ def choose_fit(base: Regression, best: State, starts: list[Start], open_outputs:
     # Each pair of a start and an output is fitted as if it were an output of its own.
     options = replace(base.options, update="fc")
     problem = Regression(base.design, base.targets.take(outputs), options, base.settled_step)
-    theta, allowed = (torch.stack(parts)[which, outputs] for parts in list(zip(*starts, strict=True))[:2])
-    shares = theta.new_tensor([start.share for start in starts])[which, None]
-    found, scores = _descend(problem, replace(best.take(outputs), theta=theta), allowed, shares, monitor)
+    theta = torch.stack([best.theta if start.theta is None else start.theta for start in starts])[which, outputs]
+    allowed = torch.stack([start.allowed for start in starts])[which, outputs]
+    shares, unfitted = theta.new_tensor([(start.share, start.theta is None) for start in starts])[which].split(1, dim=1)
+    state = replace(best.take(outputs), theta=theta)
+    on_allowed = problem.least_squares(replace(state, mask=allowed.where(unfitted > 0, state.mask)))
+    found, scores = _descend(problem, on_allowed.where(unfitted > 0, state), Concentration(shares, allowed), monitor)
 
     table = theta.new_full((len(starts), len(best.kept)), math.inf).index_put_((which, outputs), scores[:, 0])
     pairs = torch.arange(len(which), device=which.device)
@@ -57,28 +57,14 @@ def choose_fit(base: Regression, best: State, starts: list[Start], open_outputs:
     return Choice(chosen, better, bool(contested))
 
 
-def _descend(
-    problem: Regression, state: State, allowed: Tensor, shares: Tensor, monitor: Monitor
-) -> tuple[State, Tensor]:
-    """Return where each start ends, and its criterion, which is infinite for a fit that may not win."""
-    on_allowed = problem.least_squares(replace(state, mask=state.mask.where(shares > 0, allowed)))
-    state, intercept = state.where(shares > 0, on_allowed), problem.design.intercept
-    monitor = monitor.aside(len(CONCENTRATION) + MOST_STEPS)
-    for rule in (Opening(intercept, shares, allowed), Automatic(intercept, test_each=has_few_rows(problem))):
-        descent = Descent(problem, rule, state)
-        iterate(descent, monitor, "other starts")
-        state = descent.state
-    return state, criterion(state).masked_fill(descent.active | _is_regional(problem, state), math.inf)
-
-
-def _is_regional(problem: Regression, state: State) -> Tensor:
-    """Return which fits keep a minority of the rows that lies in a small part of some column's range."""
-    design, update = problem.design, problem.update
-    if not isinstance(update, FullyCorrective):
-        return torch.zeros_like(state.kept, dtype=torch.bool)
-    cover = update.equations(state.mask).column_variances() * design.inverse_spread**2
-    narrow = ((cover < LEAST_COVER) & (design.inverse_spread > 0)).any(1, keepdim=True)
-    return narrow & (2 * state.kept < design.rows.total)
+def _descend(problem: Regression, state: State, opening: Concentration, monitor: Monitor) -> tuple[State, Tensor]:
+    """Return where each start ends, and its criterion, which is infinite if it has not settled."""
+    concentration = Descent(problem, opening, state)
+    iterate(concentration, monitor.aside(len(CONCENTRATION)), "other starts")
+    rule = Automatic(problem.design.intercept, test_each=has_few_rows(problem))
+    descent = Descent(problem, rule, concentration.state)
+    iterate(descent, monitor.aside(MOST_STEPS), "other starts")
+    return descent.state, criterion(descent.state).masked_fill(descent.active, math.inf)
 
 
 def _contests(problem: Regression, losers: State, scores: Tensor, winners: State) -> Tensor:

@@ -6,44 +6,46 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._loop.iteration import Monitor, iterate
-from .categories import largest_groups
-from .centre import Rival, strongest_rival
+from ..._loop.iteration import Monitor, iterate
+from ..linear.updates import DenseUpdate
+from ..local_scale import LocalScale
+from ..special.categories import largest_groups
+from ..special.faint_columns import shrink_faint_columns
+from ..special.far_rows import far_and_wrong
+from ..special.long_tail import tail_end
+from ..special.targets import SUMMARY_ROWS
+from ..special.uneven_noise import fit_local_scale, scale_of_rows
 from .descent import Descent, Regression, Rule, State
-from .local_scale import LocalScale, fit_local_scale
 from .restarts import choose_fit
 from .rules import Automatic, Fixed, has_few_rows
 from .starts import Start, dropped_rows_start, other_starts, plainly_right
-from .tails import StudentT
-from .targets import SUMMARY_ROWS
-from .updates import FullyCorrective
 
 # The first fit of the local scale takes in residuals of up to this many cuts.
 FIRST_REACH = 16
-# The rows that it lets in may move the line by the first fit's noise, plus this many times their own variance.
-MOVE_VARIANCES = 10
+# The rows that it lets in may move the line by this share of the noise, plus this many times their own variance.
+MOVE_NOISE, MOVE_VARIANCES = 0.1, 10
 
 
 class Search:
     def __init__(self, problem: Regression, monitor: Monitor, state: State) -> None:
         self.problem, self.monitor, self.state = problem, monitor, state
         self.converged, self.lost_category, self.contested = True, False, False
+        self.plain = False  # whether the first descent was plainly right
         self.local_scale: LocalScale | None = None
         self.judging: Tensor | None = None  # the coefficients behind the verdicts, if not the last
-        self.tails: StudentT | None = None
-        self._rival: tuple[State, Rival] | None = None
 
     def find_clean_rows(self) -> None:
-        """The other starts are spared where the first descent is plainly right."""
+        """Descend, and then try the other starts unless that descent is plainly right."""
         problem = self.problem
         self.settle(Automatic(recentre=problem.design.intercept), "descent")
         if problem.design.features and self.converged:
-            first = self.state
-            inexact = first.noise.sqrt() >= problem.targets.rounding_floor(first.theta)
-            doubtful = ~plainly_right(problem, first)
-            open_outputs = doubtful & (inexact | (2 * first.kept < problem.design.rows.total))
-            if open_outputs.any() and (moved := self._restart(other_starts(problem, first), open_outputs)).any():
-                self._restart([dropped_rows_start(problem, self.state)], moved)
+            first, doubtful = self.state, ~plainly_right(problem, self.state)
+            self.plain = not doubtful.any()
+            if not self.plain:
+                inexact = first.noise.sqrt() >= problem.targets.rounding_floor(first.theta)
+                open_outputs = doubtful & (inexact | (2 * first.kept < problem.design.rows.total))
+                self._restart(other_starts(problem, first), open_outputs)
+                self._restart([dropped_rows_start(problem, self.state)], open_outputs)
             self.allow_for_uneven_noise()
         self.take_largest_group(Automatic())
 
@@ -53,28 +55,18 @@ class Search:
             self.converged = iterate(descent, self.monitor, stage)
             self.state = descent.state
 
-    def rival(self) -> Rival:
-        problem, state = self.problem, self.state
-        if self._rival is None or self._rival[0] is not state:
-            scale = torch.maximum(state.noise.sqrt(), problem.targets.floor(state.theta))
-            self._rival = state, strongest_rival(problem.sorted_sample(problem.residuals(state)), state.cut, scale)
-        return self._rival[1]
-
     def take_largest_group(self, rule: Rule) -> None:
         """Groups that differ only in their intercept cannot be told apart, except by size."""
-        if self.problem.design.intercept and self.converged:
-            offset, ratio = self.rival()
-            if (ratio > 1).any():
-                self.state = self.state.moved(offset * (ratio > 1))
-                self.settle(rule, "largest group", ratio > 1)
+        if self.converged and (rival := self.problem.rival(self.state, 1.0)) is not None and (rival.ratio > 1).any():
+            self.state = self.state.moved(rival.offset * (rival.ratio > 1))
+            self.settle(rule, "largest group", rival.ratio > 1)
 
     def take_largest_group_in_categories(self) -> None:
         """The same for a category left with a row or two. Where no two rows agree, none can be trusted."""
         problem, state = self.problem, self.state
-        if problem.design.indicators is None or not isinstance(problem.update, FullyCorrective) or not self.converged:
+        if problem.design.indicators is None or not isinstance(problem.update, DenseUpdate) or not self.converged:
             return
-        widths = state.cut * (1 if problem.local_scale is None else problem.local_scale)
-        mask, lost = largest_groups(problem.design, problem.residuals(state) / widths, state.mask)
+        mask, lost = largest_groups(problem.design, problem.in_cuts(state), state.mask)
         self.lost_category = bool(problem.count(lost).any())
         if problem.count(mask != state.mask).any():
             problem.targets = replace(problem.targets, y=problem.targets.y.masked_fill(lost, math.nan))
@@ -118,31 +110,37 @@ class Search:
             self.use_local_scale(None if misled.all() else self.local_scale and self.local_scale.without(misled))
 
     def use_local_scale(self, model: LocalScale | None) -> None:
-        self.local_scale, self.problem.local_scale = model, None if model is None else model.on(self.problem.design)
+        self.local_scale = model
+        self.problem.local_scale = None if model is None else scale_of_rows(model, self.problem.design)
 
-    def drop_fill_values(self) -> None:
-        """A common value is a fill value if most of its rows are wrong, or if the line does not lean towards it."""
-        problem, targets = self.problem, self.problem.targets
+    def drop_fill_values_and_far_rows(self) -> None:
+        """Where most rows of a kind are wrong, the rest of them lie near the line only by chance."""
+        problem, state, targets = self.problem, self.state, self.problem.targets
+        wrong = None
+        if problem.design.features and not self.plain:
+            wrong = far_and_wrong(problem.design, targets, state.mask)
         if targets.ties is not None:
             tied = targets.tied()
-            kept, size = problem.group.sum(torch.stack([(tied & self.state.mask[:, None]).sum(2), tied.sum(2)]))
-            fills = ((2 * kept < size) | _unrelated_values(problem, self.state, tied)) & (kept > 0)
-            if fills.any():
-                problem.targets = replace(targets, y=targets.y.masked_fill((tied & fills[..., None]).any(1), math.nan))
-                self.settle(Automatic(), "fill values", fills.any(1, keepdim=True))
+            kept, size = problem.group.sum(torch.stack([(tied & state.mask[:, None]).sum(2), tied.sum(2)]))
+            fills = ((2 * kept < size) | _unrelated_values(problem, state, tied)) & (kept > 0)
+            filled = (tied & fills[..., None]).any(1)
+            wrong = filled if wrong is None else wrong | filled
+        if wrong is not None and (active := problem.count(wrong & state.mask) > 0).any():
+            problem.targets = replace(targets, y=targets.y.masked_fill(wrong & active, math.nan))
+            self.settle(Automatic(), "fill values and far rows", active)
+
+    def keep_long_tail(self) -> None:
+        """Move the cut out past a one-sided tail that runs on from the kept rows."""
+        problem, state = self.problem, self.state
+        if problem.design.features and not self.plain:
+            end = tail_end(problem.targets.voting(problem.in_cuts(state)), problem.group)
+            if end.any():
+                problem.tail_end = end * state.cut
+                self.settle(Automatic(), "long tail", end > 0)
 
     def tune(self, rule: Rule) -> None:
         if self.converged and self.problem.update.tune(self.state.theta, self.state.mask, self.state.noise):
             self.settle(rule, "penalty")
-
-    def allow_for_heavy_tails(self) -> None:
-        """The verdicts stand, and only the coefficients move."""
-        ties = self.problem.targets.ties
-        if self.problem.design.features and self.converged and (ties is None or not ties.reach.any()):
-            self.tails = StudentT.of(self.problem, self.state)
-        if self.tails is not None:
-            self.judging = self.state.theta
-            self.settle(self.tails, "heavy tails", self.tails.heavy)
 
     def include_censored(self) -> None:
         """Rows at a cap are right, but on no line. So the others were judged without them, and they join only now."""
@@ -158,21 +156,31 @@ class Search:
             self.settle(Fixed(mask), "censored rows")
             self.tune(Fixed(mask))
 
-    def _restart(self, starts: list[Start], open_outputs: Tensor) -> Tensor:
-        """Move to a better fit from one of the starts, if there is one. Return which outputs moved."""
+    def shrink_faint_columns(self) -> None:
+        problem, state = self.problem, self.state
+        if (
+            problem.design.uneven_spreads
+            and problem.options.fixed_l2 is None
+            and isinstance(problem.update, DenseUpdate)
+        ):
+            noise = torch.maximum(state.noise, problem.targets.rounding_floor(state.theta) ** 2)
+            theta = shrink_faint_columns(problem.design, problem.update.equations(state.mask), state.theta, noise)
+            self.state = replace(state, theta=theta)
+
+    def _restart(self, starts: list[Start], open_outputs: Tensor) -> None:
+        """Move to a better fit from one of the starts, if there is one."""
         choice = choose_fit(self.problem, self.state, starts, open_outputs, self.monitor)
         self.contested |= choice.contested
         if choice.moved.any():
             self.state = choice.state
             self.settle(Automatic(test_each=has_few_rows(self.problem)), "other starts", choice.moved)
-        return choice.moved
 
 
 def _left_its_rows(problem: Regression, before: State, after: State) -> Tensor:
     """Return where the line has moved off a majority that it kept `before`. Noisier rows alone do not move it."""
     moves = (problem.fitted(before) - problem.fitted(after)).where(before.mask, 0.0)
     mean_square = problem.group.sum(moves.square().sum(1, keepdim=True)) / before.kept
-    allowed = before.noise + MOVE_VARIANCES * after.noise * after.parameters / after.kept
+    allowed = MOVE_NOISE * before.noise + MOVE_VARIANCES * after.noise * after.parameters / after.kept
     return (mean_square > allowed) & (2 * before.kept > problem.design.rows.total)
 
 

@@ -17,14 +17,15 @@ class NormalEquations:
     def __init__(self, gram: Tensor, intercept: bool, dtype: torch.dtype, rotation: Rotation | None = None) -> None:
         self.intercept, self.rotation = intercept, rotation
         self.total = gram[:, -1, -1:].clamp(min=torch.finfo(torch.float32).tiny)
-        sums = gram[:, :-1, -1] * intercept
+        sums = gram[:, :-1, -1] if intercept else torch.zeros_like(gram[:, :-1, -1])
         self.mean = sums / self.total
         scatter = torch.baddbmm(gram[:, :-1, :-1], sums[:, :, None], self.mean[:, None], alpha=-1)
         variance, eps = _diagonal(scatter), torch.finfo(dtype).eps
         self.varies = variance > 1000 * eps * _diagonal(gram)[:, :-1]
         if rotation is not None:
             self.varies &= variance > rotation.rounding * self.total
-        self.inverse_scale = variance.rsqrt().where(self.varies, 0.0)
+        self.constant = ~self.varies
+        self.inverse_scale = variance.rsqrt().masked_fill_(self.constant, 0.0)
         self.correlation = scatter.mul_(self.inverse_scale[:, :, None]).mul_(self.inverse_scale[:, None])
         # A ridge the size of the Gram's rounding. Each step is taken on the true residuals, so it leaves no bias.
         self.damping = 32 * eps * (gram.shape[-1] - 1) ** 0.5
@@ -33,24 +34,26 @@ class NormalEquations:
         """On the scaled weights, a penalty of one on the standardised columns' weights."""
         return 1.0 if self.rotation is None else self.total * self.inverse_scale**2
 
-    def factor(self, penalty: Tensor) -> None:
+    def factor(self, penalty: Tensor | None) -> None:
         """Factor the system plus a diagonal `penalty` on the scaled weights."""
-        self.penalty = penalty.expand_as(self.inverse_scale)
+        self.penalised = penalty is not None
+        self.penalty = torch.zeros_like(self.mean) if penalty is None else penalty.expand_as(self.mean)
         matrix = self.correlation.clone()
-        _diagonal(matrix).add_(self.penalty + ~self.varies).add_(self.damping)
-        root, failed = torch.linalg.cholesky_ex(matrix.mT)
-        self.root, self.pivots = root, _diagonal(root).square().where(failed[:, None] == 0, 0.0)
+        _diagonal(matrix).add_(self.constant if penalty is None else penalty + self.constant).add_(self.damping)
+        self.root, failed = torch.linalg.cholesky_ex(matrix.mT)
+        self.failed = failed[:, None].bool()  # too few rows can leave nothing to factor
+        self.pivots = _diagonal(self.root).square().masked_fill_(self.failed, 0.0)
 
     def scaled_rows(self, X: Tensor) -> Tensor:
         """Rows along the Gram's axes, as `(outputs, rows, axes)` in the coordinates of the system."""
         return (X - self.mean[:, None].to(X)).mul_(self.inverse_scale[:, None].to(X))
 
     def scaled_weights(self, theta: Tensor) -> Tensor:
-        return torch.where(self.varies, self._along_axes(theta) / self.inverse_scale, 0.0)
+        return (self._along_axes(theta) / self.inverse_scale).masked_fill_(self.constant, 0.0)
 
     def scaled_gradient(self, gradient: Tensor) -> Tensor:
         slope = gradient[:, :-1] if self.rotation is None else gradient[:, :-1] @ self.rotation.basis
-        return (slope - self.mean * gradient[:, -1:]) * self.inverse_scale
+        return slope.addcmul(self.mean, gradient[:, -1:], value=-1) * self.inverse_scale
 
     def to_columns(self, scaled: Tensor) -> Tensor:
         """`(outputs, k, axes)` scaled weights, as weights on the columns."""
@@ -59,25 +62,28 @@ class NormalEquations:
 
     def downhill(self, theta: Tensor, gradient: Tensor) -> Tensor:
         """The penalised loss's steepest descent, in scaled weights."""
-        return self.scaled_gradient(gradient) - self.penalty * self.scaled_weights(theta)
+        slope = self.scaled_gradient(gradient)
+        return slope - self.penalty * self.scaled_weights(theta) if self.penalised else slope
 
     def solve(self, theta: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """The least-squares coefficients, and the squared distance to them in fitted values.
 
         They are reached by a step from `theta`, so each iteration also mends the last one's rounding.
         """
-        half = torch.linalg.solve_triangular(self.root, self.downhill(theta, gradient)[..., None], upper=False)
-        step = torch.linalg.solve_triangular(self.root.mT, half, upper=True)[..., 0]
-        distance = half.square().sum(1) + self.intercept * gradient[:, -1:] ** 2 / self.total
-        sound = self.pivots.all(1, keepdim=True)  # too few rows can leave nothing to factor
-        return self.advance(theta, gradient, step.where(sound, 0.0)), distance.where(sound, 0.0)
+        downhill = self.downhill(theta, gradient)[..., None]
+        half = torch.linalg.solve_triangular(self.root, downhill, upper=False).masked_fill_(self.failed[..., None], 0.0)
+        step = torch.linalg.solve_triangular(self.root.mT, half, upper=True)[..., 0].masked_fill_(self.failed, 0.0)
+        distance = (half.mT @ half)[:, 0]
+        if self.intercept:
+            distance = distance.addcdiv(gradient[:, -1:].square(), self.total)
+        return self.advance(theta, gradient, step), distance
 
     def advance(self, theta: Tensor, gradient: Tensor, step: Tensor) -> Tensor:
         """Move the scaled weights by `step`, and the bias to where the kept residuals average zero."""
         change = torch.where(self.varies, step * self.inverse_scale, -self._along_axes(theta))
-        moved = gradient[:, -1:] / self.total - (change * self.mean).sum(1, keepdim=True)
+        moved = (gradient[:, -1:] / self.total)[:, None].baddbmm(change[:, None], self.mean[..., None], alpha=-1)[:, 0]
         change = change if self.rotation is None else change @ self.rotation.basis.T
-        return theta + torch.cat([change, self.intercept * moved], 1)
+        return theta + torch.cat([change, moved if self.intercept else torch.zeros_like(moved)], 1)
 
     @functools.cached_property
     def inverse_root(self) -> Tensor:
@@ -94,13 +100,13 @@ class NormalEquations:
         variances = (self.inverse_scale**-2 / self.total).where(self.varies, 0.0)
         return variances if self.rotation is None else variances @ (self.rotation.axes.T * self.rotation.scale) ** 2
 
-    def freedom(self, penalised: bool) -> Tensor:
+    def freedom(self) -> Tensor:
         """The effective number of parameters."""
-        if penalised:
+        if self.penalised:
             shares = 1 - (self.penalty + self.damping) * self.inverse_root.square().sum(1)
         else:
-            shares = (self.pivots > 50 * self.damping).double()
-        return (shares * self.varies).sum(1, keepdim=True) + self.intercept
+            shares = self.pivots > 50 * self.damping
+        return (shares * self.varies).sum(1, keepdim=True, dtype=torch.float64) + self.intercept
 
     def best_penalty(self, theta: Tensor, gradient: Tensor, squares: Tensor, kept: Tensor) -> Tensor:
         """The multiple of `unit_penalty` with least generalised cross-validation error, or zero for an exact fit."""

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._loop.options import Options
+from ..._loop.options import Options
 from .design import Design
 from .equations import NormalEquations
 from .updates import Move

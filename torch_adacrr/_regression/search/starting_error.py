@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from .._loop.options import Options
-from ..schedules import Schedule
+from ..._loop.options import Options
+from ...schedules import Schedule
+from ..linear.sparse import Sparse
+from ..linear.updates import FullyCorrective
 from .descent import Regression, State
-from .sparse import Sparse
-from .updates import FullyCorrective
 
 
 def starting_error(problem: Regression, state: State, schedule: Schedule, solved: bool) -> Tensor:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.numerics import CPU, exact_dtype
-from .._rows.rows import Rows
+from ..._core.numerics import CPU, exact_dtype
+from ..._core.scales import floored
+from ..._rows.rows import Rows
 
 # A column further than this many spreads from zero would lose its variance to rounding in a Gram.
 FAR_OFFSET = 8.0
@@ -37,6 +38,7 @@ class Design:
         self.dtype = exact_dtype(rows.dtype, rows.device)
         self.rotation: Rotation | None = None
         self.rank_checked = False
+        self.zero = torch.zeros((), dtype=torch.float64, device=self.device)
 
         # The columns' offsets and sizes need only be rough.
         few = rows.gather(rows.pick(min(1024, max(64, 2**13 // max(rows.features, 1))))).double()
@@ -47,7 +49,9 @@ class Design:
         octave = spread.where(spread > 0, 1.0).log2().round()
         unsafe = (centre.abs() > FAR_OFFSET * spread) | (octave.abs() > SAFE_OCTAVES)
         two_valued = (ordered.diff() != 0).sum(1) <= 1
-        needs_shift, has_indicators = torch.stack([unsafe.any(), two_valued.any()]).tolist()
+        quartiles = (high - low) / 1.35
+        narrow = quartiles <= quartiles.max() / 4 if rows.features else unsafe
+        needs_shift, has_indicators, self.uneven_spreads = torch.stack([unsafe, two_valued, narrow]).any(1).tolist()
         self.conditioned = condition and needs_shift
         self.shift = centre if self.conditioned else torch.zeros_like(centre)
         self.scale = octave.exp2() if self.conditioned else torch.ones_like(centre)
@@ -56,7 +60,8 @@ class Design:
         self.indicators = two_valued.nonzero()[:, 0] if has_indicators else None
         self.median = (median - self.shift) / self.scale
         # A column that is mostly one value has no such spread, and no say in how far out a row is.
-        self.inverse_spread = torch.where((high > low) & ~two_valued, 1.35 * self.scale / (high - low), 0.0)
+        self.spread = quartiles / self.scale
+        self.inverse_spread = self.spread.reciprocal().masked_fill_(two_valued, 0.0).nan_to_num_(posinf=0.0)
         self.usual_distances = self.distances(self.transform(few)).sort().values
 
     def sample(self, index: Tensor) -> "Design":
@@ -78,7 +83,7 @@ class Design:
         X = X - self.intercept * X.mean(0)
         size = X.square().mean(0).sqrt()
         varies = size > 8 * torch.finfo(self.rows.dtype).eps * self.magnitude
-        scale = size.where(varies, 1.0) if standardise else 1 / self.scale
+        scale = (floored(size * varies * self.scale) / self.scale).where(varies, 1.0) if standardise else 1 / self.scale
         self.rotate(scale, self.group.once(lambda: torch.linalg.qr((X * varies / scale).T).Q, self.device))
 
     def to_raw(self, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -108,14 +113,13 @@ class Design:
 
     def gradient(self, residuals: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         """`Xᵀr` and `rᵀr` over the kept rows of the whole group."""
-        kept = torch.where(mask, residuals, 0.0)
+        kept = torch.where(mask, residuals, self.zero)
         weighted = kept if self.weights is None else kept * self.weights
-        sums = kept.new_zeros(len(kept), self.features + 2)
-        sums[:, -2], sums[:, -1] = weighted.sum(1), torch.einsum("or,or->o", weighted, kept)
-        weighted = weighted.to(self.dtype)
+        narrow, slopes = weighted.to(self.dtype), self.zero.expand(len(kept), self.features)
         for place, chunk in self._lanes():
-            sums[:, :-2] += torch.bmm(weighted[:, place].unflatten(1, chunk.shape[:2]).transpose(0, 1), chunk).sum(0)
-        sums = self.group.sum(sums)
+            slopes = slopes + torch.bmm(narrow[:, place].unflatten(1, chunk.shape[:2]).transpose(0, 1), chunk).sum(0)
+        squares = (weighted[:, None] @ kept[..., None])[:, 0]
+        sums = self.group.sum(torch.cat([slopes, weighted.sum(1, keepdim=True), squares], 1))
         return sums[:, :-1], sums[:, -1:]
 
     def column_moments(self) -> tuple[Tensor, Tensor]:
@@ -138,8 +142,8 @@ class Design:
         return (X - self.shift.to(self.dtype)).div_(self.scale.to(self.dtype)) if self.conditioned else X
 
     def _lanes(self) -> Iterator[tuple[slice, Tensor]]:
-        """Chunks as `(lanes, rows, features)`. BLAS runs a thin product on one thread, but a batch of them on all."""
-        lanes = torch.get_num_threads() if self.device == CPU else 1
+        """Chunks as `(lanes, rows, features)`. BLAS runs a thin product on one thread, and slowly, unlike a batch."""
+        lanes = max(2, torch.get_num_threads()) if self.device == CPU else 1
         untouched = not self.conditioned and self.rows.source.dtype == self.dtype  # these need no copy, so may be large
         for place, chunk in self.rows.chunks(stretch=16 if untouched else 1):
             chunk, middle = self.transform(chunk), len(chunk) - len(chunk) % lanes

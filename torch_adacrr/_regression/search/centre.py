@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import cut
+from ..._core import cut
 
 # The densest windows holding these shares of the rows are tried as centres.
 WINDOW_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32)
@@ -19,12 +19,12 @@ GROUP_REACH = 1.5
 def densest_windows(ordered: Tensor, shares: tuple[float, ...]) -> Tensor:
     """For each share, the middle of the narrowest window that holds it."""
     count = ordered.shape[1]
-    rows = ordered.isfinite().sum(1, keepdim=True)
+    rows = (ordered < math.inf).sum(1, keepdim=True)
     spans = (ordered.new_tensor(shares) * rows).long().clamp(min=1)
     ends = torch.arange(count, device=ordered.device) + spans[..., None]
-    widths = ordered.gather(1, ends.clamp(max=count - 1).flatten(1)).view_as(ends) - ordered[:, None]
-    starts = widths.where(ends < rows[..., None], math.inf).argmin(-1)
-    return ordered.gather(1, (starts + spans // 2).clamp(max=count - 1)).nan_to_num(posinf=0.0)
+    padded = torch.nn.functional.pad(ordered, (0, count + 1), value=math.inf)
+    widths = padded.gather(1, ends.flatten(1)).view_as(ends) - ordered[:, None]
+    return padded.gather(1, widths.nan_to_num_(math.inf, math.inf).argmin(-1) + spans // 2).nan_to_num(posinf=0.0)
 
 
 def better_centre(ordered: Tensor, parameters: Tensor, floor: Tensor) -> Tensor:

@@ -1,0 +1,51 @@
+"""The paper's rule for each iteration's cut: AdaHT, with the interval of a schedule."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..._core import buckets
+from ..._core.numerics import seeded
+from ...schedules import Schedule
+from .descent import Regression, State
+from .rules import recentred
+
+
+class Scheduled:
+    """The paper's operator, with the interval of a schedule. `d0` is in the units of `y`.
+
+    Its random draws are dealt in the `order` given, if any, so that they follow a row wherever it is listed.
+    """
+
+    stretch: Tensor | None = None
+    unfinished: Tensor | None = None
+
+    def __init__(
+        self, schedule: Schedule, d0: Tensor, size: int, recentre: bool, steps: int = 0, order: Tensor | None = None
+    ) -> None:
+        self.schedule, self.d0, self.size = schedule, d0, size
+        self.recentre, self.steps, self.order = recentre, steps, order
+
+    def select(self, problem: Regression, state: State, residuals: Tensor) -> tuple[State, Tensor]:
+        self.steps += 1
+        if self.recentre:
+            state = recentred(problem, state, residuals)
+        unit, rows = problem.targets.unit, problem.design.rows.total
+        floor = 2 * problem.targets.rounding_floor(state.theta)
+        interval = torch.maximum(self.schedule.interval(self.steps, self.d0, self.size) / unit, floor)
+        # It has run its course once its interval is within 1% of where it tends.
+        self.unfinished = interval > 1.01 * torch.maximum(self.schedule.interval(1, 0.0, self.size) / unit, floor)
+        self.recentre = self.recentre and bool(
+            self.unfinished.any()
+        )  # or a wide last cut and the search would tug forever
+
+        # This is AdaHT, with the bucket found from the whole group's counts.
+        gamma, position = self.schedule.gamma(rows), residuals.abs() / interval
+        counts = problem.group.sum(buckets.bucket_counts(position, rows, gamma))
+        midpoint = buckets.first_sparse_bucket(counts, rows, gamma) - 0.5
+        # The same draws at each iteration let the mask come to rest.
+        generator = seeded(problem.options.seed, position.device)
+        draws = torch.rand(position.shape, generator=generator, device=position.device, dtype=torch.float32)
+        draws = draws if self.order is None else torch.empty_like(draws).scatter_(1, self.order, draws)
+        return replace(state, cut=midpoint * interval), position < midpoint + buckets.JITTER * (2 * draws - 1)

@@ -1,0 +1,1 @@
+"""What a finished search has to say: its estimates and its doubts."""
