@@ -6,7 +6,7 @@ from torch import nn
 
 from benchmarks import labels
 from benchmarks.synthetic import regression
-from torch_adacrr import RobustLinearTrainer, fit, functional
+from torch_adacrr import RobustLinearTrainer, fit
 from torch_adacrr.schedules import Geometric
 
 from .helpers import agreement, assert_same_fit, least_squares, noisy_blobs
@@ -98,7 +98,7 @@ def test_ctrl_c_leaves_the_head_as_it_was(monkeypatch):
 
     p, head = regression(300, 3), nn.Linear(3, 1).double()
     before = head.weight.detach().clone()
-    monkeypatch.setattr(functional, "adaht_mask", interrupt)
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", interrupt)
     with pytest.raises(KeyboardInterrupt):
         RobustLinearTrainer(head).fit(p.X, p.y)
     assert torch.equal(head.weight, before) and head(p.X).requires_grad

@@ -87,9 +87,17 @@ class Regression:
             self._last = (state.theta, self.design.predict(state.theta))
         return self._last[1]
 
+    def fitted_variance(self, state: State) -> Tensor:
+        fitted, rows = self.fitted(state), self.design.rows.total
+        mean = self.group.sum(fitted.sum(1, keepdim=True)) / rows
+        return self.group.sum((fitted - mean).square_().sum(1, keepdim=True)) / rows
+
+    def widths(self, state: State) -> Tensor:
+        """Return each row's cut."""
+        return state.cut if self.local_scale is None else state.cut * self.local_scale
+
     def in_cuts(self, state: State) -> Tensor:
-        """Return the residuals as multiples of each row's cut."""
-        return self.residuals(state) / (state.cut if self.local_scale is None else state.cut * self.local_scale)
+        return self.residuals(state) / self.widths(state)
 
     def rival(self, state: State, least_ratio: float) -> Rival | None:
         """Return the largest dropped group, or `None` if too few rows were dropped to make one of `least_ratio`."""

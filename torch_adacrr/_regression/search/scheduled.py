@@ -36,9 +36,8 @@ class Scheduled:
         interval = torch.maximum(self.schedule.interval(self.steps, self.d0, self.size) / unit, floor)
         # It has run its course once its interval is within 1% of where it tends.
         self.unfinished = interval > 1.01 * torch.maximum(self.schedule.interval(1, 0.0, self.size) / unit, floor)
-        self.recentre = self.recentre and bool(
-            self.unfinished.any()
-        )  # or a wide last cut and the search would tug forever
+        # From then on the centre stays, or a wide last cut and the search for a centre would tug forever.
+        self.recentre = self.recentre and bool(self.unfinished.any())
 
         # This is AdaHT, with the bucket found from the whole group's counts.
         gamma, position = self.schedule.gamma(rows), residuals.abs() / interval

@@ -14,6 +14,7 @@ from ..special.faint_columns import shrink_faint_columns
 from ..special.far_rows import far_and_wrong
 from ..special.long_tail import tail_end
 from ..special.targets import SUMMARY_ROWS
+from ..special.ties import GRID_STEPS
 from ..special.uneven_noise import fit_local_scale, scale_of_rows
 from .descent import Descent, Regression, Rule, State
 from .restarts import choose_fit
@@ -133,7 +134,10 @@ class Search:
         """Move the cut out past a one-sided tail that runs on from the kept rows."""
         problem, state = self.problem, self.state
         if problem.design.features and not self.plain:
-            end = tail_end(problem.targets.voting(problem.in_cuts(state)), problem.group)
+            ties = problem.targets.ties
+            step = None if ties is None else ties.floor / GRID_STEPS / problem.widths(state)
+            flat = problem.fitted_variance(state) < state.cut**2
+            end = tail_end(problem.targets.voting(problem.in_cuts(state)), step, flat, problem.group)
             if end.any():
                 problem.tail_end = end * state.cut
                 self.settle(Automatic(), "long tail", end > 0)
@@ -157,14 +161,10 @@ class Search:
             self.tune(Fixed(mask))
 
     def shrink_faint_columns(self) -> None:
-        problem, state = self.problem, self.state
-        if (
-            problem.design.uneven_spreads
-            and problem.options.fixed_l2 is None
-            and isinstance(problem.update, DenseUpdate)
-        ):
+        problem, state, update = self.problem, self.state, self.problem.update
+        if problem.design.uneven_spreads and problem.options.fixed_l2 is None and isinstance(update, DenseUpdate):
             noise = torch.maximum(state.noise, problem.targets.rounding_floor(state.theta) ** 2)
-            theta = shrink_faint_columns(problem.design, problem.update.equations(state.mask), state.theta, noise)
+            theta = shrink_faint_columns(problem.design, update.equations(state.mask), state.theta, noise)
             self.state = replace(state, theta=theta)
 
     def _restart(self, starts: list[Start], open_outputs: Tensor) -> None:

@@ -59,10 +59,8 @@ class Targets:
     def rounding_floor(self, theta: Tensor) -> Tensor:
         """The residual that rounding alone could leave. It is remembered, as a step asks for it several times."""
         if not self._last or self._last[0] is not theta:
-            self._last[:] = (
-                theta,
-                (theta * self.rounding).norm(dim=1, keepdim=True).clamp(min=2.0 ** (LOWEST_OCTAVE + 2)),
-            )
+            floor = (theta * self.rounding).norm(dim=1, keepdim=True)
+            self._last[:] = theta, floor.clamp(min=2.0 ** (LOWEST_OCTAVE + 2))
         return self._last[1]
 
     def floor(self, theta: Tensor) -> Tensor:

@@ -41,8 +41,9 @@ def doubts(search: Search) -> Iterator[FitWarning]:
         )
     if shares := _dropped_with_no_gap(search):
         yield FitWarning(
-            f"The fit dropped {shares[0]:.0%} of the rows, and no gap parts them from the rest. They may be the tail of a "
-            "skewed target, and not errors. Plot `residuals`, and if so fit the target's logarithm, or use plain ridge."
+            f"The fit dropped {shares[0]:.0%} of the rows, and no gap parts them from the rest. They may be the tail "
+            "of a skewed target, and not errors. Plot `residuals`, and if so fit the target's logarithm, or use plain "
+            "ridge."
         )
     if search.lost_category:
         yield FitWarning(
@@ -51,8 +52,8 @@ def doubts(search: Search) -> Iterator[FitWarning]:
         )
     if values := [row[2] for row in table if not math.isnan(row[2])]:
         yield FitWarning(
-            f"Most targets are exactly {values[0]:.6g}, and the rest are continuous. That value was taken as real. If it "
-            "stands for a missing target, set those targets to NaN."
+            f"Most targets are exactly {values[0]:.6g}, and the rest are continuous. That value was taken as real. If "
+            "it stands for a missing target, set those targets to NaN."
         )
     if too_few := [kept for *_, kept, parameters in table if kept - parameters < 0.25]:
         yield FitWarning(
@@ -66,9 +67,7 @@ def flat_fit_doubts(search: Search) -> Iterator[FitWarning]:
     problem, design = search.problem, search.problem.design
     if search.plain or not 0 < 2 * design.features < design.rows.total or not isinstance(problem.update, DenseUpdate):
         return
-    fitted = problem.fitted(search.state)
-    mean = problem.group.sum(fitted.sum(1, keepdim=True)) / design.rows.total
-    variance = problem.group.sum((fitted - mean).square_().sum(1, keepdim=True)) / design.rows.total
+    variance = problem.fitted_variance(search.state)
     if not (flat := variance < FLAT_SPREAD**2).any():
         return
     # What least squares adds to the fit's own predictions, once their mean residual is taken out.
