@@ -78,8 +78,8 @@ class Search:
         """Fit the local scale, and descend with it, until the kept rows stop growing.
 
         Within a cut all rows look alike, so the first fit looks well beyond it. Corruption can mislead that one, so the
-        later ones are on the kept rows alone. It is undone if those turn out even, are still a minority, or draw the
-        line away.
+        later ones are on the kept rows alone. It is undone if those turn out even or are still a minority, or if it
+        lets in far rows that draw the line away.
         """
         problem, design = self.problem, self.problem.design
         if problem.options.is_sparse(design.features):
@@ -106,7 +106,8 @@ class Search:
         if self.state is not first:
             even = self.local_scale is None or ~self.local_scale.slopes.any(1)
             misled = (2 * self.state.kept < problem.count(problem.targets.y.isfinite())) | even
-            misled |= _left_its_rows(problem, first, self.state)
+            dropped_far_rows = problem.count(far_and_wrong(design, problem.targets, first.mask)) > 0
+            misled |= dropped_far_rows & _left_its_rows(problem, first, self.state)
             self.state = first.where(misled, self.state)
             self.use_local_scale(None if misled.all() else self.local_scale and self.local_scale.without(misled))
 
