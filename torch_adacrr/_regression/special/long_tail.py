@@ -39,4 +39,5 @@ def tail_end(residuals: Tensor, grid_step: Tensor | None, flat: Tensor, group: G
     own, other = beyond.gather(-1, last), beyond.flip(0).gather(-1, last)
     luck = DEVIATIONS * (len(spread) * (own + other)).sqrt()
     matters = runs_on[..., :1] & (own - other > torch.maximum(LEAST_SHARE * inside, luck))
+    matters &= 2 * later.gather(-1, last) < own  # an even spread that merely dips has not thinned out
     return (((last + 1) / 2).exp2() * matters).amax(0)
