@@ -26,6 +26,22 @@ class Probe(L.LightningModule):
         return torch.optim.AdamW(self.parameters(), self.lr)
 
 
+class Sweep(L.LightningModule):
+    """One head for each learning rate, all on the same features."""
+
+    def __init__(self, features: int, outputs: int, rates: list[float]):
+        super().__init__()
+        self.rates = rates
+        self.heads = torch.nn.ModuleList(Probe(features, outputs, seed=seed).head for seed in range(len(rates)))
+
+    def training_step(self, batch, _):
+        return sum(torch.nn.functional.cross_entropy(head(batch[0]), batch[1]) for head in self.heads)
+
+    def configure_optimizers(self):
+        pairs = zip(self.heads, self.rates, strict=True)
+        return torch.optim.SGD([{"params": head.parameters(), "lr": rate} for head, rate in pairs])
+
+
 def loader(X, y, batch_size=256, shuffle=True, seed=0):
     """Batches of features, labels and row numbers."""
     rows = TensorDataset(X, y, torch.arange(len(y)))

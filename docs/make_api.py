@@ -10,7 +10,7 @@ from torch_adacrr import app, functional, lightning, metrics, plot, schedules, s
 
 HOOKS = ("on_", "setup", "state_key", "set_")
 RETURNED = (Warning, torch_adacrr.Result, torch_adacrr.Step, torch_adacrr.Verdict, torch_adacrr.Annotators)
-RETURNED += (torch_adacrr.Audit, torch_adacrr.Interval)
+RETURNED += (torch_adacrr.Audit, torch_adacrr.Interval, torch_adacrr.Evaluation)
 
 
 def signature(member):

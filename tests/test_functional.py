@@ -6,7 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_adacrr import AdaHTMask
+from torch_adacrr import AdaHTMask, FitWarning
 from torch_adacrr.functional import adaht_mask
 
 
@@ -117,3 +117,22 @@ def test_class_is_the_function_frozen():
 def test_bad_options_are_named(option):
     with pytest.raises(ValueError, match=f"`{next(iter(option))}`"):
         adaht_mask(torch.ones(4, 2), **option)
+
+
+@pytest.mark.parametrize("zeros", [20, 500, 900])
+def test_exact_zeros_are_kept_and_do_not_choose_the_cut(zeros):
+    residuals = torch.randn(300, generator=seeded()) + 50 * (torch.arange(300) % 5 == 0)
+    mask = adaht_mask(torch.cat([torch.zeros(zeros), residuals]))
+    assert mask[:zeros].all() and torch.equal(mask[zeros:], torch.arange(300) % 5 > 0)
+
+
+def test_gamma_without_an_interval_warns():
+    with pytest.warns(FitWarning, match="`gamma` does not apply"):
+        AdaHTMask(gamma=2.0)
+
+
+def test_the_manuals_recipe_gives_finite_gradients_for_a_missing_target():
+    weight = torch.ones(50, requires_grad=True)
+    residuals = torch.randn(50, generator=seeded()).index_fill(0, torch.tensor(3), math.nan) - weight
+    residuals[AdaHTMask()(residuals)].square().mean().backward()
+    assert weight.grad.isfinite().all() and weight.grad[3] == 0

@@ -4,16 +4,18 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import functional, schedules
+from . import functional, schedules, trainer
 from ._classes.answers.audit import Audit
-from ._classes.answers.intervals import Interval
-from ._core.adaht import AdaHTMask
+from ._core.intervals import Interval
 from ._core.warnings import ConvergenceWarning, FitWarning, RivalGroupWarning
+from ._evaluation.evaluate import Evaluation, evaluate
 from ._fit import fit
 from ._inputs.votes import Votes
+from ._legacy import pickles as _pickles  # noqa: F401 (it registers older names)
 from ._mean import robust_mean
 from ._results import Annotators, ClassificationResult, MultilabelResult, RegressionResult, Result, Verdict, load
-from ._trainer import RobustLinearTrainer, Step
+from .functional import AdaHTMask
+from .trainer import RobustLinearTrainer, Step
 
 if TYPE_CHECKING:
     from . import app as app
@@ -29,6 +31,7 @@ __all__ = [
     "Audit",
     "ClassificationResult",
     "ConvergenceWarning",
+    "Evaluation",
     "FitWarning",
     "Interval",
     "MultilabelResult",
@@ -39,11 +42,13 @@ __all__ = [
     "Step",
     "Verdict",
     "Votes",
+    "evaluate",
     "fit",
     "functional",
     "load",
     "robust_mean",
     "schedules",
+    "trainer",
 ]
 
 

@@ -225,7 +225,7 @@ def _fit_labels(
     class_weights = read_class_weights(about.class_weight, read.classes.tolist(), data)
 
     row_weights = (
-        torch.ones(rows.count, dtype=torch.float32, device=rows.device)
+        torch.ones((), dtype=torch.float32, device=rows.device).expand(rows.count)
         if data.weights is None
         else data.weights.float()
     )

@@ -1,12 +1,23 @@
-"""Metrics on masks, which add up correctly over batches and processes."""
+"""Metrics on masks and on true accuracy, which add up correctly over batches and processes."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
+from torchmetrics.utilities import dim_zero_cat
 
-__all__ = ["KeptFraction", "NoiseDetection"]
+from ._classes.answers.fair import row_draws
+from ._classes.labels.forms import COULD_NOT_TELL, NOT_VERIFIED
+from ._core.checks import check_integer
+from ._core.numerics import CPU, plain_numerics
+from ._core.warnings import FitWarning, warn
+from ._evaluation.estimates import Checked, Predictions
+from ._evaluation.predictions import are_probabilities
+from ._inputs.numbered_answers import read_verified
+
+__all__ = ["KeptFraction", "NoiseDetection", "VerifiedAccuracy"]
 
 
 class _Counts(Metric):
@@ -65,6 +76,77 @@ class NoiseDetection(_Counts):
             "recall": found / wrong.clamp(min=1),
             "f1": 2 * found / (dropped + wrong).clamp(min=1),
         }
+
+
+class VerifiedAccuracy(Metric):
+    """The accuracy against true labels, estimated as `evaluate` does, for `ModelCheckpoint` and `EarlyStopping`.
+
+    Call `update(predictions, y, rows)` with class numbers, probabilities or logits, the given class numbers, and the
+    rows' numbers. A negative label is no label. A row that comes twice, as DDP pads its shards, counts once.
+
+    Args:
+        verified: `{row number: class}` for the rows that `evaluate(...).to_verify` offered for a single model. That
+            order does not depend on the model, so the same answers serve at every epoch.
+        seed: The one that `evaluate` was given.
+    """
+
+    higher_is_better = True
+    full_state_update = False
+    is_differentiable = False
+    numbers: list[Tensor]
+    sureness: list[Tensor]
+
+    def __init__(self, verified: Mapping[int, int | None], *, seed: int = 0, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        check_integer("seed", seed, 0)
+        self.verified, self.seed = read_verified(verified), seed
+        if all(answer is None for answer in self.verified.values()):
+            raise ValueError("`verified` must hold answers, got none. Take the rows from evaluate(...).to_verify(100).")
+        self.add_state("numbers", [], dist_reduce_fx="cat")  # each row's number, prediction and label
+        self.add_state("sureness", [], dist_reduce_fx="cat")
+
+    def update(self, predictions: Tensor, y: Tensor, rows: Tensor) -> None:
+        for name, column in (("y", y), ("rows", rows)):
+            if (
+                not isinstance(column, Tensor)
+                or column.shape != predictions.shape[:1]
+                or (column != column.long()).any()
+            ):
+                found = f"shape {tuple(column.shape)} of {column.dtype}" if isinstance(column, Tensor) else type(column)
+                raise ValueError(f"`{name}` must be a tensor of {len(predictions)} whole numbers, got {found}.")
+        scores, sureness = predictions.detach(), torch.ones_like(rows, dtype=torch.float32)
+        if scores.ndim == 2 and scores.shape[1] > 1 and not scores.isnan().any():
+            scores = scores.float()
+            sureness, scores = (scores if are_probabilities(scores).all() else scores.softmax(1)).max(1)
+        if scores.numel() != len(rows) or (scores != scores.long()).any():
+            raise ValueError(
+                "`predictions` must be class numbers, or a column of scores for each class with no NaN, got "
+                f"{predictions.dtype} values of shape {tuple(predictions.shape)}."
+            )
+        self.numbers.append(torch.stack([part.long().to(scores.device) for part in (rows, scores.flatten(), y)], 1))
+        self.sureness.append(sureness.to(scores.device))
+
+    @plain_numerics()
+    def compute(self) -> Tensor:
+        numbers, sureness = (dim_zero_cat(state).to(CPU) for state in (self.numbers, self.sureness))
+        order = numbers[:, 0].argsort(stable=True)
+        order = order[torch.nn.functional.pad(numbers[order, 0].diff() != 0, (1, 0), value=True)]
+        rows, labels, given = numbers[order].T
+        listed = (self.verified.get(row, NOT_VERIFIED) for row in rows.tolist())
+        answers = rows.new_tensor([COULD_NOT_TELL if answer is None else answer for answer in listed])
+        models, draws = [Predictions(labels, sureness[order])], row_draws(rows, self.seed)
+        checked = Checked(models, given, answers, draws)
+        if not checked.enough:
+            warn(
+                FitWarning(
+                    "Fewer than 20 of these rows were checked in the order of evaluate(...).to_verify, so "
+                    "VerifiedAccuracy is only a rough guess. That is expected in Lightning's sanity check."
+                )
+            )
+            # The answers are taken as if they had been offered first.
+            checked = Checked(models, given, answers, (draws + (answers == NOT_VERIFIED)) / 2)
+        value = checked.accuracy(0).estimate if checked.count else checked.agreement(0)
+        return torch.tensor(value, dtype=torch.float32, device=dim_zero_cat(self.sureness).device)
 
 
 def _check_mask(name: str, mask: Tensor) -> None:

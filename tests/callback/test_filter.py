@@ -158,9 +158,6 @@ def test_two_heads_have_a_filter_each():
     first, _, runner = train(module, data, second, head="head")
     assert found(first) > 0.97 and len(second.suspects()) < 5 and first.state_key != second.state_key
     assert runner.callback_metrics["label_filter/other/kept_fraction"] > 0.99
-    with pytest.raises(ValueError, match=r"head=.*\['head', 'other'\]"):
-        train(module, data)
-    assert not module.head._forward_hooks
 
 
 class Stacked(Probe):
@@ -173,7 +170,8 @@ class Stacked(Probe):
 
 
 def test_the_last_layer_called_is_the_head():
-    assert found(train(Stacked(), indices=2)[0]) > 0.9
+    with pytest.warns(FitWarning, match="inputs need gradients"):
+        assert found(train(Stacked(), indices=2)[0]) > 0.9
 
 
 class Idle(TwoHeads):
@@ -221,10 +219,10 @@ def test_resumes_with_its_state(steps, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:You're resuming", "ignore:Be aware")
-@pytest.mark.parametrize("version", [1, 2])
-def test_a_saved_checkpoint_resumes(version):
+@pytest.mark.parametrize("folder", ["format_1", "format_2", "releases/format_3"])
+def test_a_saved_checkpoint_resumes(folder):
     X, y, truth = noisy_blobs(rows=150, features=4, classes=3, separation=6)
-    callback, path = NoisyLabelFilter(indices=2), Path(__file__).parents[1] / f"format_{version}" / "callback.ckpt"
+    callback, path = NoisyLabelFilter(indices=2), Path(__file__).parents[1] / folder / "callback.ckpt"
     # One batch is too few to fit on, so every verdict must come from the file.
     trainer(callback, max_steps=4).fit(Probe(4, 3), loader(X, y, 5), ckpt_path=path, weights_only=True)
     assert found(callback, y == truth) > 0.8

@@ -34,9 +34,9 @@ def mixup(module, X, y):
     return 0.6 * cross_entropy(logits, y) + 0.4 * cross_entropy(logits, y.roll(1))
 
 
-REFUSED = {
+WARNED_OF = {
     "mixup": mixup,
-    "called again on other rows": lambda m, X, y: cross_entropy(m(X), y) + m(X.flip(0)).square().mean(),
+    "on other rows": lambda m, X, y: cross_entropy(m(X), y) + m(X.flip(0)).square().mean(),
     "cosine head": lambda m, X, y: cross_entropy(normalize(m(X)) @ m.prototypes.T, y),
     "1 × 1 convolution": lambda m, X, y: cross_entropy(
         torch.conv1d(m(X)[..., None], m.prototypes[..., None])[..., 0], y
@@ -50,12 +50,13 @@ ALLOWED = {
 }
 
 
-@pytest.mark.parametrize("cause", REFUSED)
-def test_a_step_that_cannot_be_masked_stops_at_once_and_leaves_no_hook(cause):
-    module = Custom(REFUSED[cause])
-    with pytest.raises(ValueError, match=cause):
-        train(module, options={"max_steps": 1})
-    assert not module.head._forward_hooks
+@pytest.mark.parametrize("cause", WARNED_OF)
+def test_a_guess_at_the_step_warns_once_and_training_goes_on(cause):
+    with pytest.warns(FitWarning) as caught:
+        callback, module, runner = train(Custom(WARNED_OF[cause]), indices=2)
+    assert sum(cause in str(warning.message) for warning in caught) == 1
+    assert runner.current_epoch == 2 and not module.head._forward_hooks
+    assert runner.callback_metrics["label_filter/kept_fraction"] == 1 if cause == "mixup" else found(callback) > 0.97
 
 
 @pytest.mark.parametrize("loss", ALLOWED)
@@ -118,15 +119,6 @@ def test_useless_features_keep_every_row_new_ones_too():
 
 def test_double_precision():
     assert found(train(data=loader(X.double(), Y, 100), indices=2, options={"precision": "64-true"})[0]) > 0.97
-
-
-def test_a_backbone_that_trains_is_noticed():
-    class Drifting(Probe):
-        def forward(self, X):
-            return self.head(X + self.current_epoch)
-
-    with pytest.warns(FitWarning, match="stale"):
-        assert found(train(Drifting(20, 5), indices=2, epochs=3)[0]) > 0.97
 
 
 class TestCompiled:

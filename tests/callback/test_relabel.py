@@ -4,9 +4,9 @@ import torch
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, one_hot
 from torch.utils.data import DataLoader, TensorDataset, default_collate
 
-from benchmarks.lightning_probe import Probe, loader, trainer
-from torch_adacrr import RobustLinearTrainer, fit, load
-from torch_adacrr._callback.steps import check_unmixed
+from benchmarks.lightning_probe import Probe, Sweep, loader, trainer
+from torch_adacrr import FitWarning, RobustLinearTrainer, fit, load
+from torch_adacrr._callback.guesses import seems_mixed
 from torch_adacrr.lightning import NoisyLabelFilter
 
 from ..helpers import agreement, noisy_blobs
@@ -80,11 +80,10 @@ def test_answers_hold_from_the_first_batch_and_the_users_batches_are_not_changed
             "list",
         ),
         (Recording(), loader(X, Y, 100), {"labels": lambda batch: batch[1] + 0}, "cannot be replaced"),
-        (Recording(early=True), loader(X, Y, 100), {}, "`indices` is needed"),
         (Probe(20, 1), loader(X, X[:, 0], 100), {}, "regression"),
         (Probe(20, 5), loader(X, one_hot(Y).float(), 100), {}, "shares"),
     ],
-    ids=["tuple", "computed", "copied early", "real targets", "soft labels"],
+    ids=["tuple", "computed", "real targets", "soft labels"],
 )
 def test_labels_that_cannot_be_reached_raise_on_the_first_batch(module, data, settings, message):
     runner = trainer(NoisyLabelFilter(relabel=True, **settings), max_epochs=1)
@@ -137,7 +136,21 @@ def test_a_confident_head_in_float16_is_not_taken_for_mixup():
     def gradient(targets):
         return ((logits.softmax(1) - targets) * 2**9).half()
 
-    check_unmixed(logits.half(), gradient(one_hot(y, 77)), y[:, None])
+    assert not seems_mixed(logits.half(), gradient(one_hot(y, 77)), y[:, None])
     logits = logits / 8
-    with pytest.raises(ValueError, match="mixup"):
-        check_unmixed(logits.half(), gradient(0.7 * one_hot(y, 77) + 0.3 * one_hot(y.roll(1), 77)), y[:, None])
+    assert seems_mixed(logits.half(), gradient(0.7 * one_hot(y, 77) + 0.3 * one_hot(y.roll(1), 77)), y[:, None])
+
+
+def test_labels_that_the_step_copies_too_early_get_a_warning():
+    with pytest.warns(FitWarning, match="`indices`"):
+        train(Recording(early=True), loader(X, Y, 100))
+
+
+@pytest.mark.parametrize("second_relabels", [True, False])
+def test_a_second_filter_reads_the_given_labels_and_not_the_firsts(second_relabels):
+    batches = [list(parts) for parts in zip(X.split(100), Y.split(100), torch.arange(600).split(100), strict=True)]
+    originals = [batch[1] for batch in batches]
+    filters = [NoisyLabelFilter(f"heads.{n}", indices=2, relabel=n == 0 or second_relabels) for n in range(2)]
+    trainer(*filters, max_epochs=3).fit(Sweep(20, 5, [0.1, 0.3]), DataLoader(batches, None, collate_fn=lambda b: b))
+    assert torch.equal(filters[1].result.given_index, Y) and torch.equal(filters[0].suspects(), filters[1].suspects())
+    assert all(batch[1] is original for batch, original in zip(batches, originals, strict=True))

@@ -6,8 +6,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_adacrr import Audit, Votes, fit, load
 from torch_adacrr._classes import sample
-from torch_adacrr._classes.answers import intervals
-from torch_adacrr._classes.answers.intervals import share_interval
+from torch_adacrr._core.intervals import share_interval
 
 from ..helpers import agreement, biased_blobs, crowd, noisy_blobs
 from ..processes import run_ranks
@@ -90,10 +89,10 @@ def test_with_as_many_features_as_rows_the_heads_accuracy_is_not_flattered():
     assert -0.08 < np.mean(errors) < 0.02
 
 
-def test_a_model_that_knows_nothing_gives_wilsons_interval(monkeypatch):
-    monkeypatch.setattr(intervals, "TUNED_WEIGHTS", 0)
-    outcomes = torch.arange(80) < 20
-    found = share_interval(outcomes, torch.zeros(80, dtype=torch.bool), torch.full((80,), 0.6), 0.6, float("inf"))
+def test_a_model_that_knows_nothing_gives_wilsons_interval():
+    found = share_interval(
+        (torch.arange(80) < 20).float(), torch.full((80, 1), 0.6), torch.tensor([0.6]), torch.ones(80)
+    )
     assert (found.low, found.high) == pytest.approx(proportion_confint(20, 80, method="wilson"), abs=1e-4)
 
 
@@ -126,3 +125,39 @@ def test_streamed_and_sharded_rows_give_the_same_audit(offered, tmp_path, monkey
     streamed = fit(DataLoader(TensorDataset(X, Y), 128), verified=answers(offered[:50])).audit
     for audit in (streamed, *run_ranks(audit_of_a_shard, 2, tmp_path)):
         assert audit.rows == 50 and estimates(audit) == pytest.approx(estimates(expected), abs=0.05)
+
+
+def test_copies_of_a_row_count_once():
+    hits = []
+    for seed in range(20):
+        X, y, truth = noisy_blobs(0.25, rows=2100, classes=3, separation=1.5, seed=seed)
+        rows = torch.arange(1000) % 100
+        checked = answers(fit(X[rows], y[rows], seed=seed).to_verify(300), truth[rows])
+        result = fit(X[rows], y[rows], verified=checked, seed=seed)
+        figures = 1 - agreement(result.suggested, truth[rows]), agreement(result.predict(X[100:]), truth[100:])
+        hits.append(list(map(covers, (result.audit.remaining, result.audit.accuracy), figures)))
+        assert result.audit.rows == len({row % 100 for row in checked})
+    assert (np.sum(hits, 0) >= 18).all()
+
+
+def test_slips_are_first_to_be_rechecked():
+    X, y, truth = noisy_blobs()
+    checked = answers(fit(X, y).to_verify(100), truth)
+    slips = {row: (checked[row] + 1) % 5 for row in list(checked)[:10]}
+    result = fit(
+        X, y, verified=checked | slips, sample_weight=torch.arange(1500) != min(set(range(1500)) - set(checked))
+    )
+    assert len(slips.keys() & set(result.to_recheck(15).tolist())) >= 9
+    assert set(result.to_recheck(500).tolist()) == checked.keys() and not len(fit(X, y).to_recheck(5))
+
+
+def test_the_table_by_class_and_the_transition_follow_the_answers(offered):
+    checked = answers(offered[:100])
+    result = fit(
+        X, np.array(["ant", "bee", "cat"])[Y], verified={r: ["ant", "bee", "cat"][c] for r, c in checked.items()}
+    )
+    table, rows = result.by_class(), offered[:100]
+    assert table["rows"].tolist() == Y.bincount().tolist() and table["suspects"].sum() == len(result.suspects())
+    assert table["answers"].tolist() == Y[rows].bincount().tolist() and table.loc["bee", "taken_for"] == "ant"
+    assert table["corrections"].tolist() == Y[rows][(Y != TRUTH)[rows]].bincount(minlength=3).tolist()
+    assert result.transition[0, 1].item() == pytest.approx(0.5, abs=0.06)

@@ -15,7 +15,7 @@ from benchmarks.synthetic import regression
 from torch_adacrr import AdaHTMask, RobustLinearTrainer, Votes, fit, robust_mean
 from torch_adacrr._classes import sample
 from torch_adacrr.lightning import NoisyLabelFilter
-from torch_adacrr.metrics import KeptFraction
+from torch_adacrr.metrics import KeptFraction, VerifiedAccuracy
 from torch_adacrr.schedules import Geometric
 from torch_adacrr.sklearn import AdaCRRClassifier
 
@@ -48,7 +48,10 @@ def fitting(features, y, wrap=lambda y: y, **options):
         found = [result.weight, result.mask, result.suspects().sort().values, result.to_linear().bias.detach()]
         found += [result.judge(rows, targets).mask, loaded.judge(rows, targets).mask]
         found += [loaded.predict(rows) if result.task == "regression" else loaded.predict_proba(rows)]
-        return found + ([result.to_verify(1)] if result.task == "classification" else [])
+        if result.task != "classification":
+            return found
+        result.by_class(), result.alternative
+        return [*found, result.to_verify(1), result.to_recheck(40).sort().values]
 
     return entry
 
@@ -80,12 +83,30 @@ def stepping(features, y, outputs, **options):
         head = Probe(6, outputs).head.to(device)
         first, second = RobustLinearTrainer(head, **options), RobustLinearTrainer(**options)
         batch = on(device, (features, y))
-        first.step(*batch)
+        first.step(*batch), first.step(*on(device, (features[:4], y[:4])))
         second.load_state_dict(first.state_dict())
         step = second.step(*batch)
         return [step.mask, step.residuals, step.loss, second.weight, first.fit(*batch).mask, head.bias.detach()]
 
     return entry
+
+
+def masking(features, y):
+    def entry(device):
+        first, second, batch = RobustLinearTrainer(), RobustLinearTrainer(), on(device, (features, y, ROW))
+        mask = first.mask(*batch)
+        second.load_state_dict(on(device, first.state_dict()))
+        return [mask, second.mask(*batch)]
+
+    return entry
+
+
+def evaluating(device):
+    """An evaluation lives on the CPU, wherever its inputs are."""
+    scores, y, rows = on(device, (X[:, :3].softmax(1), LABELS, ROW))
+    found = torch_adacrr.evaluate({"scores": scores, "labels": y}, y, verified=FAIR)
+    (metric := VerifiedAccuracy(FAIR).to(device)).update(scores, y, rows)
+    return [torch.tensor(found.difference("scores", "labels").estimate, device=device), metric.compute()]
 
 
 def filtering(features, y, outputs, **options):
@@ -146,7 +167,13 @@ ENTRIES = {
     "format 1": of_format_1,
     "steps on classes": stepping(X, LABELS, 3),
     "gradient steps on classes": stepping(X, LABELS, 3, update="gd"),
+    "steps on one logit": stepping(X, LABELS.clamp(max=1), 1),
     "steps by lstsq": stepping(POINTS, VALUES, 1, solver="lstsq"),
+    "sparse steps": stepping(POINTS, VALUES, 1, sparsity=3),
+    "steps on a schedule": stepping(POINTS, VALUES, 1, schedule=SCHEDULE),
+    "masking classes": masking(X, LABELS),
+    "masking real targets": masking(POINTS, VALUES),
+    "evaluation": evaluating,
     "gradient steps on a schedule": stepping(POINTS, VALUES, 1, update="gd", schedule=SCHEDULE),
     "callback": filtering(X, LABELS, 3),
     "relabelling callback": filtering(X, LABELS, 3, relabel=True, verified=FAIR),

@@ -1,5 +1,6 @@
 """Files that a release wrote. They never change."""
 
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -8,12 +9,14 @@ import torch
 
 from benchmarks import labels
 from benchmarks.synthetic import regression
-from torch_adacrr import Votes, load
+from torch_adacrr import RobustLinearTrainer, Votes, load
+from torch_adacrr.schedules import Geometric
 
 from ..app.conftest import tickets
 from ..helpers import agreement, crowd, noisy_blobs, tagged
 
 TESTS = Path(__file__).parents[1]
+RELEASES = TESTS / "releases"
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -47,3 +50,39 @@ def test_an_audit_and_what_the_answers_taught():
     result, frame = load(TESTS / "format_3" / "folder" / "result.pt"), tickets(120)
     assert result.audit.rows == 30 and result.audit.noise.low < 0.25 < result.audit.noise.high
     assert (result.judge(frame[list("abcd")].to_numpy(), frame["label"]).suggested == frame["truth"]).mean() > 0.97
+
+
+@pytest.mark.parametrize("name", ["classes", "verified", "votes", "tags"])
+def test_format_3_judges_new_rows_as_it_did(name):
+    X, truth = labels.blobs(rows=400, features=6, classes=3, separation=2)
+    y = labels.spoil(truth, "pair", 0.25, 1)[200:]
+    votes = Votes(torch.stack([labels.spoil(truth, "symmetric", 0.2, seed)[200:] for seed in range(3)], 1))
+    result = load(RELEASES / "format_3" / f"{name}.pt")
+    verdict = result.judge(X[200:], {"votes": votes, "tags": torch.eye(3)[y] > 0}.get(name, y))
+    for field, expected in torch.load(RELEASES / "format_3" / "verdicts.pt")[name].items():
+        torch.testing.assert_close(getattr(verdict, field), expected)
+    assert name == "tags" or (result.alternative != result.given_index).all()
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_trainer_states_go_on(version):
+    states, p = torch.load(RELEASES / f"format_{version}" / "trainers.pt"), regression(3000, 4, rate=0.2)
+    (trainer := RobustLinearTrainer(schedule=Geometric(0.2, beta=0.8))).load_state_dict(states["scheduled"])
+    for batch in list(zip(p.X.split(200), p.y.split(200), strict=True)) * 2:
+        trainer.step(*batch)
+    assert p.error(trainer.weight) < 0.05 and trainer.state_dict()["steps"] == 35
+
+    X, y, truth = noisy_blobs(rows=150, features=4, classes=3, separation=6)
+    (trainer := RobustLinearTrainer()).load_state_dict(states["classes"])
+    for rows in (slice(4), slice(None)):
+        trainer.step(X[rows], y[rows])
+        assert agreement((X @ trainer.weight.T + trainer.bias).argmax(1), truth) > 0.94
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_pickled_objects_open(version):
+    objects = pickle.loads((RELEASES / f"format_{version}" / "objects.pickle").read_bytes())
+    (_, y, truth), p = noisy_blobs(rows=150, features=4, classes=3, separation=6), regression(3000, 4, rate=0.2)
+    assert (y != truth)[objects["callback"].suspects()].float().mean() > 0.8
+    assert objects["trainer"].step(p.X, p.y).mask[p.clean].all() and len(objects["step"].mask) == 150
+    assert objects["mask"](torch.tensor([0.1, 9.0])).tolist() == [True, False]

@@ -1,12 +1,40 @@
-"""Noticing that the head's inputs are no longer like the stored ones, as when the backbone trains."""
+"""Noticing that the head's inputs are no longer like the stored ones, as when the backbone trains.
+
+A normalisation layer can hide that from these moments, so `upkeep.py` also asks whether other weights are learning.
+"""
 
 import torch
 from torch import Tensor
 
 from .._core.numerics import CPU, seeded
+from .._rows.fingerprint import row_hashes
 
 # Features are stale once their moments have moved by this many squared deviations, beyond what luck would give.
 STALE_DRIFT = 0.02
+# About this many batches of an epoch each give this many rows to compare.
+LOOKS, ROWS = 16, 64
+
+
+class Drift:
+    """Collects a few of an epoch's features, and compares them with older ones."""
+
+    def begin_epoch(self, batches: float, older: Tensor | None) -> None:
+        """`older` are the features to compare with, if the stored ones are about to be replaced by this epoch's."""
+        self.older = None if older is None else older[:: len(older) // 2048 + 1].clone()
+        self.recent: list[Tensor] = []
+        self.batches, self.batches_per_look = 0, max(1, int(min(batches, 1e6)) // LOOKS)
+
+    def saw(self, X: Tensor) -> None:
+        self.batches += 1
+        if self.batches % self.batches_per_look == 0 and len(self.recent) < 2 * LOOKS:
+            self.recent.append(X[:ROWS].to(CPU, copy=True))
+
+    def compare(self, stored: Tensor) -> tuple[bool, bool]:
+        """Return whether the features have drifted, and whether any row came with exactly the features that it had."""
+        if not self.recent:
+            return False, False
+        older, recent = stored if self.older is None else self.older, torch.cat(self.recent)
+        return has_drifted(older, recent), bool(torch.isin(row_hashes(recent), row_hashes(older)).any())
 
 
 def has_drifted(stored: Tensor, recent: Tensor) -> bool:

@@ -1,5 +1,6 @@
 """Which rows an epoch brings, and their numbers in the user's data."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,24 +15,37 @@ from .._core.numerics import CPU
 class Epoch:
     """One epoch of training. `previous` is the one before it in the same call of `trainer.fit`.
 
+    `first_batch` is the index that Lightning gives to the loader's first batch. It is above zero in a resumed epoch.
+
     Attributes:
         new_rows: Whether its data set has not been seen before.
         replaces_rows: Whether that data set took the place of another.
     """
 
-    def __init__(self, trainer: pl.Trainer, previous: "Epoch | None") -> None:
+    def __init__(self, trainer: pl.Trainer, previous: "Epoch | None", first_batch: int) -> None:
         loader = trainer.train_dataloader
         self.number, self.batches = trainer.current_epoch, trainer.num_training_batches
+        self.is_last = self.number + 1 == trainer.max_epochs
         self.dataset: Any = getattr(loader, "dataset", loader)
         self.size = _dataset_size(loader)
         self.replaces_rows: bool = previous is not None and self.dataset is not previous.dataset
         self.new_rows = self.number == 0 if previous is None else self.replaces_rows
         self._sampler = _replay_sampler(loader, resuming=previous is None and self.number > 0)
+        self._next_batch = first_batch
 
-    def next_numbers(self, y: Tensor) -> Tensor | None:
-        """Return the row numbers of the next batch, whose labels are `y`, if the sampler shows them."""
-        listed = None if self._sampler is None else next(self._sampler, None)
-        return torch.tensor(listed, device=CPU) if listed is not None and y.shape[:1] == (len(listed),) else None
+    def numbers_of(self, batch_index: int, y: Tensor) -> Tensor | None:
+        """Return the row numbers of this batch, whose labels are `y`, if the sampler shows them."""
+        # Lightning calls no hook for a batch that is `None`, but counts it.
+        skipped, self._next_batch = max(batch_index - self._next_batch, 0), batch_index + 1
+        listed = None if self._sampler is None else next(itertools.islice(self._sampler, skipped, None), None)
+        # Labels that repeat are those of stacked views. Any other length means that the collate function changed rows.
+        fits = (
+            listed
+            and y.ndim
+            and len(y) % len(listed) == 0
+            and (y.unflatten(0, (-1, len(listed)))[1:] == y[: len(listed)]).all()
+        )
+        return torch.tensor(listed, device=CPU) if fits else None
 
 
 def _replay_sampler(loader: Any, resuming: bool) -> Iterator[list[int]] | None:

@@ -1,32 +1,41 @@
-"""Finding the head in a user's module."""
+"""Finding the heads in a user's module."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
+Heads = str | nn.Linear | nn.ModuleList | Sequence[str | nn.Linear] | None
 
-def find_candidates(module: nn.Module, head: nn.Linear | str | None) -> dict[str, nn.Linear]:
-    """The layers that may be the head, by name."""
-    linears = {
-        name: layer for name, layer in module.named_modules(remove_duplicate=False) if isinstance(layer, nn.Linear)
-    }
+
+def find_candidates(module: nn.Module, head: Heads) -> dict[str, nn.Linear]:
+    """Return the heads by name, or with `None` all the layers that may be one."""
+    modules = dict(module.named_modules(remove_duplicate=False))
+    linears = {name: layer for name, layer in modules.items() if isinstance(layer, nn.Linear)}
     trainable = [name for name, layer in module.named_modules() if name in linears and layer.weight.requires_grad]
-    if head is None:
-        names = trainable
-    else:
-        names = [name for name, layer in linears.items() if head is layer or head == name][:1]
-    if not names:
+    named: Any = modules.get(head, head) if isinstance(head, str) else head
+    if isinstance(named, nn.ModuleDict):
+        named = list(named.values())
+    wanted = trainable if head is None else named if isinstance(named, list | tuple | nn.ModuleList) else [head]
+    names = [next((name for name, layer in linears.items() if one is layer or one == name), None) for one in wanted]
+    if not names or None in names:
         raise ValueError(
-            f"`head` must be an nn.Linear of the module, or its dotted name, got {head!r}. "
-            f"Set head= to one of the trainable ones: {trainable or 'there are none'}."
+            f"`head` must be an nn.Linear of the module, its dotted name, or a list of those, got {head!r}. "
+            f"Set head= to any of the trainable ones: {trainable or 'there are none'}."
         )
-    return {name: linears[name] for name in names}
+    heads = {name: linears[name] for name in names if name is not None}
+    if head is not None and len({layer.out_features for layer in heads.values()}) > 1:
+        sizes = {name: layer.out_features for name, layer in heads.items()}
+        raise ValueError(f"`head` must list heads with the same outputs, got {sizes}. Give each task its own filter.")
+    return heads
 
 
-class LastLayer:
-    """Watches one forward pass to see which of several layers feeds no other."""
+class LastLayers:
+    """Watches one forward pass to see which of several layers feed no other."""
 
     def __init__(self) -> None:
+        self.calls: dict[str, tuple[Tensor, Tensor]] = {}  # each layer's first features and output
         self.outputs: dict[Any, str] = {}
         self.inner: set[str] = set()
         self.visited: set[Any] = set()
@@ -40,12 +49,15 @@ class LastLayer:
                 self.inner.add(self.outputs.get(node, ""))
                 pending += [parent for parent, _ in node.next_functions]
         self.outputs[output.grad_fn] = name
+        self.calls.setdefault(name, (features, output))
 
-    def name(self, candidates: list[str]) -> str:
-        last = sorted(set(self.outputs.values()) - self.inner)
-        if len(last) != 1:
+    def heads(self) -> list[str]:
+        """Return the last layers, which must read the same features and have as many outputs."""
+        last = [name for name in self.calls if name not in self.inner]
+        calls = [self.calls[name] for name in last]
+        if not last or not all(torch.equal(X, calls[0][0]) and out.shape == calls[0][1].shape for X, out in calls[1:]):
             raise ValueError(
-                f"`head` is in doubt: expected one last trainable nn.Linear, got {len(last)}. "
-                f"Set head= to one of {last or candidates}."
+                f"`head` is in doubt: expected last trainable nn.Linear layers that read the same features and have "
+                f"as many outputs, got {len(last)} that differ. Set head= to any of {sorted(last or self.calls)}."
             )
-        return last[0]
+        return last

@@ -1,6 +1,7 @@
 """Gives a training step other labels. The batch holds a copy of its labels for one step, and only that is changed."""
 
-from collections.abc import MutableMapping, MutableSequence
+from collections.abc import Iterator, MutableMapping, MutableSequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._core.numerics import CPU
 
 
 class LabelCopy:
-    """Puts a copy of `labels` in their place in `batch`, until `restore` is called."""
+    """A copy of `labels`, which takes their place in `batch` from `install` until `restore`."""
 
     def __init__(self, batch: Any, labels: Any) -> None:
         places = _places_of(batch, labels) if isinstance(labels, Tensor) else []
@@ -23,31 +24,35 @@ class LabelCopy:
             )
         self.places, self.original = places, labels
         self.copy = labels.detach().clone(memory_format=torch.contiguous_format)
-        self.values = labels.detach().to(CPU).reshape(-1).long().numpy()
-        for container, key in places:
-            container[key] = self.copy
+        self.given = self.values = labels.detach().to(CPU).reshape(-1).long().numpy()
 
     def write(self, labels: np.ndarray) -> np.ndarray:
-        """Set the labels, one per row of the head, and return what they were."""
+        """Set the labels, and return what they were."""
         before, self.values = self.values, labels
         if (labels != before).any():
             # `data` keeps autograd from refusing a graph that has already read the copy.
             self.copy.data.copy_(torch.from_numpy(labels).to(self.copy.dtype).view_as(self.copy))
         return before
 
+    def install(self) -> None:
+        for container, key in self.places:
+            container[key] = self.copy
+
     def restore(self) -> None:
         for container, key in self.places:
             container[key] = self.original
 
 
-def follows_old_label(gradient: Tensor, old: np.ndarray, new: np.ndarray) -> Tensor:
-    """Return which rows the loss pulls to their `old` label more than to their `new` one, as `(rows, 1)`.
-
-    That happens when the step made its own copy of the labels before it called the head.
-    """
-    by_class = gradient if gradient.shape[1] > 1 else torch.cat([-gradient, gradient], 1)
-    pairs = by_class.gather(1, torch.from_numpy(np.stack([old, new], 1).clip(min=0)).to(gradient.device))
-    return pairs[:, :1] < pairs[:, 1:]
+@contextmanager
+def given_labels(copies: list[LabelCopy]) -> Iterator[None]:
+    """Show the batch as it was loaded. Every callback gets the same batch, and another may have changed its labels."""
+    for copy in copies:
+        copy.restore()
+    try:
+        yield
+    finally:
+        for copy in copies:
+            copy.install()
 
 
 def _places_of(node: Any, labels: Tensor, depth: int = 3) -> list[tuple[Any, Any]]:

@@ -3,7 +3,7 @@
 Start reading at `fit.py`, which runs the stages in order, and at `model.py`, which turns them into verdicts.
 
 - `labels/` is the second factor: the forms that labels take, and how they go wrong.
-- `prior/` is the first factor, estimated out of sample by the AdaCRR loop.
+- `prior/` is the first factor, estimated out of sample. Its `rounds.py` is the whole unaided model.
 - `answers/` is what verified rows add: a correction to the product, and the audit.
 - `head/` fits the head that the user gets.
 - `linear/` holds the solvers that those share.

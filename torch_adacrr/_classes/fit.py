@@ -1,45 +1,39 @@
 """The fit for class labels and tags, from checked rows and labels to a head and a verdict on each label."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._core.intervals import LEAST_ANSWERS
 from .._core.warnings import FitWarning
 from .._loop.iteration import Entry, Monitor
 from .._loop.options import Options
 from .._rows.rows import Rows
-from .answers.audit import LEAST_FAIR_ANSWERS, Audit, Counts, Guesses, take_audit
+from .answers.audit import Audit, Counts, Guesses, take_audit
 from .answers.chance import doubt_answers
 from .answers.correction import Beliefs
 from .answers.learn import learn_from_answers
+from .answers.surprises import Surprises
 from .head.blend import fit_blend
 from .head.constrained import fit_constrained
 from .head.folds import held_out_predictions
 from .head.training import Training
-from .labels.forms import NOT_VERIFIED, Labels, NoiseModel
-from .labels.transition import unevenness
-from .linear.discriminant import DISCRIMINANT, MEANS, SIZES
-from .linear.logistic import probabilities
-from .linear.mixture import fit_mixture
+from .labels.forms import NOT_VERIFIED, Labels, confidence
 from .model import LabelModel, Verdicts
 from .prior.outliers import fit_outliers
-from .prior.rounds import Cleaned, Scoring, run_rounds
-from .prior.scorers import Prior, fit_prior
-from .prior.totals import Totals, find_totals
+from .prior.rounds import ROUNDS, Prior, fit_prior
+from .prior.totals import Totals, clean_totals, find_totals
 from .sample import FOLDS, Sample
 from .split import Split
 
-# People and models err on the rows that the features find hard too, and flips are counted on the easy ones. So a
-# verdict takes a flip to be up to this many times as likely as was counted.
-MOST_FLIP_ODDS = 6.0
-# Those odds are reached once this share of the flips follow a pattern. Flips that are random are counted rightly.
-PATTERNED_SHARE = 0.2
+# A label is worth a look if it would be wrong were flips this many times as likely as counted. People and models err on
+# the rows that the features find hard too, and flips are counted on the easy ones.
+SUSPECT_ODDS = 6.0
 # Groups hide wrong labels once a fold holds this share of a label's rows. Two even groups stay below it.
 CROWDED_SHARE = 0.6
-# The odds fall to their square root once the fair sample has this many answers, which measure what they stand in for.
+# The odds fall to their square root once this many answers are believed, which measure what they stand in for.
 HALVING_ANSWERS = 20
 
 
@@ -50,7 +44,9 @@ class ClassFit(NamedTuple):
     model: LabelModel
     overlap: float  # the share of rows that the features alone would put in another class
     audit: Audit | None
+    surprises: Surprises | None
     fair_reach: float
+    recheck_order: Tensor  # the verified rows, with the answer that most deserves a second look first
     converged: bool
     history: list[Entry]
 
@@ -59,10 +55,11 @@ class SampleFit(NamedTuple):
     model: LabelModel
     prior: Prior
     verdicts: Verdicts
-    converged: bool
     history: list[Entry]
     doubts: list[FitWarning]
     audit: Audit | None = None
+    answer_chances: Tensor | None = None  # for each verified row, the chance of its answer by all else that is known
+    surprises: Surprises | None = None
 
 
 def fit_classes(
@@ -82,11 +79,18 @@ def fit_classes(
     split = Split(rows, labels, groups, draws, options.seed, monitor)
     totals, counts = find_totals(split), Counts(*rows.group.sum(Counts.of(labels)).tolist())
 
+    rounds = min(ROUNDS, monitor.limit)
+    if not split.whole:
+        first = rows.group.once(
+            lambda: fit_prior(split.sample, split.sample.labels, totals, 1, monitor.aside(1)), rows.device
+        )
+        totals = clean_totals(split, totals, first.evened_heads(), first.noise)
+
     def fit_on_sample() -> SampleFit:
-        cleaned = run_rounds(split.sample, totals, options.seed, monitor)
-        found = fit_label_model(split.sample, totals, cleaned, monitor)
+        prior = fit_prior(split.sample, split.sample.labels, totals, rounds, monitor)
+        found = fit_label_model(split.sample, prior, monitor)
         if (split.sample.labels.verified >= 0).any():
-            return add_answers(found, cleaned, split, totals, counts, monitor)
+            return add_answers(found, split, totals, counts, monitor)
         return found
 
     found = rows.group.once(fit_on_sample, rows.device)
@@ -97,66 +101,81 @@ def fit_classes(
     training = training.balanced() if class_weights is None else replace(training, class_weights=class_weights)
     basis, prior = split.sample.basis, found.prior
     if options.fixed_l2 is not None or options.is_sparse(rows.features) or not options.fit_intercept:
-        basis, head, converged = fit_constrained(training, rows.gather(split.picked), prior.l2, options)
+        basis, head, converged = fit_constrained(training, split, options)
     else:
-        head, converged = fit_blend(training, split, prior, found.verdicts, descend=options.update == "gd")
+        head, converged = fit_blend(training, split, prior, found.verdicts, descend=options.update == "gd"), True
     weight, bias = basis.to_raw(head.flatten(1))
-    overlap = float(1 - probabilities(prior.logits).amax(-1).mean())
-    converged &= found.converged
+    overlap = float(1 - prior.chances.amax(-1).mean())
+    converged &= rounds == ROUNDS
     return ClassFit(
-        weight, bias, verdicts, found.model, overlap, found.audit, split.fair_reach, converged, found.history
+        weight,
+        bias,
+        verdicts,
+        found.model,
+        overlap,
+        found.audit,
+        found.surprises,
+        split.fair_reach,
+        _recheck_order(split, found, draws),
+        converged,
+        found.history,
     )
 
 
-def fit_label_model(sample: Sample, totals: Totals, cleaned: Cleaned, monitor: Monitor) -> SampleFit:
-    """Fit the final prior and the noise to what the loop has cleaned, and then the outliers."""
+def fit_label_model(sample: Sample, prior: Prior, monitor: Monitor) -> SampleFit:
+    """Make the model that judges rows from what the rounds found, and judge the sample by it."""
     labels, basis, doubts = sample.labels, sample.basis, []
-    prior = fit_prior(sample, totals, cleaned, monitor)
-    X, chances = sample.columns(), probabilities(prior.logits)
-
-    noise, outliers = prior.noise, None
-    if not _beats_chance(cleaned.scoring):
-        noise = labels.estimate_noise(chances, torch.zeros_like(totals.flips), None)
+    X, noise, outliers = sample.columns(), prior.noise, None
+    if not prior.useful:
         if len(X) >= 4 * FOLDS * labels.classes:  # with fewer rows, nobody expects more
             doubts.append(FitWarning("The features predict held-out labels no better than chance: all were kept."))
     elif labels.given.shape[1] == 1:
-        outliers = fit_outliers(X, chances[:, 0], cleaned.scoring.evidence[:, 0])
-    head, odds = basis.to_columns(prior.heads.mean(1)), _flip_odds(noise, chances.sum(0))
-    model = LabelModel(replace(basis, axes=None), head, noise, outliers, None, odds)
-    verdicts = Verdicts.of(*model.posterior(X, chances, labels), labels, model.flip_factors(labels))
-    return SampleFit(model, prior, verdicts, cleaned.converged, monitor.history, doubts)
+        outliers = fit_outliers(X, prior.chances[:, 0], labels.likelihood(noise)[:, 0])
+
+    # Votes that meet other votes show how often annotators err, and need no allowance.
+    alone, halfway = 1 - (noise.voters.met if noise.voters else 0.0), prior.scale.sqrt()
+    odds = (SUSPECT_ODDS / halfway) ** alone, halfway**alone
+    model = LabelModel(
+        replace(basis, axes=None), basis.to_columns(prior.evened_heads().mean(1)), noise, outliers, None, *odds
+    )
+    verdicts = model.verdicts_from(*model.posterior(X, prior.chances, labels), labels)
+    return SampleFit(model, prior, verdicts, monitor.history, doubts)
 
 
-def add_answers(
-    found: SampleFit, cleaned: Cleaned, split: Split, totals: Totals, counts: Counts, monitor: Monitor
-) -> SampleFit:
+def add_answers(found: SampleFit, split: Split, totals: Totals, counts: Counts, monitor: Monitor) -> SampleFit:
     """Correct the label model by the verified rows, and audit the outcome on the fair sample."""
     monitor.show("learning from the verified rows")
     sample, labels, fair = split.sample, split.sample.labels, split.draws <= split.fair_reach
-    X, chances, answers = sample.columns(), probabilities(found.prior.logits), labels.verified[:, 0]
+    X, chances, answers = sample.columns(), found.prior.chances, labels.verified[:, 0]
     before, outlier = found.model.posterior(X, chances, labels)
     beliefs = Beliefs(X, chances[:, 0], before[:, 0], labels.given[:, 0])
     doubts = doubt_answers(beliefs, answers)
     learnt = learn_from_answers(split, beliefs, fair)
 
-    fair_answers = int((fair & (answers >= 0)).sum())
-    assert found.model.flip_odds is not None
-    odds = found.model.flip_odds ** (HALVING_ANSWERS / (HALVING_ANSWERS + fair_answers))
-    model = replace(found.model, correction=learnt.model, flip_odds=odds)
-    factors = model.flip_factors(labels)
-    prior = _away_from_recorded(found.prior, fair_answers / (fair_answers + labels.classes))
+    fair_answers, model = int((fair & (answers >= 0)).sum()), found.model
+    assert model.flip_odds is not None and model.suggestion_odds is not None
+    power = HALVING_ANSWERS / (HALVING_ANSWERS + learnt.believed.clamp(min=fair_answers))
+    model = replace(
+        model, correction=learnt.model, flip_odds=model.flip_odds**power, suggestion_odds=model.suggestion_odds**power
+    )
     posterior, audit = learnt.posterior[:, None], None
-    if fair_answers >= LEAST_FAIR_ANSWERS:
+    if fair_answers >= LEAST_ANSWERS:
         unanswered = replace(labels, verified=torch.full_like(labels.verified, NOT_VERIFIED))
-        suggested = Verdicts.of(posterior, outlier, unanswered, factors).suggested[:, 0]
-        predicted = held_out_predictions(sample, totals, prior, cleaned, learnt, monitor)
-        audit = take_audit(labels, Guesses(learnt.posterior, suggested, predicted), fair, split.drawn, counts)
-    return found._replace(
-        model=model,
-        prior=prior,
-        verdicts=Verdicts.of(posterior, outlier, labels, factors),
-        doubts=found.doubts + doubts,
-        audit=audit,
+        suggested = model.verdicts_from(posterior, outlier, unanswered).suggested[:, 0].long()
+        predicted = held_out_predictions(sample, totals, found.prior, learnt, fair, monitor)
+        audit = take_audit(
+            labels, Guesses(learnt.posterior, suggested, predicted), fair, split.drawn, sample.copies, counts
+        )
+    verdicts = model.verdicts_from(posterior, outlier, labels)
+    return SampleFit(
+        model,
+        found.prior,
+        verdicts,
+        found.history,
+        found.doubts + doubts,
+        audit,
+        confidence(learnt.posterior, answers),
+        Surprises.of(labels, learnt),
     )
 
 
@@ -164,34 +183,19 @@ def judge_all(split: Split, found: SampleFit) -> Verdicts:
     """Return the verdicts on this process's rows. A row outside the sample is judged by its fold's linear scorers."""
     verdicts = Verdicts(*(field.new_empty(split.rows.count, *field.shape[1:]) for field in found.verdicts))
     verdicts.write(split.picked, found.verdicts.take(split.own_places()))
-    heads = split.sample.basis.to_columns(found.prior.heads)
+    heads = split.sample.basis.to_columns(found.prior.evened_heads())
     for chunk in split.outside("judging the labels", found.model.width):
         verdicts.write(chunk.rows, found.model.verdicts(chunk.X, chunk.held_out(heads), chunk.labels))
     return verdicts
 
 
-def _away_from_recorded(prior: Prior, share: float) -> Prior:
-    """Give a `share` of the class means' weight in the head to the discriminant. Answers cannot correct the former."""
-    blend = prior.blend.clone()
-    blend[DISCRIMINANT] += share * blend[MEANS]
-    blend[MEANS] *= 1 - share
-    return prior._replace(blend=blend)
-
-
-def _beats_chance(scoring: Scoring) -> bool:
-    """Return whether the scorers predict held-out labels better than the classes' sizes alone do.
-
-    Useless features gain a little by luck, so each scorer's weight is charged as in Schwarz's criterion (BIC).
-    """
-    by_sizes = fit_mixture(scoring.scores[SIZES, None], torch.ones_like(scoring.weights[:1]), scoring.evidence, 3)
-    scorers, rows = scoring.scores.shape[:2]
-    return bool((scoring.log_likelihood - by_sizes.log_likelihood).sum() > scorers / 2 * math.log(rows))
-
-
-def _flip_odds(noise: NoiseModel, sizes: Tensor) -> Tensor:
-    """Return the factor on the odds of a flip in a verdict. Votes that meet other votes need none."""
-    patterned = (unevenness(noise.transition, sizes) / PATTERNED_SHARE).clamp(max=1)
-    return MOST_FLIP_ODDS ** (patterned * (1 - (noise.voters.met if noise.voters else 0.0)))
+def _recheck_order(split: Split, found: SampleFit, draws: Tensor) -> Tensor:
+    """A slip is an answer that nothing else supports. One in the fair sample costs more, as it also sways the audit."""
+    rows = (split.labels.verified[:, 0] >= 0).nonzero()[:, 0]
+    if found.answer_chances is None:
+        return rows
+    chances = torch.ones_like(draws).index_copy_(0, split.picked, found.answer_chances[split.own_places()].to(draws))
+    return rows[(chances[rows] / (1 + (draws[rows] <= split.fair_reach))).argsort(stable=True)]
 
 
 def _doubt_groups(sample: Sample) -> list[FitWarning]:

@@ -1,55 +1,34 @@
 """The label model, and its verdicts. The fit, `result.judge` and the callback all judge rows here."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._core.record import Record
-from .._loop.iteration import mask_at
 from .answers.correction import AnswerModel, Beliefs
-from .format_2 import Correction, Noise
-from .labels.forms import Labels, NoiseModel, confidence
+from .labels.forms import Labels, NoiseModel, confidence, one_hot
 from .linear.basis import SOFT_CLASSES, Basis, apply_head
 from .linear.logistic import normalised, probabilities
 from .prior.outliers import Outliers
-from .prior.rounds import EVEN_ODDS
-from .prior.scorers import RELABELLED_WEIGHT
-from .sample import FOLDS
+
+if TYPE_CHECKING:
+    from .._legacy.results import Correction, Noise
 
 
 class Verdicts(NamedTuple):
-    """Each is `(rows, outputs)`, and the last two have a third dimension."""
+    """Each is `(rows, outputs)`, and the last two have a third dimension. Classes are held as 16-bit integers."""
 
     mask: Tensor
     confidence: Tensor
     suggested: Tensor
+    alternative: Tensor
     relabelled: Tensor
     margin: Tensor  # between the two likeliest classes
     weight: Tensor  # in the fit of the head
     soft_classes: Tensor
     soft_masses: Tensor
-
-    @classmethod
-    def of(cls, posterior: Tensor, outlier: Tensor, labels: Labels, flip_factors: Tensor | None) -> "Verdicts":
-        """Return the verdicts that follow from the posterior, and from each row's probability of being an `outlier`.
-
-        The soft labels are the posterior itself. The rest take each flip to be `flip_factors` times as likely.
-        """
-        posterior, outlier = labels.or_verified(posterior), outlier * (labels.verified < 0)
-        masses, classes = posterior.topk(min(SOFT_CLASSES, labels.classes))
-        unverified = (labels.verified < 0) * (1 - confidence(posterior, labels.given))
-        weight = (1 - outlier) * (1 - (1 - RELABELLED_WEIGHT) * unverified)
-
-        doubting = posterior if flip_factors is None else normalised(flip_factors * posterior)
-        right = confidence(doubting, labels.given) * (1 - outlier)
-        # The paper's jitter lets the loop escape a fixed point. A last verdict needs none.
-        mask = mask_at(1 - right.T, EVEN_ODDS).T
-        likeliest, ranked = doubting.topk(2)
-        suggested, margin = ranked[..., 0], likeliest[..., 0] - likeliest[..., 1]
-        relabelled = ~mask & (labels.given >= 0) & (outlier < EVEN_ODDS) & (suggested != labels.given)
-        return cls(mask, right, suggested, relabelled, margin, weight, classes.short(), normalised(masses))
 
     @classmethod
     def join(cls, parts: list["Verdicts"]) -> "Verdicts":
@@ -70,22 +49,19 @@ class Verdicts(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LabelModel(Record):
-    """All that it takes to judge a row."""
+    """All that it takes to judge a row.
+
+    The posterior under `noise` gives the head's soft labels. The suspects and the suggested labels each take a flip to
+    be some other number of times as likely, because a mistake costs each of them differently.
+    """
 
     columns: Basis
     head: Tensor  # the prior of a new row, on the standardised columns
-    noise: NoiseModel | Noise
+    noise: "NoiseModel | Noise"
     outliers: Outliers | None = None
-    correction: AnswerModel | Correction | None = None
-    flip_odds: Tensor | None = None  # (outputs,): see `Verdicts.of`
-
-    @classmethod
-    def of_head(cls, weight: Tensor, bias: Tensor, transition: Tensor, given: Tensor) -> "LabelModel":
-        """Return the model of a result of format 1. As there, the labels of a class with few rows are trusted."""
-        rare = given[given >= 0].bincount(minlength=len(weight)) < FOLDS
-        transition = transition.float().where(~(rare | rare[:, None]), torch.eye(len(rare), device=rare.device).float())
-        head = torch.cat([weight.T, bias[None]])[:, None].float()
-        return cls(Basis.unchanged(torch.ones_like(weight[0])), head, NoiseModel(transition[None]))
+    correction: "AnswerModel | Correction | None" = None
+    flip_odds: Tensor | None = None  # (outputs,): for the suspects
+    suggestion_odds: Tensor | None = None  # (outputs,): for `suggested`. Results before format 4 use `flip_odds`
 
     @property
     def width(self) -> int:
@@ -105,15 +81,45 @@ class LabelModel(Record):
         if self.correction is not None:
             beliefs = Beliefs(standardised, prior[:, 0], posterior[:, 0], labels.given[:, 0])
             posterior = self.correction.apply(beliefs)[:, None]
-        return Verdicts.of(posterior, outlier, labels, self.flip_factors(labels))
+        return self.verdicts_from(posterior, outlier, labels)
 
-    def flip_factors(self, labels: Labels) -> Tensor | None:
-        """Return `flip_odds` for each row and class, but never so high that a label would count against itself."""
-        if self.flip_odds is None:
-            return None
+    def verdicts_from(self, posterior: Tensor, outlier: Tensor, labels: Labels) -> Verdicts:
+        """Return the verdicts that follow from the posterior, and from each row's probability of being an `outlier`."""
+        unanswered = posterior
+        posterior, outlier = labels.or_verified(posterior), outlier * (labels.verified < 0)
+        masses, classes = posterior.topk(min(SOFT_CLASSES, labels.classes))
+        doubting = self._with_odds(posterior, labels, self.flip_odds)
+        likeliest = (
+            doubting if self.suggestion_odds is None else self._with_odds(posterior, labels, self.suggestion_odds)
+        )
+
+        right = confidence(doubting, labels.given).minimum(confidence(likeliest, labels.given)) * (1 - outlier)
+        chances, best = likeliest.max(-1)
+        suggested = best.where(chances > confidence(likeliest, labels.given), labels.given)
+        # A label that an answer confirms leaves no chance to any other, so the model's own ranking decides.
+        others = (unanswered + likeliest).sub_(one_hot(labels.given, labels.classes), alpha=3)
+        alternative = suggested.where(suggested != labels.given, others.argmax(-1))
+        relabelled = (labels.given >= 0) & (outlier < 0.5) & (suggested != labels.given)
+        margin = doubting.topk(2).values.diff()[..., 0].neg_()
+        return Verdicts(
+            right > 0.5,
+            right,
+            suggested.short(),
+            alternative.short(),
+            relabelled,
+            margin,
+            1 - outlier,
+            classes.short(),
+            normalised(masses),
+        )
+
+    def _with_odds(self, posterior: Tensor, labels: Labels, odds: Tensor | None) -> Tensor:
+        """Return the posterior if flips were `odds` times as likely, short of a label's counting against itself."""
+        if odds is None:
+            return posterior
         rates = Labels.likelihood(labels, NoiseModel(self.noise.transition))
         most = (confidence(rates, labels.given)[..., None] / rates).nan_to_num_(1.0).clamp_(min=1)
-        return torch.minimum(labels.flip_factors(self.flip_odds), most)
+        return normalised(torch.minimum(labels.flip_factors(odds), most).mul_(posterior))
 
     def posterior(self, standardised: Tensor, prior: Tensor, labels: Labels) -> tuple[Tensor, Tensor]:
         """Return the posterior before any answer is used, and the probability that a row belongs to no class at all."""

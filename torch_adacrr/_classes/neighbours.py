@@ -56,18 +56,8 @@ class Neighbours:
         self.nearest = [nearest.gather(1, order[:, :count]) for count in VOTERS]
         self.weights = [(~own[:, :count]).float() / count for count in VOTERS]
 
-    def held_out(self, posteriors: Tensor, folds: Tensor) -> list[Tensor]:
-        """Return log votes from `(rows, folds, outputs, classes)` posteriors, each row's by those of its own fold."""
-        table, count = posteriors.flatten(0, 1), posteriors.shape[1]
+    def log_votes(self, shares: Tensor) -> list[Tensor]:
+        """Return, for each number of voters, the log of their votes. `shares` is `(rows, outputs, classes)`."""
         pairs = zip(self.nearest, self.weights, strict=True)
-        return [_log_votes(table, rows * count + folds[:, None], weights) for rows, weights in pairs]
-
-    def by_every_fold(self, posteriors: Tensor, place: slice) -> list[Tensor]:
-        """Return the log votes for the rows at `place`, by the posteriors of each fold."""
-        pairs = zip(self.nearest, self.weights, strict=True)
-        return [_log_votes(posteriors, rows[place], weights[place]) for rows, weights in pairs]
-
-
-def _log_votes(table: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
-    votes = embedding_bag(rows, table.flatten(1), mode="sum", per_sample_weights=weights)
-    return votes.add_(EVEN_SHARE / table.shape[-1]).log_().unflatten(1, table.shape[1:])
+        votes = (embedding_bag(rows, shares.flatten(1), mode="sum", per_sample_weights=own) for rows, own in pairs)
+        return [part.add_(EVEN_SHARE / shares.shape[-1]).log_().view_as(shares) for part in votes]

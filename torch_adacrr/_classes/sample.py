@@ -9,14 +9,15 @@ from .._core.numerics import CPU, count_alike, seeded
 from .._rows.fingerprint import row_hashes
 from . import neighbours
 from .labels.forms import Labels, one_hot
-from .linear.basis import Basis, apply_head
+from .linear.basis import Basis, apply_head, class_sums
+from .linear.discriminant import COVARIANCE_AXES
 
 FOLDS = 5
 MOST_ROWS = 20_000
 
 
 def sample_size(logits: int, features: int) -> int:
-    """Return `MOST_ROWS`, or fewer if the features, or the folds' posteriors, would take over 200 MB."""
+    """Return `MOST_ROWS`, or fewer if the features, or the scorers' logits, would take over 200 MB."""
     return min(MOST_ROWS, 50_000_000 // max(features, 2 * FOLDS * logits))
 
 
@@ -30,12 +31,15 @@ class Sample:
         order: For each row here, its position among the rows that were passed in.
         places: The rows of each fold.
         own_fold: `(rows, folds, 1, 1)`: one where the row is in the fold.
-        copies: For each row, how many copies of it there are, itself included.
+        groups: For each row, a number below the count of rows that it shares with its copies and its group.
+        copies: The same, for its copies alone.
+        training_rows: For each fold, how many rows the other folds have.
+        second: `(folds, axes, axes)`: the mean of `z zᵀ` over those rows, on the leading axes.
         believed: For each row, whether its answer, if it has one, may tune the scorers.
     """
 
     def __init__(self, X: Tensor, labels: Labels, groups: Tensor | None, believed: Tensor, seed: int) -> None:
-        hashes, basis = row_hashes(X), Basis.of_columns(X)
+        hashes, basis = row_hashes(X), Basis.of_columns(X, labels.shares())
         standardised = basis.standardise(X)
         direction = torch.randn(X.shape[1], generator=seeded(seed), device=CPU, dtype=torch.float32)
         order = (standardised @ direction.to(X.device)).argsort(stable=True)
@@ -55,22 +59,34 @@ class Sample:
 
         self.Z, self.labels, self.believed = Z[self.order], labels.take(self.order), believed[self.order]
         self.neighbours = neighbours.Neighbours(by_fold.argsort()[nearest[by_fold]], leaders[by_fold])
-        self.copies = count_alike(_group_leaders(keys[:1], nearest, before_gap, labels.given[order, 0]))[by_fold]
+        self.groups = leaders[by_fold]
+        self.copies = self.groups
+        if groups is not None:
+            self.copies = _group_leaders(keys[:1], nearest, before_gap, labels.given[order, 0])[by_fold]
         self.own_fold = one_hot(self.folds, FOLDS)[..., None, None]
         edges = torch.searchsorted(self.folds, torch.arange(FOLDS + 1, device=Z.device)).tolist()
         self.places = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+        self.training_rows = (len(Z) - self.own_fold.sum(0).flatten()).clamp(min=1)
+        grams = torch.stack([part.T @ part for part in (self.Z[place, :COVARIANCE_AXES] for place in self.places)])
+        self.second = (grams.sum(0) - grams).div_(self.training_rows[:, None, None])
 
     def columns(self) -> Tensor:
         """Return the rows on the standardised columns."""
         assert self.basis.axes is not None
         return self.Z @ self.basis.axes.T
 
-    def evidence(self, likelihood: Tensor) -> Tensor:
-        """Return what the scorers are tuned to predict: the labels' `likelihood`, or a row's believed answer.
+    def possible_classes(self, labels: Labels) -> Tensor:
+        """Return ones for each row and class, but zero for a class that the row's believed answer rules out.
 
         Tuned on answers that were picked by their class, the scorers would learn to favour that class.
         """
-        return self.labels.or_verified(likelihood).where(self.believed[:, None, None], likelihood)
+        answers = labels.verified.where(self.believed[:, None], -1)
+        return one_hot(answers, labels.classes).add_(answers[..., None] < 0)
+
+    def sums(self, weights: Tensor) -> Tensor:
+        """Return for each fold the `class_sums` of the other folds' rows, as `(axes + 1, folds, outputs, classes)`."""
+        own = torch.stack([class_sums(self.Z[place], weights[place]) for place in self.places], 1)
+        return own.sum(1, keepdim=True) - own
 
     def held_out(self, heads: Tensor) -> Tensor:
         """Return each row's logits by its own fold's head. `heads` is `(axes + 1, folds, ...)`, and may end early."""

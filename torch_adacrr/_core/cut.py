@@ -31,6 +31,12 @@ VALLEY_DEPTH = 0.2
 LEAST_SHARE = 0.02
 
 
+def typical_size(residuals: Tensor) -> Tensor:
+    """Return the geometric mean of the finite, non-zero magnitudes, as `(..., 1)`. It is the unit for `histogram`."""
+    logs = residuals.abs().log().nan_to_num(math.nan, math.nan, math.nan)
+    return logs.nanmean(-1, keepdim=True).nan_to_num(0.0).exp()
+
+
 def histogram(residuals: Tensor) -> Tensor:
     """Count `(..., n)` residuals into `(..., BINS)` bins by magnitude. NaN and infinity are not counted."""
     position = residuals.abs().float().log2_().sub_(LOWEST_OCTAVE).mul_(BINS_PER_OCTAVE)

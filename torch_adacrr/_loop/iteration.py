@@ -1,4 +1,4 @@
-"""The AdaCRR loop. Every fit in the package, of any task, is a `Problem` run through `iterate`."""
+"""The loop of a whole regression fit, `iterate`, and the `Monitor` that records the iterations of any fit."""
 
 import sys
 from typing import Literal, NamedTuple, Protocol
@@ -6,9 +6,6 @@ from typing import Literal, NamedTuple, Protocol
 from torch import Tensor
 from tqdm import tqdm
 
-from .. import functional
-from .._core import buckets
-from .._core.numerics import seeded
 from .._core.warnings import FitWarning
 
 Entry = dict[str, float | str]
@@ -26,7 +23,7 @@ class Problem(Protocol):
         """Score every row under the current fit."""
 
     def select(self, residuals: Tensor) -> Tensor:
-        """Choose the cut, and mask with `mask_at`."""
+        """Choose the cut, and return the mask."""
 
     def update(self, residuals: Tensor, mask: Tensor) -> Outcome:
         """Refit on the kept rows."""
@@ -42,17 +39,6 @@ def iterate(problem: Problem, monitor: "Monitor", stage: str) -> bool:
         if outcome.settled:
             return True
     return False
-
-
-def mask_at(residuals: Tensor, cut: Tensor | float, seed: int | None = None) -> Tensor:
-    """AdaHT along the last dimension, with the interval and γ that put its threshold at `cut`.
-
-    The cut was chosen from all the rows, so every chunk and process can mask its own. The same seed gives the same
-    draws at each iteration, which lets the mask come to rest. With no seed there is no jitter.
-    """
-    gamma = buckets.single_bucket_gamma(residuals.shape[-1])
-    jitter, generator = (0.0, None) if seed is None else (buckets.JITTER, seeded(seed, residuals.device))
-    return functional.adaht_mask(residuals, 2 * cut, gamma=gamma, jitter=jitter, dim=-1, generator=generator)
 
 
 class Monitor:

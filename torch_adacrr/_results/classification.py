@@ -1,7 +1,7 @@
 """The result for class labels, votes and shares."""
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
@@ -18,9 +18,14 @@ from .._core.numerics import CPU, plain_numerics
 from .._inputs.arrays import Array
 from .._inputs.dataset import Dataset
 from .._inputs.labels import ReadLabels, read_new_labels
+from .._legacy import results as legacy
 from .annotators import Annotators, tally_annotators
+from .base import data_frame
 from .labels import LabelResult, judge_rows, shared_fields
 from .verdict import Verdict
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -32,12 +37,14 @@ class ClassificationResult(LabelResult):
     Attributes:
         classes: The sorted labels. Row `i` of `weight` belongs to `classes[i]`.
         given_index: Per row, the position in `classes` of its given label, or -1 where the row is not present.
-        suggested_index: Per row, the position in `classes` of its most probable label.
-        confidence: Per row, the probability that its given label is right. Zero where the row is not present.
-        relabelled: Per row, whether it was masked and then trained on under its suggested label. A masked row that
-            resembles no class is not.
+        suggested_index: Per row, the position in `classes` of its `suggested` label.
+        confidence: Per row, a cautious probability that its given label is right, which makes the row a suspect when
+            it is under a half. It is zero where the row is not present.
+        relabelled: Per row, whether `suggested` differs from the given label. A row that resembles no class does not
+            count, as the head does not learn from it.
         verified: Per row, whether it was verified. Its `confidence` is then 1 or 0, and `suggested` is the answer.
-        transition: `(classes, classes)`: the probability that true class `i` was labelled `j`.
+        transition: `(classes, classes)`: the probability that true class `i` was labelled `j`. It follows the answers,
+            and without them misses errors that follow the features. `by_class` counts the answers behind it.
         overlap: The share of rows that the features alone are expected to put in the wrong class.
         audit: What the verified rows of the fair sample show, or `None` until it has 20. See `to_verify`.
         annotators: With `Votes`, each annotator's record. Otherwise `None`.
@@ -51,8 +58,11 @@ class ClassificationResult(LabelResult):
     verified: Tensor = field(default=None)  # type: ignore[assignment]
     annotators: Annotators = field(default=None)  # type: ignore[assignment]
     audit: Audit | None = None
+    _alternative_index: Tensor | None = None
     _review_order: Tensor | None = None
+    _recheck_order: Tensor | None = None
     _share_columns: list[Any] | None = None
+    _of_callback: bool = False
 
     def __post_init__(self) -> None:
         if self.verified is None:
@@ -60,8 +70,13 @@ class ClassificationResult(LabelResult):
 
     @property
     def suggested(self) -> Any:
-        """Per row, the most probable label."""
+        """Per row, the label to use: the given one, unless another is more likely. A suspect may keep its label."""
         return self._labels(self.suggested_index)
+
+    @property
+    def alternative(self) -> Any:
+        """Per row, the likeliest class other than the given one. It is what to show beside a suspect."""
+        return self._labels(self._alternatives())
 
     def predict(self, X: Any) -> Any:
         best = self._linear(X).argmax(1)
@@ -85,6 +100,45 @@ class ClassificationResult(LabelResult):
             order = rows[row_draws(rows, 0).argsort()].to(self.present.device)
         return order[:k].long()
 
+    def to_recheck(self, k: int) -> Tensor:
+        """The positions of at most `k` verified rows, with the answer that most deserves a second look first.
+
+        Ask for them again later, without showing the first answer. To mend one, replace its entry in `verified`.
+        """
+        check_integer("k", k, 0)
+        order = self._recheck_order
+        if order is None:  # before format 4 only the corrections stand out
+            rows = self.verified.nonzero()[:, 0]
+            order = rows[self.confidence[rows].argsort(stable=True)]
+        return order[:k]
+
+    def by_class(self) -> "pandas.DataFrame":
+        """A table with a line for each given class.
+
+        It counts the class's `rows`, its `suspects`, its `answers`, and the answers that were `corrections`.
+        `taken_for` is the commonest `alternative` of its suspects, or `None` if it has none.
+        """
+        names, present = self.classes.tolist(), self.present.to(CPU)
+        given, suspect, verified, other = (
+            part.to(CPU).flatten()[present]
+            for part in (self.given_index, ~self.mask, self.verified, self._alternatives())
+        )
+        counted = {
+            "rows": given,
+            "suspects": given[suspect],
+            "answers": given[verified],
+            "corrections": given[verified & suspect],
+        }
+        table: dict[str, Any] = {name: part.bincount(minlength=len(names)).tolist() for name, part in counted.items()}
+        pairs, counts = (given * len(names) + other)[suspect].unique(return_counts=True)
+        commonest = dict(divmod(pair, len(names)) for pair in pairs[counts.argsort(stable=True)].tolist())
+        frame = data_frame(table, names)
+        taken_for = [names[commonest[own]] if own in commonest else None for own in range(len(names))]
+        import pandas  # which `data_frame` has found
+
+        # As any other type, classes would turn into floats, and `None` into NaN.
+        return frame.assign(taken_for=pandas.Series(taken_for, frame.index, dtype=object))
+
     @plain_numerics()
     def judge(self, X: Any, y: Any) -> Verdict:
         data = self._read(X, y)
@@ -96,7 +150,12 @@ class ClassificationResult(LabelResult):
         shape = (-1, 1) if getattr(data.y, "shape", ())[1:] == (1,) else (-1,)
         mask, labelled, confidence, suggested = (
             part.to(data.device)
-            for part in (found.mask, (labels.given[:, 0] >= 0) | unknown, found.confidence[:, 0], found.suggested[:, 0])
+            for part in (
+                found.mask,
+                (labels.given[:, 0] >= 0) | unknown,
+                found.confidence[:, 0],
+                found.suggested[:, 0].long(),
+            )
         )
         return Verdict(
             mask=mask.view(shape),
@@ -104,12 +163,18 @@ class ClassificationResult(LabelResult):
             suspicion=-confidence.view(shape),
             confidence=confidence.to(self.confidence.dtype),
             suggested=self._labels(suggested),
+            alternative=self._labels(found.alternative[:, 0].long().to(data.device)),
         )
 
     def _findings(self, suspects: int) -> dict[str, str]:
         checked, audit = int(self.verified.sum()), self.audit
         if audit is None:
             advice = f"To learn how many are wrong, check the rows to_verify({FIRST_FAIR}) and refit with verified=."
+            if self._of_callback:
+                advice = (
+                    f"To learn how many are wrong, check the rows of callback.to_verify({FIRST_FAIR}), and train with "
+                    "NoisyLabelFilter(verified=). Both use your own row numbers."
+                )
             return (
                 super()._findings(suspects) | ({"verified": f"{checked:,} rows"} if checked else {}) | {"next": advice}
             )
@@ -121,8 +186,13 @@ class ClassificationResult(LabelResult):
             "accuracy": f"{audit.accuracy} of new rows get their true class from the head",
         }
 
+    def _alternatives(self) -> Tensor:
+        if self._alternative_index is None:
+            return legacy.alternatives(self.given_index, self.suggested_index, self.transition)
+        return self._alternative_index.long()
+
     def _label_model(self) -> LabelModel:
-        return self._model or LabelModel.of_head(self.weight, self.bias, self.transition, self.given_index)
+        return self._model or legacy.model_of_format_1(self.weight, self.bias, self.transition, self.given_index)
 
     def _labels(self, index: Tensor) -> Any:
         return self.classes[index if isinstance(self.classes, Tensor) else index.to(CPU).numpy()]
@@ -147,26 +217,30 @@ def classification_result(
 ) -> ClassificationResult:
     """`labels` are those of the rows that were fitted, and `read.labels` those of every row."""
     rows, verdicts, answers = data.rows, found.verdicts, read.labels.verified[:, 0]
+    looked_at = labels.verified[:, 0] != NOT_VERIFIED
+    counts = rows.group.sum(torch.stack([looked_at.sum(), (looked_at & (draws <= found.fair_reach)).sum()])).tolist()
+    order = offer_order(draws, verdicts.margin[:, 0], labels.verified[:, 0], found.fair_reach, *counts)
+    recheck = found.recheck_order
+    if rows.present is not None:
+        positions = rows.present.nonzero()[:, 0]
+        order, recheck = positions[order].int(), positions[recheck]
     fields, given, suggested = shared_fields(data, labels, found)
     fields |= {"mask": fields["mask"].view(len(given), *read.shape), "confidence": fields["confidence"][:, 0]}
     if isinstance(labels, VoteLists):
         fields["annotators"] = tally_annotators(read.annotators or [], labels, verdicts, rows.group)
-    looked_at = labels.verified[:, 0] != NOT_VERIFIED
-    counts = rows.group.sum(torch.stack([looked_at.sum(), (looked_at & (draws <= found.fair_reach)).sum()])).tolist()
-    order = offer_order(draws, verdicts.margin[:, 0], labels.verified[:, 0], found.fair_reach, *counts)
-    if rows.present is not None:
-        order = rows.present.nonzero()[order, 0].int()
     return ClassificationResult(
         **fields | {"transition": fields["transition"][0]},
         weight=found.weight.to(rows.dtype).contiguous(),
         bias=found.bias.to(rows.dtype),
         classes=read.classes,
         given_index=given[:, 0],
-        suggested_index=suggested[:, 0].where(answers < 0, answers),
+        suggested_index=answers.where(answers >= 0, suggested[:, 0]),
         relabelled=data.expand(verdicts.relabelled[:, 0], False),
         verified=answers >= 0,
         ignore_index=ignore_index,
         audit=found.audit,
+        _alternative_index=data.expand(verdicts.alternative[:, 0], suggested[:, 0]),
         _review_order=order,
+        _recheck_order=recheck,
         _share_columns=read.share_columns,
     )

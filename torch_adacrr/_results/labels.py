@@ -39,15 +39,17 @@ def shared_fields(data: Dataset, labels: Labels, found: ClassFit) -> tuple[dict[
     """The fields of a `LabelResult`, with one column per output; and the given and suggested classes of every row."""
     rows, verdicts = data.rows, found.verdicts
     given = data.expand(labels.given, -1)
-    unjudged = torch.zeros_like(given)
+    unjudged = torch.zeros_like(given, dtype=torch.int16)
     if rows.present is not None:  # an absent row gets the head's prediction
         for place, chunk in data.every_row.chunks(len(found.bias)):
             logits = torch.addmm(found.bias, chunk.double(), found.weight.T)
-            unjudged[place] = logits.unflatten(1, (-1, labels.classes)).argmax(-1)
+            unjudged[place] = logits.unflatten(1, (-1, labels.classes)).argmax(-1).short()
 
     counts = rows.group.sum(expected_counts(verdicts.soft_classes, verdicts.soft_masses, labels.given, labels.classes))
     labelled, right = torch.stack([counts.sum(), counts.diagonal(dim1=1, dim2=2).sum()]).tolist()
     counts.diagonal(dim1=1, dim2=2).add_(1e-6)
+    if found.surprises is not None:
+        counts = found.surprises.added_to(counts)
     fields = {
         "mask": data.expand(verdicts.mask, False),
         "present": (given >= 0).any(1),

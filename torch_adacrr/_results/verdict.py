@@ -18,7 +18,8 @@ class Verdict:
         labelled: Shaped like `mask`, and `False` where there was no label. Those are neither kept nor suspected.
         suspicion: Shaped like `mask`, and higher for a label that is more likely wrong.
         confidence: For classes and tags, the probability that each given label is right.
-        suggested: For classes and tags, the most probable label.
+        suggested: For classes and tags, the label to use: the given one, unless another is more likely.
+        alternative: For classes, the likeliest class other than the given one.
         residuals: For regression, `y` minus the prediction.
     """
 
@@ -27,6 +28,7 @@ class Verdict:
     suspicion: Tensor
     confidence: Any = None
     suggested: Any = None
+    alternative: Any = None
     residuals: Any = None
 
     def suspects(self, k: int | None = None) -> Tensor:

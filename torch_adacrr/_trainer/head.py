@@ -3,9 +3,27 @@
 import torch
 from torch import Tensor, nn
 
+from .._classes.head.constrained import largest_weights as largest_weights
 from .._core.numerics import converted
+from .._results import ClassificationResult, Result
 
 Head = tuple[Tensor, Tensor]  # the weight and the bias
+# The logit of a class that no row has lies this far below the mean of the others.
+ABSENT_GAP = 20.0
+
+
+def head_from(result: Result, outputs: int, by_number: bool) -> Head:
+    """Return the result's head with this many `outputs`, if it can be. With `by_number`, class `i` is output `i`."""
+    weight, bias = result.weight, result.bias
+    if not isinstance(result, ClassificationResult):
+        return weight, bias
+    if outputs == 1 and len(weight) == 2:
+        return weight.diff(dim=0), bias.diff()
+    classes = result.classes
+    if not (by_number and isinstance(classes, Tensor) and classes[0] >= 0 and classes[-1] < outputs):
+        return weight, bias
+    absent_weight, absent_bias = weight.mean(0).repeat(outputs, 1), (bias.mean() - ABSENT_GAP).repeat(outputs)
+    return absent_weight.index_copy_(0, classes.long(), weight), absent_bias.index_copy_(0, classes.long(), bias)
 
 
 def check_features(weight: Tensor, features: int, device: torch.device) -> None:

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.intervals import Interval, share_interval
 from ..._core.record import Record
 from ..labels.forms import Labels, confidence
 from ..sample import FOLDS
-from .intervals import Interval, share_interval
 
-LEAST_FAIR_ANSWERS = 20
+# A few weights of the model were tuned on these same answers. Each is charged as Akaike's final prediction error does.
+TUNED_WEIGHTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +21,7 @@ class Audit(Record):
     """What the verified rows of the fair sample show. The intervals hold however wrong the model is.
 
     Attributes:
-        rows: How many verified rows belong to the fair sample.
+        rows: How many verified rows belong to the fair sample. Copies of a row count once.
         noise: The share of the given labels that are wrong.
         remaining: The share of the `suggested` labels that are still wrong, over the rows that have a given label.
         accuracy: The head's accuracy against true labels, on new rows like these.
@@ -54,15 +55,26 @@ class Guesses(NamedTuple):
     predicted: Tensor  # by a head that saw neither its label nor its answer
 
 
-def take_audit(labels: Labels, guesses: Guesses, fair: Tensor, drawn: Tensor, counts: Counts) -> Audit:
-    """`labels` are the sample's. `fair` marks its fair sample, and `drawn` the rows that chance alone picked."""
+def take_audit(labels: Labels, guesses: Guesses, fair: Tensor, drawn: Tensor, copies: Tensor, counts: Counts) -> Audit:
+    """`labels` are the sample's. `fair` marks its fair sample, and `drawn` the rows that chance alone picked.
+
+    Rows with the same number in `copies` are copies of each other.
+    """
     given, answers = labels.given[:, 0], labels.verified[:, 0]
     labelled, skipped, total = given >= 0, answers < 0, max(counts.labelled, 1)
 
+    def interval(outcomes: Tensor, guess: Tensor, rows: Tensor, population: float) -> Interval:
+        """Copies are one piece of evidence, which weighs as much as they all do."""
+        sets = (2 * copies + skipped)[rows].unique(return_inverse=True)[1]
+        columns = torch.stack([torch.ones_like(guess), guess, outcomes.to(guess).masked_fill(skipped, torch.nan)], 1)
+        sums = columns.new_zeros(len(sets), 3).index_add_(0, sets, columns[rows])
+        sizes, guessed, seen = sums[sums[:, 0] > 0].T
+        factor = max(1 - len(sizes) / population, 0) * (1 + 2 * TUNED_WEIGHTS / max(len(sizes), 1))
+        mean_guess = guess[drawn & labelled].mean().nan_to_num()[None]
+        return share_interval(seen / sizes, (guessed / sizes)[:, None], mean_guess, sizes, factor)
+
     def share_wrong(proposed: Tensor) -> Interval:
-        doubt, rows = 1 - confidence(guesses.posterior, proposed), fair & labelled
-        mean_doubt = float(doubt[drawn & labelled].mean().nan_to_num())
-        return share_interval((proposed != answers)[rows], skipped[rows], doubt[rows], mean_doubt, total)
+        return interval(proposed != answers, 1 - confidence(guesses.posterior, proposed), fair & labelled, total)
 
     # What is known for certain bounds each share. A suggestion that a person has corrected is no longer wrong.
     unverified, known_wrong = 1 - counts.verified / total, counts.corrected / total
@@ -70,9 +82,7 @@ def take_audit(labels: Labels, guesses: Guesses, fair: Tensor, drawn: Tensor, co
     mended = ((guesses.suggested != answers)[labelled & ~skipped]).float().mean().nan_to_num() * (1 - unverified)
     remaining = share_wrong(guesses.suggested)._within(0.0, unverified, shift=-float(mended))
 
-    right = (guesses.predicted == answers)[fair]
-    usual = right[~skipped[fair]].float().mean()
-    accuracy = share_interval(right, skipped[fair], usual.expand(len(right)), float(usual), math.inf)
-    # The user's head learns from one more fold than those tested. Errors fall at most as the root of the rows.
+    accuracy = interval(guesses.predicted == answers, torch.zeros_like(guesses.posterior[:, 0]), fair, math.inf)
+    # The user's head learns from one more fold of answers than those tested. Errors fall at most as their root.
     accuracy = replace(accuracy, high=1 - (1 - accuracy.high) * math.sqrt(1 - 1 / FOLDS))
-    return Audit(int((fair & ~skipped).sum()), noise, remaining, accuracy)
+    return Audit(len(copies[fair & ~skipped].unique()), noise, remaining, accuracy)

@@ -58,10 +58,10 @@ def offer_order(draws: Tensor, margins: Tensor, verified: Tensor, reach: float, 
     `looked_at` and `fair` count the rows looked at by all the processes, and those of them in the fair sample. Three
     queues are merged: the rest of the fair order, the fair rows that were passed over, and the rows in most doubt.
     """
-    rows = (verified == NOT_VERIFIED).nonzero()[:, 0]
-    rows = rows[draws[rows].argsort(stable=True)]
+    rows = draws.argsort(stable=True)
     if not looked_at:  # the model's doubts are not worth following until it has been checked
         return rows.int()
+    rows = rows[verified[rows] == NOT_VERIFIED]
     passed_over, first = int((draws[rows] <= reach).sum()), max(FIRST_FAIR - fair, 0)
     place = torch.arange(-passed_over, len(rows) - passed_over, dtype=torch.float64, device=rows.device)
     turns = place.where(place < first, first + FAIR_EVERY * (place - first) + -looked_at % FAIR_EVERY)

@@ -27,6 +27,7 @@ class Learnt(NamedTuple):
     model: AnswerModel
     posterior: Tensor  # (rows, classes): corrected, and for a verified row by the other rows' answers alone
     changes: Tensor  # (rows, folds, classes): the change to the logits by the answers from outside each fold
+    believed: Tensor  # about how many answers were picked without regard to what they say
 
 
 class Process(NamedTuple):
@@ -47,7 +48,8 @@ def learn_from_answers(split: Split, rows: Beliefs, fair: Tensor) -> Learnt:
     answered = answered[draws[answered].argsort()[:MOST_VERIFIED]]
     population, known, answers = rows.take(drawn), rows.take(answered), verified[answered]
     random, kernels = like_a_random_draw(population, known, answers), Kernels.of(known)
-    process = _fit(kernels.each(known), known, answers, random.maximum(split.belief))
+    belief = random.maximum(split.belief)
+    process = _fit(kernels.each(known), known, answers, belief)
 
     held_out = [_without(process, sample.folds[answered] == fold) for fold in range(FOLDS)]
     coefficients = torch.cat([process.coefficients, *held_out], 1)
@@ -61,7 +63,7 @@ def learn_from_answers(split: Split, rows: Beliefs, fair: Tensor) -> Learnt:
     margins = supported_margins(before, after, rows.take(fair), verified[fair], random)
     raking = fit_raking(corrected[drawn], population.given, margins)
     model = AnswerModel(kernels, process.coefficients, process.powers, process.weights, raking)
-    return Learnt(model, raking.apply(corrected, rows.given), changes[1:].transpose(0, 1))
+    return Learnt(model, raking.apply(corrected, rows.given), changes[1:].transpose(0, 1), belief * len(answers))
 
 
 def _fit(kernels: Tensor, known: Beliefs, answers: Tensor, belief: Tensor) -> Process:

@@ -5,23 +5,30 @@ from torch import Tensor
 
 from ..._loop.options import Options
 from ..linear.basis import Basis
+from ..split import Split
 from .training import Training
 
 TOLERANCE = 2e-4
+# The penalty under `l2="auto"`, as a share of the sampled rows in a class.
+PENALTY = 0.1
 # A sparse head is pruned to these multiples of `sparsity` in turn, and refitted after each.
 PRUNING = (4, 2, 1)
 
 
-def fit_constrained(training: Training, sampled: Tensor, l2: float, options: Options) -> tuple[Basis, Tensor, bool]:
-    """Return the head's basis, the head, and whether it converged. `sampled` is the sample's raw features."""
-    rows = training.rows
+def fit_constrained(training: Training, split: Split, options: Options) -> tuple[Basis, Tensor, bool]:
+    """Return the head's basis, the head, and whether it converged."""
+    rows, sample = training.rows, split.sample
+    sampled = rows.gather(split.picked)[sample.order]
     sparsity = options.sparsity if options.is_sparse(rows.features) else None
 
     def make_basis() -> Basis:
-        basis = Basis.of_columns(sampled, options.fit_intercept, one_scale=bool(options.fixed_l2))
+        basis = Basis.of_columns(
+            sampled, sample.labels.shares(), options.fit_intercept, one_scale=bool(options.fixed_l2)
+        )
         return basis if sparsity else basis.turned(basis.standardise(sampled))
 
     basis = rows.group.once(make_basis, rows.device)
+    l2 = PENALTY * len(sampled) / training.labels.classes
     if options.fixed_l2 is not None:
         l2 = options.fixed_l2 * float(basis.inverse_scale[0]) ** 2
     head = basis.variances.new_zeros(len(basis.variances) + 1, training.verdicts.mask.shape[1], training.labels.classes)

@@ -1,4 +1,4 @@
-"""A head for each fold, fitted as the user's is but without that fold's labels and answers. The audit tests these."""
+"""A head for each fold, fitted as the user's is but without that fold's fair rows. The audit tests these."""
 
 import torch
 from torch import Tensor
@@ -6,48 +6,58 @@ from torch import Tensor
 from ..._loop.iteration import Monitor
 from ..answers.correction import Beliefs
 from ..answers.learn import Learnt
-from ..labels.forms import confidence
 from ..linear.basis import weighted_sums
+from ..linear.discriminant import Moments, fit_discriminants
 from ..linear.logistic import normalised
 from ..linear.mixture import combine
-from ..prior.rounds import Cleaned
-from ..prior.scorers import RELABELLED_WEIGHT, Prior, logistic_on
+from ..prior.rounds import ROUNDS, Prior, evening, fit_prior
 from ..prior.totals import Totals
-from ..sample import FOLDS, Sample
+from ..sample import Sample
+from .correction import STEPS, held_out_correction, logistic_on, penalty
 
 # Only each row's likeliest class is read from these heads, and that settles early.
 TOLERANCE = 1e-2
 
 
 def held_out_predictions(
-    sample: Sample, totals: Totals, prior: Prior, cleaned: Cleaned, learnt: Learnt, monitor: Monitor
+    sample: Sample, totals: Totals, prior: Prior, learnt: Learnt, fair: Tensor, monitor: Monitor
 ) -> Tensor:
-    """Return each row's class by its own fold's head."""
-    labels, visible = sample.labels, 1 - sample.own_fold
-    evidence = labels.likelihood(prior.noise)
-    folds = [_soft_labels(sample, cleaned.prior_by(fold), evidence, learnt, fold) for fold in range(FOLDS)]
-    before, targets = (torch.stack(parts, 1) * visible for parts in zip(*folds, strict=True))
-    sums = weighted_sums(sample.Z, targets)
-    # The rows outside the sample are taken to be corrected as those inside were.
-    outside_per_inside = totals.outside[-1].sum() / sums[-1].sum()
-    sums += outside_per_inside * (sums - weighted_sums(sample.Z, before))
-    sums[-1] = sums[-1].maximum(-totals.outside[-1])
-    discriminants = totals.discriminants(sample, sums).heads
+    """Return each `fair` row's class by a head that saw neither its label nor its answer.
 
-    given = labels.given[:, None].expand(targets.shape[:3])
-    weights = RELABELLED_WEIGHT + (1 - RELABELLED_WEIGHT) * confidence(targets, given)
-    weights = weights.where(labels.verified[:, None] < 0, 1.0)
-    problem = logistic_on(sample, targets * weights[..., None], monitor, "auditing the head")
-    logistic = problem.fit(prior.l2, prior.logistic, TOLERANCE)[0]
-    return sample.held_out(combine(prior.blend, torch.cat([discriminants, logistic[None]])))[:, 0].argmax(1)
-
-
-def _soft_labels(sample: Sample, prior: Tensor, evidence: Tensor, learnt: Learnt, fold: int) -> tuple[Tensor, Tensor]:
-    """Return one fold's soft labels, before and after the correction by the other folds' answers.
-
-    They start from that fold's own `prior`. The final one has seen the fold's labels and answers, and would pass them
-    on through the other rows: with as many features as rows, that flatters the head by over ten points.
+    The soft labels start from a prior that is fitted afresh without the fair rows. The fit's own prior would pass their
+    answers on through the other rows. With as many features as rows, that flatters the head by over ten points.
     """
-    labels, posterior = sample.labels, normalised(prior * evidence)
-    beliefs = Beliefs(sample.Z, prior[:, 0], posterior[:, 0], labels.given[:, 0])
-    return posterior, labels.or_verified(learnt.model.changed_by(beliefs, learnt.changes[:, fold])[:, None])
+    # A fair row's copies, and the rest of its group, would give its label away too.
+    labels, hidden = sample.labels, torch.zeros_like(fair).index_fill_(0, sample.groups[fair], True)[sample.groups]
+    blind = fit_prior(sample, labels.without(hidden), totals, ROUNDS, monitor.aside(ROUNDS)).chances
+    before = normalised(blind * labels.likelihood(prior.noise))
+    beliefs = Beliefs(sample.Z, blind[:, 0], before[:, 0], labels.given[:, 0])
+    after = [
+        labels.or_verified(learnt.model.changed_by(beliefs, change)[:, None]) for change in learnt.changes.unbind(1)
+    ]
+    visible = 1 - sample.own_fold * hidden[:, None, None, None]
+    targets = torch.stack(after, 1) * visible
+    cleaned = weighted_sums(sample.Z, targets)
+    recorded = weighted_sums(sample.Z, labels.or_verified(labels.shares())[:, None] * visible)
+    # The rows outside the sample are taken to be corrected as those inside were.
+    change = cleaned - weighted_sums(sample.Z, before[:, None] * visible)
+    outside = totals.cleaned + totals.cleaned[-1].sum() / cleaned[-1].sum() * change
+    outside[-1].clamp_(min=0)
+    moments = Moments(_second_moments(sample, hidden), sample.basis.variances, cleaned / visible.sum(0).clamp(min=1))
+    start = combine(prior.blend, fit_discriminants(cleaned + outside, recorded + totals.recorded, moments))
+
+    strength = held_out_correction(sample, prior, targets[:, 0], monitor)[0]
+    corrected = logistic_on(sample, targets, monitor).fit(penalty(sample), start, TOLERANCE, steps=STEPS, centre=start)[
+        0
+    ]
+    heads = start.lerp(corrected, strength)
+    heads[-1] += evening((cleaned + outside)[-1] + 1e-3)
+    return sample.held_out(heads)[:, 0].argmax(1)
+
+
+def _second_moments(sample: Sample, hidden: Tensor) -> Tensor:
+    """Return each fold's mean of `z zᵀ` over all the rows but its own `hidden` ones."""
+    leading = sample.Z[:, : sample.second.shape[-1]]
+    parts = [leading[place][hidden[place]] for place in sample.places]
+    whole = sample.basis.variances[: leading.shape[1]].diag() * len(leading)
+    return torch.stack([(whole - rows.T @ rows) / max(len(leading) - len(rows), 1) for rows in parts])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from ..._loop.iteration import Monitor
-from ..._rows.rows import Rows
+from ..._rows.rows import Rows, row_slices
 from ..labels.forms import Labels
 from ..linear.basis import Basis
 from ..linear.logistic import Logistic
@@ -41,16 +41,17 @@ class Training:
         total = self.rows.group.sum(self.verdicts.weight.sum(0).mean())
         return Logistic(passes, basis, total, intercept, self.rows.group)
 
-    def class_sizes(self, row_weights: Tensor | float) -> Tensor:
-        """Return `(outputs, classes)` sums of the soft labels under these weights. No class is quite empty."""
+    def class_sizes(self, weighted: bool) -> Tensor:
+        """Return `(outputs, classes)` sums of the soft labels by class. No class is quite empty."""
         verdicts = self.verdicts
-        masses = verdicts.soft_masses * (verdicts.weight.T * row_weights).T[..., None]
-        sizes = masses.new_zeros(masses.shape[1], self.labels.classes)
-        classes = verdicts.soft_classes.long()
-        sizes.scatter_add_(1, classes.transpose(0, 1).flatten(1), masses.transpose(0, 1).flatten(1))
+        sizes = verdicts.soft_masses.new_zeros(verdicts.mask.shape[1], self.labels.classes)
+        for place in row_slices(len(verdicts.mask), verdicts.soft_masses.shape[1:].numel(), sizes.device):
+            weights = verdicts.weight[place] * (self.row_weights[place, None] if weighted else 1)
+            masses, classes = verdicts.soft_masses[place] * weights[..., None], verdicts.soft_classes[place].long()
+            sizes.scatter_add_(1, classes.transpose(0, 1).flatten(1), masses.transpose(0, 1).flatten(1))
         return self.rows.group.sum(sizes) + 1e-3
 
     def balanced(self) -> "Training":
         """Return the same rows, with class weights that give every class the same total."""
-        sizes = self.class_sizes(self.row_weights)
+        sizes = self.class_sizes(weighted=True)
         return replace(self, class_weights=sizes.mean() / sizes)

@@ -48,6 +48,11 @@ class Labels(Record):
         per_row = (torch.cat([getattr(part, item.name) for part in parts]) for item in fields(cls)[1:])
         return cls(parts[0].classes, *per_row)
 
+    def without(self, rows: Tensor) -> "Labels":
+        """Return each row's given label and its answer, but neither for the `rows` in this mask."""
+        given, verified = (part.masked_fill(rows[:, None], -1) for part in (self.given, self.verified))
+        return Labels(self.classes, given, verified)
+
     def shares(self) -> Tensor:
         """Return what was recorded as a distribution over the classes. It is all zero where nothing was."""
         return one_hot(self.given, self.classes)
@@ -65,9 +70,17 @@ class Labels(Record):
         """Return how far each true class would mean a flip that only the features could show, from 0 to 1."""
         return (1 - self.shares()).mul_(self.given[..., None] >= 0)
 
-    def estimate_noise(self, prior: Tensor, expected: Tensor, previous: NoiseModel | None) -> NoiseModel:
-        """Count the flips against the held-out `prior`, and shrink them to the `expected` pattern."""
-        return NoiseModel(count_transition(prior, self.shares(), expected))
+    def count_flips(self, prior: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the transition matrices of the given labels, and those of one vote. Here the two are the same.
+
+        The flips are counted against the held-out `prior`, and shrunk to the `expected` pattern.
+        """
+        counted = count_transition(prior, self.shares(), expected)
+        return counted, counted
+
+    def noise_model(self, transition: Tensor, prior: Tensor, previous: NoiseModel | None) -> NoiseModel:
+        """Return how these labels go wrong, given the `transition` of one vote."""
+        return NoiseModel(transition)
 
     def or_verified(self, values: Tensor) -> Tensor:
         """Return the per-class `values`, but certain of the verified label wherever there is one."""

@@ -3,17 +3,20 @@
 import torch
 from torch import Tensor
 
+from ..._rows.rows import row_slices
+
 
 def anchors(sureness: Tensor, predicted: Tensor, counted: Tensor) -> Tensor:
     """Return whether each row is an anchor: in the surer half of the `counted` rows of its `predicted` class.
 
     All three are `(rows, outputs)`, and `sureness` runs from 0 to 1.
     """
-    classes = predicted.where(counted, -1)
-    order = (2 * classes - sureness.double()).argsort(dim=0, stable=True)
+    classes = predicted.where(counted, -1).int()
+    order = sureness.double().neg_().add_(classes, alpha=2).argsort(dim=0, stable=True)
     ordered = classes.gather(0, order).T.contiguous()
-    middle = torch.searchsorted(ordered, ordered) + torch.searchsorted(ordered, ordered, right=True)
-    surer = 2 * torch.arange(len(order), device=order.device) < middle
+    middle = torch.searchsorted(ordered, ordered, out_int32=True)
+    middle += torch.searchsorted(ordered, ordered, right=True, out_int32=True)
+    surer = torch.arange(0, 2 * len(order), 2, dtype=torch.int32, device=order.device) < middle
     return torch.empty_like(counted).scatter_(0, order, surer.T) & counted
 
 
@@ -61,20 +64,15 @@ def estimate_transition(counts: Tensor, expected: Tensor) -> Tensor:
 def expected_counts(classes: Tensor, masses: Tensor, given: Tensor, count: int) -> Tensor:
     """Return `(outputs, true class, label)` counts, from each row's likeliest `classes` and their `masses`."""
     outputs = torch.arange(given.shape[1], device=given.device)[:, None]
-    cells = (outputs * count + classes) * count + given.clamp(min=0)[..., None]
-    table = masses.new_zeros(len(outputs) * count**2).index_add_(
-        0, cells.flatten(), (masses * (given >= 0)[..., None]).flatten()
-    )
+    table = masses.new_zeros(len(outputs) * count**2)
+    for place in row_slices(len(given), masses.shape[1:].numel(), given.device):
+        cells = (outputs * count + classes[place]) * count + given[place, :, None].clamp(min=0)
+        table.index_add_(0, cells.flatten(), (masses[place] * (given[place, :, None] >= 0)).flatten())
     return table.view(-1, count, count)
 
 
-def unevenness(transition: Tensor, sizes: Tensor) -> Tensor:
-    """Return, per output, the share of flips that exceed an even spread over their class's other labels.
-
-    It is near 0 for labels that go wrong at random. Two classes cannot show that, and get 1.
-    """
-    flips = transition * sizes[..., None]
-    flips.diagonal(dim1=1, dim2=2).zero_()
-    choices = (flips > 0).sum(-1, keepdim=True)
-    excess = (flips - flips.sum(-1, keepdim=True) / choices.clamp(min=1) * (choices > 1)).clamp_(min=0)
-    return excess.sum((1, 2)) / flips.sum((1, 2)).clamp(min=1e-9)
+def scaled_flips(transition: Tensor, scale: Tensor) -> Tensor:
+    """Return the transition matrices with the odds of every flip multiplied by each output's `scale`."""
+    scaled = transition * scale[:, None, None]
+    scaled.diagonal(dim1=1, dim2=2).copy_(transition.diagonal(dim1=1, dim2=2))
+    return scaled.div_(scaled.sum(-1, keepdim=True))

@@ -1,7 +1,7 @@
 """The evidence of several annotators: the product of their votes' likelihoods. Memory follows the number of votes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import torch
@@ -12,6 +12,7 @@ from ..._core.numerics import count_alike
 from ..linear.logistic import LEAST_LOG, probabilities
 from .forms import Labels, NoiseModel, count_transition, one_hot
 from .tables import VoterTables, fit_tables, logs
+from .transition import scaled_flips
 
 # Annotators copy each other if they have this share of their votes in common.
 COPY_LIKENESS = 0.95
@@ -21,9 +22,9 @@ MOST_PAIRS = 2**21
 DEPENDENCE = 0.2
 # EM's tables count for half once this many votes per class have met another vote.
 MEETINGS_PER_CLASS = 5
-EM_STEPS = 6
+EM_STEPS = 9
 # The variance of the prior that holds each annotator's power near one.
-POWER_VARIANCE = 0.05
+POWER_VARIANCE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,16 +74,28 @@ class VoteLists(Labels):
         """The more votes a row has, the less a flip can hide from them."""
         return super().unseen_flips().div_(self.counts[:, None, None].clamp(min=1))
 
-    def estimate_noise(self, prior: Tensor, expected: Tensor, previous: NoiseModel | None) -> NoiseModel:
+    def count_flips(self, prior: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
+        """Weak features make right votes look flipped. So no more flips count than votes that meet bear out."""
+        rows, weights = self.rows, self._weights(self._find_sources())
+        of_given = super().count_flips(prior, expected)[0]
+        of_vote = count_transition(prior[rows], one_hot(self.choices, self.classes)[:, None], expected)
+        meeting = weights * (torch.zeros_like(prior[:, 0, 0]).index_add_(0, rows, weights)[rows] > 1.5)
+        dissent = meeting @ (self.choices != self.given[rows, 0]).float()
+        bounded = []
+        for counted in (of_given, of_vote):
+            flips = meeting.sum() * (1 - prior[:, 0].mean(0) @ counted[0].diagonal())
+            bounded.append(scaled_flips(counted, ((dissent + 1) / (flips + 1)).clamp(max=1)[None]))
+        return bounded[0], bounded[1]
+
+    def noise_model(self, transition: Tensor, prior: Tensor, previous: NoiseModel | None) -> NoiseModel:
         """Fit the annotators' tables by EM (Dawid and Skene 1979), with the features' `prior` for each row.
 
         EM needs votes that meet other votes. As far as they do not, every annotator gets the table that is counted
         against the features, as for single labels.
         """
-        noise, rows, classes = super().estimate_noise(prior, expected, None), self.rows, self.classes
+        rows, classes, counted = self.rows, self.classes, logs(transition[0].T)
         if not len(rows):
-            return noise
-        counted = logs(count_transition(prior[rows], one_hot(self.choices, classes)[:, None], expected)[0].T)
+            return NoiseModel(transition)
         tables = previous.voters if previous else None
         sources = tables.sources if tables else self._find_sources()
         (cells, cell), starts, weights = self._cells(), self.starts, self._weights(sources)
@@ -100,11 +113,12 @@ class VoteLists(Labels):
             posterior = probabilities(log_prior + summed)
             known = self.or_verified(posterior[:, None])[:, 0]
             own = fit_tables(torch.zeros_like(table).index_add_(0, cell, known[rows]), cells, sources)
-            powers = self._step_to_answers(powers, answered, rows[answered], table[cell[answered]], posterior)
+            if len(answered):
+                powers = self._step_to_answers(powers, answered, rows[answered], table[cell[answered]], posterior)
             shared = own_share * own.shared + (1 - checked) * counted
             tables = VoterTables(shared, own_share * own.skill, cells, own_share * own.departures, sources, powers, met)
             table = tables.log_likelihoods(cells)
-        return replace(noise, voters=tables)
+        return NoiseModel(transition, tables)
 
     def _step_to_answers(
         self, powers: Tensor, votes: Tensor, rows: Tensor, tables: Tensor, posterior: Tensor

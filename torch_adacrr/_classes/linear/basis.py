@@ -1,5 +1,6 @@
 """Coordinates in which a head is quick to fit: standardised columns, turned to their principal axes."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -7,9 +8,14 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from ..._core.record import Record
+from ..._core.scales import floored
 
 # A column's spread is at least its farthest value over this, so that a rare spike is not blown up.
 SPIKE_SPREADS = 8.0
+# A value is wild if it lies this many times as far from its column's median as nine in ten values do.
+WILD_DEVIATIONS = 30.0
+# The medians are taken over about this many rows.
+MEDIAN_ROWS = 512
 FEW_LOGITS = 32
 # A soft label keeps this many classes, so that it costs a few numbers per row however many there are.
 SOFT_CLASSES = 4
@@ -23,18 +29,32 @@ class Basis(Record):
     inverse_scale: Tensor
     variances: Tensor  # along each axis
     axes: Tensor | None = None  # (features, axes), widest first; None keeps the columns
+    reach: Tensor | None = None  # a standardised row that is longer than this is drawn in towards the centre
 
     @classmethod
-    def of_columns(cls, X: Tensor, centre: bool = True, one_scale: bool = False) -> "Basis":
-        """Standardise each column. `one_scale` keeps their relative sizes, as a penalty on the raw weights needs."""
-        low, high = X.amin(0), X.amax(0)
-        shift = X.mean(0).clamp(low, high) * centre
-        reach = torch.maximum(high - shift, shift - low)
-        spread = (reach * (X - shift).div_(reach.where(reach > 0, 1.0)).square_().mean(0).sqrt()).double()
-        scale = torch.maximum(spread, reach / SPIKE_SPREADS)
-        scale = scale.square().mean().sqrt().expand_as(scale) if one_scale else scale
+    def of_columns(
+        cls, X: Tensor, shares: Tensor | None = None, centre: bool = True, one_scale: bool = False
+    ) -> "Basis":
+        """Standardise each column, leaving its wild values out of account.
+
+        `shares` are the rows' labels, which show whether a column that hardly varies is needed. `one_scale` keeps the
+        columns' relative sizes, as a penalty on the raw weights needs.
+        """
+        tame, median = _without_wild_values(X)
+        shift = (median + tame.mean(0)) * centre
+        tame.add_(median - shift)
+        farthest = torch.maximum(tame.amax(0), -tame.amin(0))
+        tame.div_(farthest.where(farthest > 0, 1.0))  # or the squares could overflow
+        signal = None if shares is None else _between_classes(tame, shares.flatten(1).to(tame))
+        squares = tame.square_().mean(0)
+        spread = (farthest * squares.sqrt()).double()
+        scale = torch.maximum(spread, farthest / SPIKE_SPREADS)
+        if one_scale:
+            scale = scale.square().mean().sqrt().expand_as(scale)
+        scale = floored(scale, None if signal is None else (signal / squares).nan_to_num(0.0))
         inverse_scale = torch.where(scale > torch.finfo(X.dtype).tiny, 1 / scale, 0.0)
-        return cls(shift, inverse_scale.to(X.dtype), (spread * inverse_scale).square().float())
+        variances = (spread * inverse_scale).square().float()
+        return cls(shift, inverse_scale.to(X.dtype), variances, None, (SPIKE_SPREADS + 4) * variances.sum().sqrt())
 
     @classmethod
     def unchanged(cls, variances: Tensor) -> "Basis":
@@ -54,7 +74,13 @@ class Basis(Record):
     def standardise(self, X: Tensor) -> Tensor:
         """Return a standardised float32 copy of the rows."""
         centred = X - self.shift if X.dtype == self.shift.dtype else X.to(self.shift).sub_(self.shift)
-        return centred.mul_(self.inverse_scale).float()
+        centred.mul_(self.inverse_scale)
+        if self.reach is not None:
+            # The farther out a wild row lies, the less it counts.
+            centred.mul_((self.reach / centred.norm(dim=1, keepdim=True)).square_().clamp_(max=1)).nan_to_num_(
+                0.0, 0.0, 0.0
+            )
+        return centred.float()
 
     def to_columns(self, head: Tensor) -> Tensor:
         """Turn a head on the axes into a head on the standardised columns."""
@@ -68,6 +94,23 @@ class Basis(Record):
         """Turn an `(axes + 1, logits)` head into a float64 weight and bias for `X` itself, as in `nn.Linear`."""
         weight = self.to_columns(head)[:-1].T.double() * self.inverse_scale
         return weight, head[-1] - weight @ self.shift.double()
+
+
+def _without_wild_values(X: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each value's deviation from its column's median, but zero for a wild one, and those medians."""
+    some = X[:: len(X) // MEDIAN_ROWS | 1].T.contiguous()
+    median = some.sort().values[:, some.shape[1] // 2]
+    sizes = (some - median[:, None]).abs_().sort().values
+    # Values that equal the median are passed over, or every value of a sparse column would be wild.
+    high = ((sizes == 0).sum(1, keepdim=True) + 9 * (sizes.shape[1] - 1) + 1) // 10
+    usual = sizes.gather(1, high.clamp_(max=sizes.shape[1] - 1))[:, 0]
+    deviations = X - median
+    return deviations.masked_fill_(deviations.abs() > WILD_DEVIATIONS * usual.where(usual > 0, math.inf), 0), median
+
+
+def _between_classes(X: Tensor, shares: Tensor) -> Tensor:
+    """Return each column's sum of squares between the classes' means."""
+    return (((shares - shares.mean(0)).T @ X).square_() / (shares.sum(0)[:, None] + 1)).sum(0)
 
 
 def apply_head(X: Tensor, head: Tensor) -> Tensor:

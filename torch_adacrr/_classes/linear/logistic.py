@@ -35,10 +35,11 @@ class Logistic:
         steps: int = 5000,
         descend: bool = False,
         support: Tensor | None = None,
+        centre: Tensor | None = None,
         tilt: Tensor | None = None,
         damping: float = 0.0,
     ) -> tuple[Tensor, bool]:
-        """Return the head that minimises the summed cross-entropy plus `l2 ‖weights‖² / 2`, and whether it converged.
+        """Return the head that minimises the cross-entropy plus `l2 ‖weights − centre‖² / 2`, and if it converged.
 
         `descend` takes plain gradient steps. Weights outside `support` stay zero. `tilt` is added to the gradient of
         that objective over the total weight, and with it comes a penalty of `damping` on the move from `start`.
@@ -54,8 +55,9 @@ class Logistic:
         def objective(move: Tensor) -> tuple[Tensor, Tensor]:
             head = start.addcmul(move.view_as(start), scale)
             loss, gradient = self.loss_and_gradient(head)
-            pull = penalty * head
-            value = torch.add(loss / total, pull.flatten() @ head.flatten(), alpha=0.5)
+            away = head if centre is None else head - centre
+            pull = penalty * away
+            value = torch.add(loss / total, pull.flatten() @ away.flatten(), alpha=0.5)
             gradient = gradient.div_(total).add_(pull)
             if tilt is not None:
                 back = (head - start) * (damping / total)

@@ -10,8 +10,6 @@ from .logistic import probabilities
 
 # Added to each row's likelihood, so that a label which no scorer can explain does not set the weights.
 LEAST_LIKELIHOOD = 1e-5
-# The precision of a prior that holds weights near their start, where few rows would let them wander.
-PULL = 10.0
 # A step may lose this share of the log-likelihood. Near the optimum, rounding would otherwise decide if it is taken.
 ROUNDING = 1e-5
 
@@ -28,13 +26,10 @@ def combine(weights: Tensor, scores: Tensor) -> Tensor:
     return torch.einsum("ko,k...oc->...oc", weights, scores).contiguous()
 
 
-def fit_mixture(
-    scores: Tensor, start: Tensor, evidence: Tensor, steps: int = 5, pull: float = 0.0, centre: Tensor | None = None
-) -> Mixture:
+def fit_mixture(scores: Tensor, start: Tensor, evidence: Tensor, steps: int = 5, pull: float = 0.0) -> Mixture:
     """Return the weights `w ≥ 0` that maximise `Σ_rows log Σ_classes softmax(Σ_k w_k scores_k) × evidence`.
 
-    `scores` is `(scorers, rows, outputs, classes)`. `pull` is the precision of a Gaussian prior on the weights. Its
-    `centre` is `start` unless given.
+    `scores` is `(scorers, rows, outputs, classes)`. `pull` is the precision of a Gaussian prior round their `start`.
     """
 
     def gradients(weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,7 +40,7 @@ def fit_mixture(
         change = joint.addcmul_(prior, explained, value=-1).div_(likelihood)
         return likelihood.log().sum((0, 2)), torch.linalg.vecdot(scores, change).permute(2, 0, 1)
 
-    return ascend(gradients, start, start if centre is None else centre, pull, steps, least=0.0)
+    return ascend(gradients, start, start, pull, steps, least=0.0)
 
 
 def ascend(
@@ -54,7 +49,7 @@ def ascend(
     centre: Tensor,
     pull: float,
     steps: int,
-    least: float,
+    least: Tensor | float,
 ) -> Mixture:
     """Maximise each output's log-likelihood, given with its `(outputs, weights, rows)` gradients by row.
 
@@ -69,7 +64,7 @@ def ascend(
         if pull:
             moved = trial - centre
             total, slope = total.sub_(moved.square().sum(0), alpha=pull / 2), slope.sub_(moved.T, alpha=pull)
-        free = (least < trial.T) | (slope > 0)
+        free = (trial > least).T | (slope > 0)
         by_row = by_row * free[..., None]
         newton = torch.linalg.solve_ex(torch.baddbmm(damping, by_row, by_row.mT), slope * free).result.T
         better = total > best * (1 + ROUNDING)

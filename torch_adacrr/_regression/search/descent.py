@@ -15,7 +15,7 @@ from ..linear.design import Design
 from ..linear.sparse import Sparse
 from ..linear.updates import DenseUpdate, FullyCorrective, GradientDescent, Lstsq, Move, Update
 from ..special.targets import SUMMARY_ROWS, Targets, sorted_finite
-from .centre import Rival, strongest_rival
+from .rival import Rival, strongest_rival
 from .settling import SETTLED_STEP, Settling, Step
 
 # Targets this many spreads out sit out the first solve, where they would drown the others' digits.

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ..._core import cut
+from ..._core.centre import better_centre
 from ..linear.gram import rotated
 from ..linear.updates import DenseUpdate
 from ..special.categories import category_spreads
 from ..special.targets import SUMMARY_ROWS
-from .centre import better_centre
 from .descent import Regression, State
 
 # The cut stays where it is unless another lowers log V by this much, so that near ties cannot make it wander.
@@ -32,9 +32,9 @@ FALSE_ALARMS = 0.12
 class Automatic:
     """Cut where the kept rows' least squares has least variance. There is no jitter, so the seed decides nothing."""
 
-    def __init__(self, recentre: bool = False, fitted: bool = True, test_each: bool = False) -> None:
-        """`fitted` says whether the state's coefficients came from these rows. For `test_each`, see `_too_far`."""
-        self.recentre, self.fitted, self.test_each = recentre, fitted, test_each
+    def __init__(self, recentre: bool = False, test_each: bool = False) -> None:
+        """For `test_each`, see `_too_far`."""
+        self.recentre, self.test_each = recentre, test_each
         self.stretch: Tensor | None = None
         self.kept: Tensor | None = None
         self.widest: Tensor | float = math.inf
@@ -45,14 +45,14 @@ class Automatic:
         if self.recentre and (self.kept is None or (self.kept / state.kept - 1).abs_().max() > FAST_CHANGE):
             state = recentred(problem, state, residuals)
         self.kept = state.kept
-        judged = _studentised(problem, state, residuals, self.fitted)
+        judged = _studentised(problem, state, residuals)
         counts = problem.group.sum(cut.histogram(problem.targets.voting(judged)))
         width, least = self._choose(problem, counts, state)
 
         if self.test_each:
             judged = judged.masked_fill(_too_far(problem, state, judged), math.inf)
         allowance = problem.targets.allowance()
-        if problem.design.indicators is not None and self.fitted and isinstance(problem.update, DenseUpdate):
+        if problem.design.indicators is not None and isinstance(problem.update, DenseUpdate):
             spreads = category_spreads(problem.design, residuals, state.mask)
             allowance = spreads if allowance is None else allowance.maximum(spreads)
             widest = problem.group.sum((spreads - width).clamp_(min=0).sum(1, keepdim=True))
@@ -131,12 +131,12 @@ def _too_far(problem: Regression, state: State, judged: Tensor) -> Tensor:
     return (expected < FALSE_ALARMS) & (freedom > 2) & (judged.abs() > problem.narrowest_cut(state.theta))
 
 
-def _studentised(problem: Regression, state: State, residuals: Tensor, fitted: bool) -> Tensor:
+def _studentised(problem: Regression, state: State, residuals: Tensor) -> Tensor:
     """As a typical row's would be if left out of the fit: a kept row's residual is too small by its leverage."""
     design, update = problem.design, problem.update
     judged = residuals.float() if problem.local_scale is None else residuals.float() / problem.local_scale
     spare = (1 - state.parameters / state.kept.clamp(min=1)).clamp(min=0.01).float()
-    if not (has_few_rows(problem) and fitted and isinstance(update, DenseUpdate)):
+    if not (has_few_rows(problem) and isinstance(update, DenseUpdate)):
         return torch.where(state.mask, judged / spare, judged)
     system, leverages = update.equations(state.mask), torch.empty_like(judged)
     for place, X in design.chunks():

@@ -21,11 +21,9 @@ class Scheduled:
     stretch: Tensor | None = None
     unfinished: Tensor | None = None
 
-    def __init__(
-        self, schedule: Schedule, d0: Tensor, size: int, recentre: bool, steps: int = 0, order: Tensor | None = None
-    ) -> None:
+    def __init__(self, schedule: Schedule, d0: Tensor, size: int, recentre: bool, order: Tensor | None = None) -> None:
         self.schedule, self.d0, self.size = schedule, d0, size
-        self.recentre, self.steps, self.order = recentre, steps, order
+        self.recentre, self.steps, self.order = recentre, 0, order
 
     def select(self, problem: Regression, state: State, residuals: Tensor) -> tuple[State, Tensor]:
         self.steps += 1

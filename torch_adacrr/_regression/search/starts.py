@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.centre import densest_windows
 from ..._core.numerics import CPU, seeded
 from ..linear.design import Design
 from ..linear.updates import DenseUpdate
 from ..special.targets import SUMMARY_ROWS
-from .centre import densest_windows
 from .descent import Regression, State
 
 # Concentration steps start from the densest windows of the residuals that hold these shares of the rows.

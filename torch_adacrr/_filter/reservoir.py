@@ -22,7 +22,13 @@ class Seen(NamedTuple):
 
 
 class Reservoir:
-    """Keeps the rows of lowest key. Keys are hashes, so that is a fair sample, and the same one in every epoch."""
+    """Keeps the rows of lowest key. Keys are hashes, so that is a fair sample, and the same one in every epoch.
+
+    Attributes:
+        unconfirmed: The keys of rows from an earlier run of training, which this one has not yet brought again.
+        holds_mixed: Whether the rows are mixtures of the user's, as under mixup.
+        admitted: How many rows were ever let in.
+    """
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
@@ -30,6 +36,13 @@ class Reservoir:
         self.keys: set[int] = set()
         self.highest_key = math.inf
         self.shared: list[Seen] = []
+        self.unconfirmed: set[int] = set()
+        self.holds_mixed = False
+        self.admitted = 0
+
+    @property
+    def holds_floats(self) -> bool | None:
+        return self.parts[0].y.is_floating_point() if self.parts else None
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -38,6 +51,7 @@ class Reservoir:
         """Claim places for the keys that belong here and are new, and return their positions. `add` must follow."""
         new = {key: place for place, key in enumerate(keys) if key <= self.highest_key and key not in self.keys}
         self.keys.update(new)
+        self.admitted += len(new)
         return list(new.values())
 
     def add(self, rows: Seen) -> None:

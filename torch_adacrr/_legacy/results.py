@@ -1,25 +1,42 @@
-"""The parts of a label model that only results of format 2 have. No fit makes them any more."""
+"""What only the saved results of older formats need. No fit makes any of it."""
 
-import sys
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from .._classes.answers.correction import Beliefs
+from .._classes.labels.forms import Labels, NoiseModel, one_hot
+from .._classes.labels.tables import VoterTables
+from .._classes.labels.votes import VoteLists
+from .._classes.linear import basis
+from .._classes.linear.logistic import normalised, probabilities
+from .._classes.model import LabelModel
+from .._classes.sample import FOLDS
 from .._core.record import Record
-from .answers.correction import Beliefs
-from .labels.forms import Labels, NoiseModel, one_hot
-from .labels.tables import VoterTables
-from .labels.votes import VoteLists
-from .linear import basis
-from .linear.logistic import normalised, probabilities
-from .prior import outliers
+
+
+def model_of_format_1(weight: Tensor, bias: Tensor, transition: Tensor, given: Tensor) -> LabelModel:
+    """Return a model that judges by the result's head. As then, the labels of a class with few rows are trusted."""
+    rare = given[given >= 0].bincount(minlength=len(weight)) < FOLDS
+    transition = transition.float().where(~(rare | rare[:, None]), torch.eye(len(rare), device=rare.device).float())
+    head = torch.cat([weight.T, bias[None]])[:, None].float()
+    return LabelModel(basis.Basis.unchanged(torch.ones_like(weight[0])), head, NoiseModel(transition[None]))
+
+
+def alternatives(given: Tensor, suggested: Tensor, transition: Tensor) -> Tensor:
+    """Return each row's other class for a result before format 4, which kept only the likeliest.
+
+    Where that is the given label, the other is the class that is most often mistaken for it.
+    """
+    mistaken = (transition - 2 * torch.eye(len(transition), device=given.device)).argmax(0)
+    return suggested.where(suggested != given, mistaken[given])
 
 
 @dataclass(frozen=True, eq=False)
 class Noise(Record):
-    """How labels go wrong. `log_likelihoods` and `sources` are for votes, and end with a row for unknown voters."""
+    """How labels go wrong, in format 2. The two tables for votes end with a row for unknown voters."""
 
     transition: Tensor  # (outputs, classes, classes)
     trust: Tensor  # (outputs,): the share of that matrix which is replaced by the identity
@@ -56,7 +73,7 @@ class Points(Record):
 
 @dataclass(frozen=True, eq=False)
 class Correction(Record):
-    """What verified rows taught: a kernel logistic model, with the log posterior as an offset."""
+    """What verified rows taught, in format 2: a kernel logistic model, with the log posterior as an offset."""
 
     verified: Points
     coefficients: Tensor  # (verified rows, classes)
@@ -75,8 +92,3 @@ class Correction(Record):
         before = (posterior * label).sum(1, keepdim=True)
         as_often_right = normalised(corrected * (1 - label)) * (1 - before) + label * before
         return as_often_right.lerp(corrected, self.confirmations)
-
-
-# A pickled result or estimator names each class by the module that it was in.
-_moved = {"basis": basis, "outliers": outliers, "evidence": sys.modules[__name__], "review": sys.modules[__name__]}
-sys.modules.update({f"{__package__}.{name}": module for name, module in _moved.items()})

@@ -1,4 +1,4 @@
-"""The callback's `verified` argument."""
+"""`verified` as the callback and the metric take it: from the user's row numbers to class numbers."""
 
 from collections.abc import Mapping
 from numbers import Integral

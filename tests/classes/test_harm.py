@@ -1,0 +1,67 @@
+"""Every output is safe to use: the suggested labels, and the head as it is served."""
+
+import pytest
+import torch
+from sklearn.linear_model import LogisticRegression
+
+from benchmarks import labels
+from torch_adacrr import fit
+
+from ..helpers import agreement, noisy_blobs, tagged
+
+
+def test_right_labels_on_weak_features_are_suspected_but_hardly_changed():
+    changed = []
+    for seed in range(4):
+        X, y = labels.blobs(3000, 20, 4, 1.2, seed)
+        result = fit(X, y)
+        changed.append(1 - agreement(result.suggested, y))
+        assert len(result.suspects()) > 300 and not (result.relabelled & result.mask).any()
+    assert sum(changed) / 4 < 0.04
+
+
+def test_the_alternative_is_the_likeliest_other_class():
+    X, y, truth = noisy_blobs()
+    result = fit(X, y, verified={row: int(truth[row]) for row in range(10)})
+    for verdict in (result, result.judge(X, y)):
+        changed = verdict.suggested != y
+        assert (verdict.alternative != y).all() and torch.equal(
+            verdict.alternative[changed], verdict.suggested[changed]
+        )
+    runner_up = result.predict_proba(X).scatter(1, y[:, None], -1).argmax(1)
+    assert agreement(result.alternative, runner_up) > 0.6
+
+
+@pytest.mark.parametrize("options", [{}, {"fit_intercept": False}], ids=str)
+@pytest.mark.parametrize("task", ["classes", "tags"])
+def test_columns_that_hardly_vary_get_no_wild_weights(task, options):
+    X, y, _ = noisy_blobs(features=100) if task == "classes" else tagged()
+    X = torch.cat([X, labels.blobs(len(X), 103 - X.shape[1], seed=5)[0]], 1)
+    X[:, -3:] *= torch.tensor([1e-3, 1e-7, 1e-30])
+    weight = fit(X, y, **options).weight.abs()
+    assert weight[:, -3:].max() < weight[:, :-3].max()
+
+
+@pytest.mark.parametrize("features", [5, 60])
+def test_a_needed_column_may_be_a_million_times_smaller(features):
+    X = labels.blobs(1500, features, 2, 0)[0]
+    y = (X[:, 0] > 0).long()
+    X[:, 0] *= 1e-6
+    assert agreement(fit(X, y).predict(X), y) > 0.95
+
+
+@pytest.mark.parametrize("value", [-9999.0, 1e37])
+@pytest.mark.parametrize("columns", [slice(None), slice(2)], ids=["rows", "cells"])
+def test_a_few_wild_values_do_not_decide_the_scale(value, columns):
+    X, y, truth = noisy_blobs(features=8, separation=3)
+    spoilt = X.clone()
+    spoilt[:15, columns] = value
+    assert agreement(fit(spoilt, y).predict(X), truth) > agreement(fit(X, y).predict(X), truth) - 0.01
+
+
+def test_two_classes_of_unequal_size_keep_their_shares():
+    X, y = labels.blobs(6000, 10, 2, 1.0)
+    X, y = (part[(y == 0) | (torch.arange(6000) % 3 == 0)] for part in (X, y))
+    result = fit(X, y)
+    assert result.predict_proba(X)[:, 1].mean().item() == pytest.approx(0.25, abs=0.04)
+    assert agreement(result.predict(X), y) > LogisticRegression().fit(X.numpy(), y).score(X.numpy(), y) - 0.01

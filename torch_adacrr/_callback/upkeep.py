@@ -1,0 +1,119 @@
+"""Keeps the filter's stored rows current from epoch to epoch, and the same in every process."""
+
+import torch
+
+from .._core.numerics import CPU
+from .._core.warnings import FitWarning
+from .._filter.row_filter import LEAST_NEW_SHARE, Policy, RowFilter
+from .._filter.suspects import OutsideSuspects
+from .._rows.group import Group
+from .batches import LinedUp
+from .drift import Drift
+from .epochs import Epoch
+
+# An epoch is whole if it brings this share of the data set.
+WHOLE_SHARE = 0.9
+# While a backbone learns, its features are stored afresh each time the epochs have grown this much, and in the last.
+RENEWAL_GROWTH = 1.5
+
+
+class Upkeep:
+    """For one call of `trainer.fit`. What an earlier one stored stays only if the first whole epoch brings it again.
+
+    Attributes:
+        keeps_verdicts: Whether rows keep their first verdicts when their features change. They do if the head trains
+            the backbone, which then learns the wrong labels too, and hides them.
+        backbone_learns: Whether weights outside the heads got a gradient in this epoch.
+    """
+
+    def __init__(self, row_filter: RowFilter, policy: Policy, epoch: Epoch) -> None:
+        self.filter, row_filter.policy = row_filter, policy
+        row_filter.reservoir.unconfirmed, row_filter.has_seen_all = set(row_filter.reservoir.keys), False
+        self.offered_at_merge, self.drift = row_filter.offered, Drift()
+        self.keeps_verdicts = self.renewing = self.saw_whole_epoch = self.features_fixed = False
+        self.stored_in_epoch = epoch.number if not row_filter.reservoir.parts else 0
+        self.unseen_answers = set(policy.verified)
+        self.begin_epoch(epoch)
+
+    def begin_epoch(self, epoch: Epoch) -> None:
+        own, self.epoch, self.backbone_learns = self.filter, epoch.number, False
+        self.renewing |= epoch.is_last and own.cautious and not self.keeps_verdicts and self.saw_whole_epoch
+        self.renewing &= bool(own.reservoir.parts)
+        self.drift.begin_epoch(epoch.batches, own.reservoir.rows().X if self.renewing else None)
+        if self.renewing:
+            known = own.fit.suspects() if own.fit and own.knows_numbers() else {}
+            own.outside, self.offered_at_merge, self.renewing = OutsideSuspects(own.outside.current() | known), 0, False
+            own.clear()
+            self.stored_in_epoch = epoch.number
+        # Features that change between epochs make old rows look new, so only one data set's worth is let in.
+        own.policy.admitting = epoch.new_rows or bool(own.reservoir.unconfirmed) or own.offered < max(epoch.size, 1)
+        self.new_dataset, self.dataset_size, self.rows = epoch.replaces_rows and own.offered > 0, epoch.size, 0
+
+    def saw(self, batch: LinedUp, admitted: bool) -> None:
+        """Take note of a batch that the filter has just judged. `admitted` says whether it stored any of its rows."""
+        own = self.filter
+        self.rows += len(batch.X)
+        own.numbers_clash |= admitted and self.new_dataset and batch.numbers is not None and not own.policy.by_number
+        if self.unseen_answers and batch.numbers is not None:
+            self.unseen_answers.difference_update(batch.numbers.tolist())
+        if own.last_was_mixed == own.reservoir.holds_mixed:
+            self.drift.saw(batch.X)
+
+    def saw_backbone_learn(self) -> None:
+        """Verdicts on features that still change are rough, so from now on only the surest of them mask a row."""
+        self.backbone_learns = True
+        self.filter.cautious |= not self.features_fixed
+
+    def end_epoch(self, group: Group, device: torch.device, last: bool) -> None:
+        """Pool what the processes saw, drop what is out of date, and refit if it is worth it."""
+        own, reservoir = self.filter, self.filter.reservoir
+        if group.size > 1:
+            reservoir.merge(group)
+            own.offered = self.offered_at_merge = self.offered_at_merge + sum(
+                group.gather(own.offered - self.offered_at_merge)
+            )
+        report = own.outside.changes, self.rows, reservoir.unconfirmed, own.numbers_clash, self.unseen_answers
+        changes, rows, unconfirmed, clashes, unseen = zip(*group.gather(report), strict=True)
+        own.outside.pool(list(changes))
+        own.numbers_clash, self.unseen_answers, self.rows = any(clashes), set.intersection(*unseen), 0
+
+        whole = sum(rows) >= WHOLE_SHARE * max(self.dataset_size or len(reservoir), 1)
+        outdated = set.intersection(*unconfirmed) if whole else set()
+        if outdated:
+            reservoir.remove(torch.isin(reservoir.rows().keys, torch.tensor(list(outdated), device=CPU)))
+        if whole:
+            reservoir.unconfirmed, self.saw_whole_epoch = set(), True
+        # In the epoch that first stores them, the features have nothing older to be compared with.
+        has_older = self.epoch > self.stored_in_epoch or self.drift.older is not None
+        if all(group.gather(whole and has_older and not outdated and not self.new_dataset and bool(reservoir.parts))):
+            self._watch_features(group)
+        own.refit(device, least_new_share=0.0 if last or outdated else LEAST_NEW_SHARE)
+
+    def _watch_features(self, group: Group) -> None:
+        """Decide whether the features still change, and whether to store them afresh in the next epoch."""
+        seen = (*self.drift.compare(self.filter.reservoir.rows().X), self.backbone_learns)
+        drifted, self.features_fixed, learns = map(any, zip(*group.gather(seen), strict=True))
+        # The weights that learn may be those of another task, which leave the head's inputs as they are.
+        self.filter.cautious = (self.filter.cautious or drifted or learns) and not self.features_fixed
+        due = learns and self.epoch + 2 >= RENEWAL_GROWTH * (self.stored_in_epoch + 1)
+        self.renewing = (drifted or due) and not (self.features_fixed or self.keeps_verdicts)
+
+    def doubts(self) -> list[FitWarning]:
+        """Return what to tell the user when training ends."""
+        doubts = list(self.filter.doubts)
+        if self.unseen_answers and self.saw_whole_epoch:
+            rows = sorted(self.unseen_answers)
+            doubts.append(
+                FitWarning(
+                    f"`verified` has answers for {len(rows):,} rows that training never brought, such as {rows[:5]}. "
+                    "Its keys must be your own row numbers, as the callback's to_verify gives them."
+                )
+            )
+        if self.filter.reservoir.holds_mixed:
+            doubts.append(
+                FitWarning(
+                    "Every batch's rows were mixed with each other, so the filter judged only the mixtures that one "
+                    "label dominates, and can name no row. Leave some batches unmixed."
+                )
+            )
+        return doubts
