@@ -9,54 +9,46 @@ from unittest import mock
 
 import torch
 
-from torch_adacrr._classes import fit, model, neighbours
-from torch_adacrr._classes.head import blend
+from torch_adacrr._classes import fit, neighbours
+from torch_adacrr._classes.head import blend, correction
 from torch_adacrr._classes.labels import forms, transition
 from torch_adacrr._classes.linear import discriminant
-from torch_adacrr._classes.prior import rounds, scorers
+from torch_adacrr._classes.prior import rounds, totals
 
 from . import labels, probe
 from .report import means, parser_for, remembered, table
 
-# Made-up noise on the two large sets is left out, but for two rows, because it would take most of the time.
 ROWS = {
     "real": [(name, noise) for name, noises in labels.REAL_NOISE.items() for noise in noises],
     "clean": [(name, "clean") for name in labels.REAL_NOISE],
-    "made-up": [(name, noise) for name in ("cifar10n", "noisyag") for noise in probe.MADE_UP[name]]
-    + [("banking77", "symmetric 80"), ("banking77", "pair 40")],
+    # These are the hardest rows of made-up noise. The others would take most of the time, and hardly move.
+    "made-up": [
+        (name, noise) for name in ("banking77", "cifar10n") for noise in ("symmetric 80", "pair 40", "nearest 30")
+    ],
 }
+FIT_DISCRIMINANTS, FIT_MIX = discriminant.fit_discriminants, rounds.fit_mix_and_scale
 
 
-def only(*parts):
-    """A head whose blend keeps only these of its four parts."""
-    return lambda weights, heads: torch.einsum("ko,k...oc->...oc", weights[list(parts)] + 1e-6, heads[list(parts)])
+def without_scorer(number):
+    def fitted(*sums):
+        return FIT_DISCRIMINANTS(*sums).index_fill_(0, torch.tensor(number), 0)
 
-
-def one_round(loop, *_):
-    residuals = loop.residuals()
-    loop.update(residuals, loop.select(residuals))
-    return True
-
-
-def no_votes(table, rows, weights):
-    return table.new_zeros(len(rows), *table.shape[1:])
+    return [(module, "fit_discriminants", fitted) for module in (totals, blend)]
 
 
 SWITCHES = {
     "nothing": [],
-    "later rounds": [(rounds, "iterate", one_round)],
-    "neighbours' votes": [(neighbours, "_log_votes", no_votes)],
-    "the discriminants in the head": [(blend, "combine", only(3))],
-    "the logistic part of the head": [(blend, "combine", only(0, 1, 2))],
+    "the second round": [(fit, "ROUNDS", 1)],
+    "the fitted scale": [(rounds, "fit_mix_and_scale", lambda *parts, fit_scale: FIT_MIX(*parts, False))],
+    "neighbours' votes": [(neighbours.Neighbours, "log_votes", lambda _, shares: [0 * shares] * 2)],
+    "the class means": without_scorer(1),
     "the covariance": [(discriminant, "SHRINKAGE", 1.0)],
-    "a row's own influence": [(rounds, "own_influence", lambda *_: 0.0)],
-    "dropping masked labels": [(rounds, "drop_masked", lambda masses, *_: masses)],
-    "learning odds": [(rounds, "LEARNING_ODDS", 1.0)],
-    "verdict odds": [(fit, "MOST_FLIP_ODDS", 1.0)],
-    "the test for a pattern": [(fit, "PATTERNED_SHARE", 1e-9)],
     "anchors": [(forms, "anchors", lambda sureness, predicted, counted: counted)],
     "the pattern of flips": [(transition, "shrunk_ratio", lambda counts, _: torch.ones_like(counts))],
-    "less weight on relabelled rows": [(part, "RELABELLED_WEIGHT", 1.0) for part in (scorers, model)],
+    "evening out the sizes": [(module, "evening", torch.zeros_like) for module in (rounds, blend)],
+    "the suspects' odds": [(fit, "SUSPECT_ODDS", 1.0)],
+    "the logistic correction": [(correction, "STRENGTHS", (0.0,))],
+    "the choice of its strength": [(correction, "STRENGTHS", (1.0,))],
     "outliers": [(fit, "fit_outliers", lambda *_: None)],
 }
 
@@ -76,7 +68,9 @@ def figures(name, args):
         for switch in SWITCHES[name]:
             stack.enter_context(mock.patch.object(*switch))
         real, clean, made_up = map(mean_of, ROWS)
-    return [real["ours"], real["f1"], clean["ours"], clean["dropped"], made_up["ours"], made_up["f1"]]
+        similar = probe.similar((100, 25), 0)["ours"]
+    on_real, on_clean = (part["suggested"] - part["given"] for part in (real, clean))
+    return [real["ours"], real["f1"], on_real, clean["ours"], on_clean, made_up["ours"], similar]
 
 
 def main():
@@ -87,9 +81,9 @@ def main():
 
     def cells(name):
         found = remembered(args.keep, f"without-{name}", figures, name, args)
-        return [name, *map(format, found, (".2f", ".3f", ".2f", ".1f", ".2f", ".3f"))]
+        return [name, *map(format, found, (".1f", ".2f", "+.1f", ".1f", "+.1f", ".1f", ".1f"))]
 
-    header = ["without", "real: accuracy", "F1", "clean: accuracy", "flagged, %", "made-up: accuracy", "F1"]
+    header = ["without", "real: accuracy", "F1", "labels", "clean: accuracy", "labels", "made-up", "similar classes"]
     table(header, map(cells, args.only))
 
 

@@ -1,14 +1,15 @@
 """The same Lightning probe with and without `NoisyLabelFilter`, and on the clean rows only.
 
-python -m benchmarks.callback [--data FOLDER] [--only accuracy relabel regression cost backbone] [--keep FOLDER]
+python -m benchmarks.callback [--data FOLDER] [--only real accuracy relabel regression cost backbone] [--keep FOLDER]
 
 `backbone` downloads `facebook/dinov2-small`, and reads the images of Debian's `dataset-fashion-mnist`.
 """
 
+import functools
 import logging
-import statistics
-import time
+import tempfile
 import warnings
+from pathlib import Path
 
 import torch
 from transformers import AutoModel
@@ -17,17 +18,11 @@ import torch_adacrr
 from torch_adacrr.lightning import NoisyLabelFilter
 
 from . import labels
-from .lightning_probe import Probe, loader, trainer
-from .report import means, parser_for, remembered, table, timed
+from .lightning_probe import Probe, Sweep, loader, trainer
+from .report import means, median_times, parser_for, remembered, table
 from .synthetic import regression
 
-CASES = {
-    "banking77": ["symmetric 40", "pair 40"],
-    "clinc150": ["symmetric 40", "pair 40"],
-    "cifar10n": ["real worst"],
-    "noisyag": ["real noisy"],
-    **{name: [] for name in ("trec_rules", "semeval_llm", "sms_rules", "music_crowd", "yoruba")},
-}
+CASES = {"banking77": ["symmetric 40", "pair 40"]}
 RELABELLED = {
     "noisyag": "real noisy",
     "trec_rules": "real noisy",
@@ -62,14 +57,38 @@ def accuracy_table(args):
         data, key = labels.load(args.data, name), f"callback-{name}-{noise}-{share}"
         runs = [remembered(args.keep, f"{key}-{s}", accuracies, data, noise, share, s) for s in range(args.seeds)]
         plain, ours, oracle, f1 = means(runs).values()
-        gains = (
-            [""] * 3 if noise == "clean" else [f"{oracle:.1f}", f"{(ours - plain) / (oracle - plain):.0%}", f"{f1:.2f}"]
-        )
+        gains = [f"{oracle:.1f}", f"{(ours - plain) / (oracle - plain):.0%}", f"{f1:.2f}"]
         return [name, noise + bool(share) * f", {share:.0%} verified", f"{plain:.1f}", f"{ours:.1f}", *gains]
 
     rows = [(name, noise) for name, noises in CASES.items() for noise in noises] + [("noisyag", "real noisy", 0.05)]
-    rows = [row for row in rows + [(name, "clean") for name in CASES] if row[0] in args.sets]
     table(["data", "labels", "unfiltered", "filtered", "clean rows", "won back", "F1"], (cells(*row) for row in rows))
+
+
+def with_and_without(data, noise, seed):
+    y, classes = labels.given_labels(data, noise, seed), int(data["y"].max()) + 1
+    X, y, found = data["X"][y >= 0], y[y >= 0], {}
+    for name, callbacks in (("unfiltered", []), ("filtered", [NoisyLabelFilter(indices=2, seed=seed)])):
+        trainer(*callbacks, max_epochs=20).fit(probe := Probe(X.shape[1], classes, seed=seed), loader(X, y, seed=seed))
+        found[name] = 100 * float((probe(data["X_test"]).argmax(1) == data["y_test"]).float().mean())
+    return found
+
+
+def real_table(args):
+    def cells(title, columns):
+        found = {}
+        for name, noise in columns:
+            data, key = labels.load(args.data, name), f"filter-{name}-{noise}"
+            runs = [remembered(args.keep, f"{key}-{s}", with_and_without, data, noise, s) for s in range(args.seeds)]
+            found[name] = [*found.get(name, []), means(runs)]
+        rows = [(row["filtered"] - row["unfiltered"], name, row) for name, own in found.items() for row in own]
+        mean, (worst, where, _) = means([row for *_, row in rows]), min(rows, key=lambda row: row[0])
+        return [title, *(f"{value:.1f}" for value in mean.values()), f"{worst:+.1f} ({where})"]
+
+    kinds = {
+        "real noise, 24 columns": [(name, noise) for name, noises in labels.REAL_NOISE.items() for noise in noises],
+        "their true labels, 11 sets": [(name, "clean") for name in labels.REAL_NOISE],
+    }
+    table(["labels", "unfiltered", "filtered", "worst change"], (cells(*kind) for kind in kinds.items()))
 
 
 def relabel_gains(data, noise, seed, verified=200):
@@ -109,38 +128,35 @@ def regression_table(_):
     table(["weight error: unfiltered", "filtered", "clean rows"], [[f"{p.error(q.head.weight):.4f}" for q in probes]])
 
 
-class Alternating(NoisyLabelFilter):
-    """From the third epoch, filters every other batch, and times each step with its loading."""
-
-    def __init__(self, indices):
-        super().__init__(indices=indices)
-        self.seconds, self.last = {True: [], False: []}, 0.0
-
-    def on_train_batch_start(self, trainer, *args):
-        self.filtering = trainer.current_epoch < 2 or trainer.global_step % 2 == 0
-        if self.filtering:
-            super().on_train_batch_start(trainer, *args)
-
-    def on_train_batch_end(self, trainer, *args):
-        if self.filtering:
-            super().on_train_batch_end(trainer, *args)
-        now = time.perf_counter()
-        if trainer.current_epoch >= 2:
-            self.seconds[self.filtering].append(now - self.last)
-        self.last = now
-
-
 def cost_table(args):
+    """What the filter adds to 20 epochs on Banking77, which is 10,003 × 384, in time and to a checkpoint."""
     data = labels.load(args.data, "banking77")
     X, y = data["X"], labels.given_labels(data, "symmetric 40", seed=0)
+    sizes = {}
 
-    def cells(indices):
-        callback, one_fit = Alternating(indices), timed(lambda: torch_adacrr.fit(X, y, progress=False))[1]
-        extra = timed(lambda: train(X, y, callback, epochs=40))[1] - timed(lambda: train(X, y, epochs=40))[1]
-        plain, filtered = (statistics.median(callback.seconds[key]) for key in (False, True))
-        return [indices is not None, f"{1000 * plain:.2f}", f"{filtered / plain - 1:+.0%}", f"{extra / one_fit:.1f}"]
+    def job(heads, filtering):
+        runner = trainer(*[NoisyLabelFilter(indices=2)] * filtering, max_epochs=20)
+        runner.fit(Sweep(384, 77, [0.1 * (n + 1) for n in range(heads)]), loader(X, y))
+        with tempfile.TemporaryDirectory() as folder:
+            runner.save_checkpoint(path := Path(folder) / "last.ckpt")
+            sizes[heads, filtering] = path.stat().st_size / 1e6
 
-    table(["with indices", "ms per plain step", "filtered step", "all added time / one fit"], map(cells, (2, None)))
+    jobs = [(heads, filtering) for heads in (1, 8) for filtering in (False, True)]
+    seconds = dict(zip(jobs, median_times([functools.partial(job, *parts) for parts in jobs], 3), strict=True))
+    table(
+        ["heads", "unfiltered, s", "the filter adds, s", "checkpoint, MB", "the filter adds, MB"],
+        (
+            [
+                heads,
+                *(
+                    f"{x:.1f}"
+                    for own in (seconds, sizes)
+                    for x in (own[heads, False], own[heads, True] - own[heads, False])
+                ),
+            ]
+            for heads in (1, 8)
+        ),
+    )
 
 
 class ImageProbe(Probe):
@@ -175,13 +191,14 @@ def backbone_table(_, rows=3000):
 
 def main():
     parts = {
+        "real": real_table,
         "accuracy": accuracy_table,
         "regression": regression_table,
         "cost": cost_table,
         "relabel": relabel_table,
         "backbone": backbone_table,
     }
-    args = parser_for(__doc__, parts, CASES).parse_args()
+    args = parser_for(__doc__, parts).parse_args()
     warnings.simplefilter("ignore")
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     for name in args.only:

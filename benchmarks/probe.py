@@ -42,8 +42,12 @@ def ours(data, y, seed):
     miscalibration = torch.zeros(15).index_add_(
         0, bins, sureness - (result.classes[predicted] == data["y_test"]).float()
     )
+    in_half = result.classes[result.to_linear().half()(data["X_test"].half()).argmax(1)]
     return {
         "ours": labels.accuracy(result, data),
+        "float16": 100 * float((in_half == data["y_test"]).float().mean()),
+        "given": 100 * float(clean.float().mean()),
+        "suggested": 100 * float((result.suggested == data["y"])[result.present].float().mean()),
         "time": seconds,
         "noise error": result.noise_fraction - float((~clean).float().mean()),
         "ece": float(miscalibration.abs().sum()) / len(bins),
@@ -71,17 +75,34 @@ def noise_table(noises, args):
         scores = [f"{mean[f'cleanlab {key}']:.2f} / {mean[key]:.2f}" for key in ("f1", "ap")]
         if noise == "clean":
             scores = [f"flags {mean['cleanlab dropped']:.1f}% / {mean['dropped']:.1f}%", ""]
-        accuracies = (f"{mean[key]:.1f}" for key in METHODS)
-        return [name, noise, *accuracies, *scores, f"{mean['noise error']:+.2f}", f"{mean['ece']:.2f}"]
+        accuracies = (f"{mean[key]:.1f}" for key in (*METHODS, "float16"))
+        right = f"{mean['given']:.1f} / {mean['suggested']:.1f}"
+        return [name, noise, *accuracies, right, *scores, f"{mean['noise error']:+.2f}", f"{mean['ece']:.2f}"]
 
-    header = ["data", "labels", *METHODS, "F1, cleanlab / ours", "AP, cleanlab / ours"]
+    header = [
+        "data",
+        "labels",
+        *METHODS,
+        "ours, float16",
+        "labels right, given / suggested",
+        "F1, cleanlab / ours",
+        "AP, cleanlab / ours",
+    ]
     table([*header, "noise error", "ECE"], (cells(*row, mean) for row, mean in found.items()))
     noisy, clean = (
         [mean for (_, noise), mean in found.items() if (noise == "clean") == is_clean] for is_clean in (0, 1)
     )
     summaries = ((title, means(rows)) for title, rows in (("noisy", noisy), ("clean", clean)) if rows)
-    keys = [*METHODS, "cleanlab f1", "f1", "cleanlab dropped", "dropped"]
+    keys = [*METHODS, "float16", "given", "suggested", "cleanlab f1", "f1", "cleanlab dropped", "dropped"]
     table(["mean", *keys], ([title, *(f"{mean[key]:.3f}" for key in keys)] for title, mean in summaries))
+    gaps = {"ours less plain": ("ours", "plain"), "float16 less ours": ("float16", "ours")}
+    gaps["suggested less given"] = ("suggested", "given")
+    worst = (
+        [title, *(f"{min(row[a] - row[b] for row in rows):+.1f}" for a, b in gaps.values())]
+        for title, rows in (("noisy", noisy), ("clean", clean))
+        if rows
+    )
+    table(["worst column", *gaps], worst)
     level = sum(row["f1"] >= row["cleanlab f1"] - 0.02 for row in noisy)
     print(f"F1 within .02 of cleanlab's or above: {level} of {len(noisy)}")
     ratios = [mean["time"] / mean["cleanlab time"] for mean in found.values()]

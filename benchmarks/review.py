@@ -3,6 +3,7 @@
 python -m benchmarks.review [--only accuracy picking coverage time] [--sets noisyag ...] [--seeds 3] [--keep FOLDER]
 """
 
+import functools
 import math
 import time
 import warnings
@@ -17,7 +18,16 @@ from .report import means, parser_for, remembered, table, timed
 
 # The person answers in batches, and the fit is made again after each.
 BATCHES, REPORTED = (30, 50, 75, 100, 150, 200, 250, 300), (30, 100, 300)
-AUDITED, FIGURES = (50, 100, 300), ("noise", "remaining", "accuracy", "test accuracy")
+FIGURES = ("noise", "remaining", "accuracy")
+# For each way of answering, the number of answers after each batch.
+HABITS = {
+    "100": (50, 100),
+    "100, the hardest tenth skipped": (50, 100),
+    "100, one in ten slips": (100,),
+    "100, one in ten slips, with second looks": (100,),
+    "300 of 1,000 rows that are copies of 100": (300,),
+    "until the noise's half-width is under 8 points": (50, 100, 150, 200, 250, 300),
+}
 PICKED = (1, 4, 20, 200)
 # Coverage and harm take many fits, so they use at most this many rows of each set.
 MOST_ROWS = 1500
@@ -45,6 +55,10 @@ def curve(data, y, seed):
         answers |= answers_for(data, result.to_verify(count - len(answers)))
         result = fit(data, y, seed, answers)
         figures[str(count)] = labels.accuracy(result, data)
+        if count == 100:
+            figures["labels gained"] = 100 * float(
+                ((result.suggested == data["y"]).float() - (y == data["y"]).float())[result.present].mean()
+            )
     return figures
 
 
@@ -56,7 +70,12 @@ def accuracy_table(args):
                 for kind, given in ((noise, y), ("clean", data["y"]))
             )
             own = remembered(args.keep, f"review-{name}-{noise}-{seed}", curve, data, y, seed)
-            return {"plain": plain, **{str(count): own[str(count)] for count in (0, *REPORTED)}, "clean": clean}
+            return {
+                "plain": plain,
+                **{str(count): own[str(count)] for count in (0, *REPORTED)},
+                "clean": clean,
+                "labels gained at 100": own["labels gained"],
+            }
 
         return means([run(seed) for seed in range(args.seeds)])
 
@@ -122,59 +141,76 @@ def picking_table(args):
     )
 
 
-def audits(data, y, seed, skipping):
-    """Whether each interval covers the truth, and its half-width. A `skipping` person leaves the hardest tenth.
+def answer(truth, rows, habit, generator, hard):
+    """Return what a person with this `habit` says of the rows."""
+    said = truth[rows]
+    if "slips" in habit:
+        classes = int(truth.max()) + 1
+        other = (said + torch.randint(1, classes, said.shape, generator=generator)) % classes
+        said = other.where(torch.rand(len(rows), generator=generator) < 0.1, said)
+    return {row: None if row in hard else label for row, label in zip(rows.tolist(), said.tolist(), strict=True)}
+
+
+def second_looks(answers, rows, look, budget):
+    """Return the answers after asking again for `rows`, within a `budget` of looks. A third look settles a tie."""
+    answers = dict(answers)
+    for row in rows.tolist():
+        if budget < 2:
+            break
+        again, budget = look(row), budget - 1
+        if again != answers[row]:
+            third, budget = look(row), budget - 1
+            answers[row] = answers[row] if third == answers[row] else again
+    return answers
+
+
+def audits(data, y, seed, habit):
+    """Whether each interval covers the truth, and its half-width, for a person or data with one of the `HABITS`.
 
     The audit speaks of new rows like those of the fit, so the truth is the accuracy on rows held out from the same
-    pool. Some test sets were gathered apart from their training sets, and they are reported on their own.
+    pool.
     """
     rows, rest = split_rows(len(y), min(MOST_ROWS, len(y) * 3 // 5), seed)
+    rows = rows[:100].repeat(10) if "copies" in habit else rows
     held_out = {"X_test": data["X"][rest], "y_test": data["y"][rest]}
-    data, y = data | {"X": data["X"][rows], "y": data["y"][rows]}, y[rows]
-    result, answers, truth, found = fit(data, y, seed), {}, data["y"], {}
+    data, y = {"X": data["X"][rows], "y": data["y"][rows]}, y[rows]
+    result, answers, truth = fit(data, y, seed), {}, data["y"]
     # A row is hard if the first head gives its true class little chance.
-    chances = result.predict_proba(data["X"]) * (result.classes == truth[:, None])
-    hard = set(chances.sum(1).argsort()[: skipping * len(y) // 10].tolist())
-    for count in AUDITED:
-        answers |= {
-            row: None if row in hard else int(truth[row]) for row in result.to_verify(count - len(answers)).tolist()
-        }
+    chances = (result.predict_proba(data["X"]) * (result.classes == truth[:, None])).sum(1)
+    hard = set(chances.argsort()[: ("skipped" in habit) * len(y) // 10].tolist())
+    ask = functools.partial(answer, truth, habit=habit, generator=torch.Generator().manual_seed(seed), hard=hard)
+    for count in HABITS[habit]:
+        answers |= ask(result.to_verify(count - len(answers)))
         result = fit(data, y, seed, answers)
-        wrong = (float((part != truth)[result.present].float().mean()) for part in (y, result.suggested))
-        right = (labels.accuracy(result, part) / 100 for part in (held_out, data))
-        for name, value in zip(FIGURES, (*wrong, *right), strict=True):
-            interval = getattr(result.audit, name.split()[-1])
-            found[f"{name} {count} covers"] = interval.low - 1e-6 <= value <= interval.high + 1e-6
-            found[f"{name} {count} half-width"] = (interval.high - interval.low) / 2
+        if "half-width" in habit and result.audit.noise.high - result.audit.noise.low < 0.16:
+            break
+    if "second looks" in habit:
+        budget = len(answers) // 2
+        answers = second_looks(answers, result.to_recheck(budget), lambda row: ask(torch.tensor([row]))[row], budget)
+        result = fit(data, y, seed, answers)
+
+    wrong = (float((part != truth)[result.present].float().mean()) for part in (y, result.suggested))
+    found = {}
+    for name, value in zip(FIGURES, (*wrong, labels.accuracy(result, held_out) / 100), strict=True):
+        interval = getattr(result.audit, name)
+        found[f"{name} covers"] = interval.low - 1e-6 <= value <= interval.high + 1e-6
+        found[f"{name} half-width"] = (interval.high - interval.low) / 2
     return found
 
 
 def coverage_table(args):
-    for skipping in args.skipping:
+    def cells(habit):
         runs = [
-            remembered(args.keep, f"audit-{name}-{noise}-{seed}-{skipping}", audits, data, y, seed, skipping)
+            remembered(args.keep, f"audit-{name}-{noise}-{seed}-{habit}", audits, data, y, seed, habit)
             for column, (name, noise, data, y) in enumerate(columns(args))
             # Columns of one set get seeds of their own, or they would all be audited on the same rows.
             for seed in range(1000 * column, 1000 * column + args.runs)
         ]
         mean = means(runs)
-        header = [
-            f"{len(runs):,} runs" + ", a tenth skipped" * skipping,
-            *(f"{count}: covers / half-width" for count in AUDITED),
-        ]
-        table(
-            header,
-            (
-                [
-                    name,
-                    *(
-                        f"{mean[f'{name} {count} covers']:.1%} / {mean[f'{name} {count} half-width']:.3f}"
-                        for count in AUDITED
-                    ),
-                ]
-                for name in FIGURES
-            ),
-        )
+        figures = (f"{mean[f'{name} covers']:.1%} / {100 * mean[f'{name} half-width']:.1f}" for name in FIGURES)
+        return [habit, len(runs), *figures]
+
+    table(["answers", "runs", *(f"{name}: covers / half-width" for name in FIGURES)], map(cells, args.habits))
 
 
 def time_table(args):
@@ -194,10 +230,8 @@ def time_table(args):
 def main():
     parts = {"accuracy": accuracy_table, "picking": picking_table, "coverage": coverage_table, "time": time_table}
     parser = parser_for(__doc__, parts, labels.REAL_NOISE)
-    parser.add_argument("--runs", type=int, default=42, help="of the audit, for each column")
-    parser.add_argument(
-        "--skipping", type=int, nargs="+", default=[0, 1], choices=[0, 1], help="whether rows are skipped"
-    )
+    parser.add_argument("--runs", type=int, default=10, help="of the audit, for each column")
+    parser.add_argument("--habits", nargs="+", default=list(HABITS), choices=list(HABITS))
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in args.only:
