@@ -38,17 +38,23 @@ def shown_row(page):
     return int(page.wait_for_selector("#question[data-row]").get_attribute("data-row"))
 
 
+def settled(page):
+    """Wait until the page no longer takes a stroke for the second half of a double tap, and return the page."""
+    page.wait_for_selector("body[data-ready]")
+    return page
+
+
 @contextlib.contextmanager
-def moving_on(page):
+def moving_on(page, settle=True):
     """Wait for the page to show another row after what is done inside."""
-    before = shown_row(page)
+    before = shown_row(settled(page) if settle else page)
     yield before
     page.wait_for_selector(f'#question:not([data-row="{before}"])')
 
 
 def type_answer(page, labels):
     """Answer the row that is shown with its entry in `labels`, which may be a new class, and return the row."""
-    with moving_on(page) as row:
+    with moving_on(page, settle=False) as row:
         page.keyboard.press("/")
         page.keyboard.insert_text(str(labels[row]))
         if page.locator("#choices button").last.inner_text().startswith("Add the class"):

@@ -1,4 +1,6 @@
 import json
+import urllib.error
+import urllib.request
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +9,10 @@ import pytest
 import torch
 from PIL import Image
 
+from benchmarks.page_driver import CHROMIUM, chromium
 from torch_adacrr.app.command import main
+from torch_adacrr.app.folder.folder import Folder
+from torch_adacrr.app.page.session import Session
 
 from ..helpers import noisy_blobs
 
@@ -47,6 +52,46 @@ def fit_table(run):
         )
 
     return fit
+
+
+@pytest.fixture(scope="module")
+def shared_browser():
+    if CHROMIUM is None:
+        pytest.skip("needs Chromium on the PATH")
+    with chromium() as browser:
+        yield browser
+
+
+@pytest.fixture
+def browser(shared_browser):
+    yield shared_browser
+    for context in shared_browser.contexts:
+        context.close()
+
+
+def opened(browser, address, **options):
+    page = browser.new_page(**options)
+    page.goto(address)
+    page.wait_for_selector("#show-check[aria-current]")
+    return page
+
+
+def request(address, path, body=None, **headers):
+    """Return the status and the content."""
+    data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        with direct.open(urllib.request.Request(address.replace("/?", f"{path}?"), data, headers)) as response:
+            return response.status, response.read()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read()
+
+
+def new_session():
+    """A sitting on the folder `out`, as after a restart."""
+    folder = Folder.open(Path("out"))
+    folder.answers.read()
+    return Session(folder.rows, folder.answers, lambda result, doubts, _: folder.write_outputs(result, doubts))
 
 
 def need_model(name):

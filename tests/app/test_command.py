@@ -29,7 +29,9 @@ def test_fit_and_predict_keep_the_tables_rows_and_columns(run, format):
     read = read.get(format, lambda path: pd.read_json(path, lines=True, dtype={"code": str}))
     printed = run("fit", f"data.{format}", "--embedding", "vector", "--label", "label", "--out", "out")
     cleaned = read(f"out/cleaned.{format}")
-    pd.testing.assert_frame_equal(cleaned.drop(columns=ADDED), read(f"data.{format}"))
+    pd.testing.assert_frame_equal(
+        cleaned.drop(columns=[*ADDED, "changed", "suggested_confidence", "alternative"]), read(f"data.{format}")
+    )
     assert (cleaned["suggested"] == DATA["truth"]).mean() > 0.97 and "torch-adacrr review out" in printed
     assert cleaned["suspect"].tolist() == (~torch_adacrr.load("out/result.pt").mask).tolist()
 
@@ -143,7 +145,10 @@ def test_texts_are_embedded_once_and_an_empty_one_is_reported(run, fit_table, mo
     frame.loc[3, "label"], frame.loc[7, "text"] = "sport", "  "
     assert "row 8 (line 9): its text is empty" in fit_table(frame, *options)
     cleaned = pd.read_csv("out/cleaned.csv")
-    assert cleaned.index[cleaned["suspect"]].tolist() == [3] and pd.isna(cleaned["suggested"][7])
+    assert cleaned.index[cleaned["suspect"].eq(True)].tolist() == [3]
+    assert cleaned.loc[7, ["suggested", "suspect"]].isna().all() and cleaned["left_out"].dropna().to_dict() == {
+        7: "its text is empty"
+    }
 
     embedded = []
     spy = encoders.Encoder(lambda texts: embedded.extend(texts) or np.ones((len(texts), 384)), {})

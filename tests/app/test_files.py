@@ -173,7 +173,7 @@ def test_a_workbook_keeps_its_types_and_text_never_becomes_a_formula(run, fit_ta
     assert "Warning" not in fit_table(None, "--text", "text", *FEATURES, "--worksheet", "June", path="data.xlsx")
     lines = list(openpyxl.load_workbook("out/cleaned.xlsx")["June"].iter_rows(min_row=2))
     assert [line[4].value for line in lines[:4]] == texts and lines[0][7].value == datetime.datetime(2024, 5, 1, 12)
-    assert {"".join(cell.data_type for cell in line) for line in lines} == {"nnnnsssdsnbb"}
+    assert {"".join(cell.data_type for cell in line) for line in lines} == {"nnnnsssdsnbbbns"}
 
 
 def test_hugging_face_shards_show_names_and_keep_numbers(run, fit_table):

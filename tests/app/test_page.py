@@ -3,34 +3,17 @@ import resource
 import signal
 import subprocess
 import sys
-import urllib.error
-import urllib.request
 from pathlib import Path
 
 import pandas as pd
-import pytest
 from playwright.sync_api import expect
 
 import torch_adacrr
-from benchmarks.page_driver import CHROMIUM, chromium, moving_on, serving, shown_row, type_answer
+from benchmarks.page_driver import moving_on, serving, shown_row, type_answer
 
-from .conftest import tickets
+from .conftest import opened, request, tickets
 
 DATA = tickets(770, classes=77).assign(text=lambda frame: '<img src=x onerror="document.title=1"> ' + frame["text"])
-
-
-@pytest.fixture
-def browser():
-    if CHROMIUM is None:
-        pytest.skip("needs Chromium on the PATH")
-    with chromium() as browser:
-        yield browser
-
-
-def opened(browser, address):
-    page = browser.new_page()
-    page.goto(address)
-    return page
 
 
 def verified():
@@ -70,13 +53,15 @@ def test_a_review_from_the_keyboard(fit_table, browser):
         expect(page.locator("#noise strong")).to_contain_text("%", timeout=60_000)
         page.click("#finish")
         assert process.wait(60) == 0
-    assert verified() == {first: "topic 76", added: "spam", **DATA["truth"][rows]} and len(set(rows)) == 24
+    # A row that comes a second time keeps its first answer.
+    assert verified() == {**DATA["truth"][rows], first: "topic 76", added: "spam"} and len(set(rows[:17])) == 17
     assert unsure not in torch_adacrr.load("out/result.pt").to_verify(770)
 
 
 def test_pictures_from_a_script(browser):
     script = """
-import numpy as np, torch_adacrr
+import asyncio, numpy as np, torch_adacrr
+asyncio.run = asyncio.Runner = None  # nest_asyncio leaves uvicorn unable to call them
 y = np.arange(60) % 2
 X, pictures = np.random.default_rng(0).normal(size=(60, 3)) + 6 * y[:, None], np.zeros((60, 20, 30, 3), np.uint8)
 result = torch_adacrr.app.review(X, y, show=pictures, answers="mine.jsonl", open_browser=False)
@@ -92,23 +77,18 @@ print(result.verified.nonzero()[:, 0].tolist())
     assert json.loads(Path("mine.jsonl").read_text())["answer"] == row % 2
 
 
-def request(address, path, body=None, **headers):
-    """Return the status and the content."""
-    data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
-    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    try:
-        with direct.open(urllib.request.Request(address.replace("/?", f"{path}?"), data, headers)) as response:
-            return response.status, response.read()
-    except urllib.error.HTTPError as error:
-        return error.code, error.read()
-
-
 def test_requests_are_guarded_and_no_accepted_answer_is_lost(fit_table):
     fit_table(DATA)
     with serving("out", stderr=subprocess.DEVNULL) as (process, address):
-        for path in ("/", "/view", "/picture/0", "/answers.jsonl"):
+        for path in ("/", "/view", "/picture/0", "/answers.jsonl", "/suspects", "/answers", "/find", "/open"):
             assert request(address[:-1], path)[0] == request(address.partition("token")[0], path)[0] == 403
+        for path in ("/answer-suspects", "/remove", "/finish"):
+            assert request(address[:-1], path, {})[0] == 403
         assert request(address, "/view", Host="example.test")[0] == 403
+        assert request(address, "/undo", {}, Host="localhost:9", Origin="http://localhost:9")[0] == 200  # forwarded
+        assert request(address, "/undo", {}, Origin="http://localhost:9")[0] == 403
+        for body in ([], {"answers": {"topic 01": 3}}, {"answers": {"topic 01": [1, 770]}}):
+            assert request(address, "/answer-suspects", body)[0] == 400
         assert request(address, "/undo", {}, Origin="http://example.test")[0] == 403
         assert {request(address, path)[0] for path in ("/picture/0", "/picture/9999", "/picture/../settings.json")} == {
             404
@@ -135,6 +115,6 @@ def test_requests_are_guarded_and_no_accepted_answer_is_lost(fit_table):
         assert answer(3) == 200
     with serving("out") as (process, address):  # the first was killed
         assert json.loads(request(address, "/status")[1])["answers"] == 3
-        process.send_signal(signal.SIGTERM)
+        process.send_signal(signal.SIGHUP)  # as when its terminal is closed
         assert process.wait(60) == 0
     assert verified() == DATA["truth"][[0, 1, 3]].to_dict()

@@ -85,7 +85,12 @@ def make_parser() -> argparse.ArgumentParser:
         help="auto takes numbers with fractions as a regression; multilabel is for several tags a row",
     )
     fit.add_argument("--device", help="such as cpu or cuda; the best there is by default")
-    fit.add_argument("--seed", type=whole, default=0, metavar="N", help="fixes which rows are offered for review")
+    fit.add_argument(
+        "--seed", type=whole, metavar="N", help="fixes which rows are offered for review; the folder's own, or 0"
+    )
+    fit.add_argument(
+        "--keep-answers", action="store_true", help="use the folder's answers though the labels or rows have changed"
+    )
 
     review = commands.add_parser("review", help="check rows on a page in the browser, or in a spreadsheet")
     review.add_argument("folder", metavar="FOLDER", type=Path)
@@ -105,6 +110,7 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="an answer to allow in the sheet though the labels lack it",
     )
+    review.add_argument("--hide-given", action="store_true", help="leave the given labels out of a new sheet")
     review.add_argument("--port", type=whole, default=0, metavar="N", help="0, the default, takes a free port")
     review.add_argument("--no-browser", action="store_true", help="only print the page's address")
 

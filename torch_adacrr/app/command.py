@@ -3,8 +3,6 @@
 import contextlib
 import json
 import re
-import signal
-import threading
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,11 +15,14 @@ from .arguments import parse_arguments
 from .embedding.encoders import best_device
 from .embedding.features import make_features, read_inputs
 from .files import replace_file
+from .folder.answers import SHEET, sole_writer
 from .folder.columns import predicted_columns, predicted_names
+from .folder.doubts import in_plain_words
 from .folder.folder import Folder, refuse_own_file
+from .folder.keys import identities
 from .folder.options import settle_options
 from .folder.rows import given_labels
-from .messages import Refusal, counted, listed, need, say, tell
+from .messages import Refusal, counted, listed, need, reason_for, say, tell
 from .page.session import Session
 from .page.sheet import Sheet
 from .reading.cells import new_class
@@ -37,8 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         need("jinja2")
         {"fit": fit, "review": review, "predict": predict}[asked.command](asked)
     except (ValueError, ImportError, OSError) as error:
-        reason = f"{error.filename}: {error.strerror}." if isinstance(error, OSError) and error.filename else error
-        tell(f"torch-adacrr: {reason}")
+        tell(f"torch-adacrr: {reason_for(error)}")
         return 2
     except MemoryError:
         tell("torch-adacrr: The data does not fit in the memory here. Split it, or leave out its largest columns.")
@@ -55,10 +55,23 @@ def fit(asked: Namespace) -> None:
     source = read_source(asked.data, labelled=True, skip=asked.out, wants_pictures=not names_columns)
     settings, table = settle_options(asked, source)
     heading = describe(asked.data, source, table)
-    folder, snapshot = Folder.create(asked.out, settings, table, source.content, asked.rename, heading)
-    result, warnings = folder.rows.fit(folder.read_answers())
-    folder.commit(snapshot)
-    folder.write_outputs(result, warnings)
+    lock, is_new = sole_writer(asked.out / "answers.jsonl"), not (asked.out / "settings.json").exists()
+    with contextlib.ExitStack() as held:
+        if not is_new:
+            held.enter_context(lock)
+        folder, snapshot = Folder.create(asked.out, settings, table, source.content, asked.rename, heading)
+        if settings.task == "classification":
+            folder.answers.read()
+        result, warnings = folder.fit()
+        if asked.keep_answers:
+            folder = replace(folder, settings=replace(folder.settings, answers_kept=folder.answers.lines))
+        else:
+            folder.check_answers(result)
+        if is_new:  # a run that is refused leaves no folder behind
+            asked.out.mkdir(parents=True, exist_ok=True)
+            held.enter_context(lock)
+        folder.commit(snapshot)
+        folder.write_outputs(result, warnings)
     _summarise(folder, result, warnings)
 
 
@@ -71,24 +84,12 @@ def review(asked: Namespace) -> None:
         )
     if asked.sheet:
         refuse_own_file("--sheet", asked.sheet, asked.folder, settings)
-        return _review_in_sheet(Folder.open(asked.folder), asked)
-    need("starlette"), need("uvicorn")
-    from .page.server import serve
-
-    folder, history_file, history = Folder.open(asked.folder), asked.folder / "history.json", []
-    with contextlib.suppress(OSError, ValueError, AttributeError):
-        history = json.loads(history_file.read_bytes()).get(folder.snapshot, [])
-
-    def write(result: Any, warnings: list[str], points: list[Any]) -> None:
-        folder.write_outputs(result, warnings)
-        replace_file(history_file, json.dumps({folder.snapshot: points}).encode())
-
-    session = Session(folder.rows, folder.answers, write, history)
-    if threading.current_thread() is threading.main_thread():
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, signal.default_int_handler)
-    result = serve(session, Path(folder.settings.data).name, asked.port, not asked.no_browser)
-    _summarise(folder, result, session.fit.warnings)
+    elif asked.hide_given:
+        raise Refusal("--hide-given is for --sheet. The page hides the given labels anyway.")
+    with sole_writer(asked.folder / "answers.jsonl"):
+        folder = Folder.open(asked.folder)
+        folder.answers.read()
+        (_review_in_sheet if asked.sheet else _review_on_page)(folder, asked)
 
 
 def predict(asked: Namespace) -> None:
@@ -131,9 +132,27 @@ def predict(asked: Namespace) -> None:
     say(f"Wrote {counted(len(table) - len(features.problems), 'prediction')} to {asked.out}.")
 
 
+def _review_on_page(folder: Folder, asked: Namespace) -> None:
+    need("starlette"), need("uvicorn")
+    from .page.server import finishing_on_signals, serve
+
+    history_file, history = folder.path / "history.json", []
+    with contextlib.suppress(OSError, ValueError, AttributeError):
+        history = json.loads(history_file.read_bytes()).get(folder.snapshot, [])
+
+    def write(result: Any, warnings: list[str], points: list[Any]) -> list[str]:
+        replace_file(history_file, json.dumps({folder.snapshot: points}).encode())
+        return folder.write_outputs(result, warnings)
+
+    session = Session(folder.rows, folder.answers, write, history)
+    with finishing_on_signals(session):
+        result = serve(session, Path(folder.settings.data).name, asked.port, not asked.no_browser)
+    _summarise(folder, result, session.fits.latest.warnings)
+
+
 def _review_in_sheet(folder: Folder, asked: Namespace) -> None:
-    rows, answers = folder.rows, folder.read_answers()
-    result, warnings = rows.fit(answers)
+    rows, file = folder.rows, folder.answers
+    result, warnings = folder.fit()
     classes = result.classes.tolist()
     classes = list(dict.fromkeys([*classes, *(new_class(name, classes) for name in asked.new_class)]))
     # A line finds its row again by its text, so a row that has none is named.
@@ -146,26 +165,34 @@ def _review_in_sheet(folder: Folder, asked: Namespace) -> None:
         str(shown) if isinstance(shown, str | Path) and shown else name
         for shown, name in zip(rows.shown, names, strict=True)
     ]
-    semicolons = folder.table.dialect.delimiter == ";"
-    sheet = Sheet(
-        asked.sheet, texts, given_labels(result), classes, folder.labels.naming, semicolons, Path(folder.settings.data)
-    )
+    given, semicolons, data = given_labels(result), folder.table.dialect.delimiter == ";", Path(folder.settings.data)
+    sheet = Sheet(asked.sheet, texts, given, classes, folder.labels.naming, semicolons, data, identities(rows.keys))
+    if asked.hide_given:
+        sheet.hide_given()
     # A line that was read before must not undo a later answer on the page.
-    earlier = folder.answers.read("sheet").answers
-    if new := {row: label for row, label in sheet.answers.items() if row not in earlier or earlier[row] != label}:
-        folder.answers.add(new, "sheet")
-        answers = folder.answers.read().answers
-        result, warnings = rows.fit(answers)
+    earlier, before = file.from_sheet, file.labels()
+    new = {row: label for row, label in sheet.answers.items() if row not in earlier or earlier[row] != label}
+    if replaced := [row for row, label in new.items() if before.get(row, label) not in (label, earlier.get(row))]:
+        tell(f"Warning: the sheet's answers replaced others from the page, at {sheet.places(replaced)}.")
+    if cleared := [row for row in sheet.blank() if row in earlier and row in before]:
+        tell(
+            f"Warning: answers that a sheet gave earlier still count, though they are now blank at "
+            f"{sheet.places(cleared)}. To withdraw one, write ? there, or remove it on the page."
+        )
+    if new:
+        file.add(new, SHEET, given)
+        result, warnings = folder.fit()
     folder.write_outputs(result, warnings)
-    waiting = sheet.extend(result.to_verify(len(rows)).tolist(), answers | rows.known, asked.batch)
+    done = (file.standing.keys() - file.picked()) | rows.known.keys()
+    waiting = sheet.extend(result.to_verify(len(rows)).tolist(), done, asked.batch)
     _summarise(folder, result, warnings)
     say(sheet.summary(waiting))
 
 
 def _summarise(folder: Folder, result: Any, warnings: list[str]) -> None:
-    for warning in warnings:
-        if "differ only by case" not in warning:  # the reading has told of those, with the options that merge them
-            tell("Warning: " + re.sub(r"pass ignore_index=(.*)\.", r"pass --rename=\1=", warning))
+    # The reading has told of odd labels, with the options that mend them.
+    for warning in in_plain_words(own for own in warnings if not re.search("differ only by case|ignore_index", own)):
+        tell(f"Warning: {warning}")
     summary, has_advice, _ = str(result).partition("  next ")
     for line in summary.splitlines():
         say(line)

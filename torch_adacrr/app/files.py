@@ -9,7 +9,7 @@ import sys
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO
 
 
 def replace_file(path: Path, content: bytes, source: Path | None = None) -> None:
@@ -42,7 +42,7 @@ def replacing(path: Path, source: Path | None = None) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def sync(file: BinaryIO) -> None:
+def sync(file: IO[bytes]) -> None:
     """Return only once what was written is on the disk."""
     file.flush()
     os.fsync(file.fileno())

@@ -71,6 +71,10 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
 
 
+def reason_for(error: BaseException) -> str:
+    return f"{error.filename}: {error.strerror}." if isinstance(error, OSError) and error.filename else str(error)
+
+
 def need(module: str) -> ModuleType:
     """Import a module of the extra `app`, or say how to install it."""
     try:

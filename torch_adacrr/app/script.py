@@ -11,8 +11,10 @@ import torch
 from torch_adacrr import ClassificationResult, FitWarning
 
 from .embedding.features import shown_key
-from .folder.answers import AnswerFile
-from .folder.rows import Rows, as_matrix, feature_keys, given_labels
+from .folder.answers import AnswerFile, sole_writer
+from .folder.keys import number_keys, order_ids
+from .folder.question import other_question
+from .folder.rows import Rows, as_matrix, given_labels
 from .messages import need
 from .page.session import Session
 from .page.sheet import Sheet
@@ -42,7 +44,7 @@ def review(
         open_browser: Whether to open the page. Its address is printed either way.
         options: Further arguments for `fit`.
     """
-    for module in ("starlette", "uvicorn", "jinja2"):
+    for module in ("starlette", "uvicorn", "jinja2", "filelock"):
         need(module)
     from .page.server import serve
 
@@ -54,11 +56,18 @@ def review(
         raise FileNotFoundError(f"`answers` must be in a folder that exists, got {os.fspath(answers)}.")
     first = Rows(X, y, shown, {}, options).fit({})[0]
     given, classes = given_labels(first), first.classes.tolist()
-    keys = {"content": feature_keys(features, given), "shown": [shown_key(item) for item in shown]}
-    rows = Rows(X, y, shown, keys, {"row_ids": keys["content"]} | options)
-    session = Session(rows, AnswerFile(Path(answers), keys, lambda label: new_class(str(label), classes)))
-    result = serve(session, "Review", port, open_browser)
-    for message in session.fit.warnings:
+    keys, path = number_keys(features, given, [shown_key(item) for item in shown]), Path(answers)
+    with sole_writer(path):
+        file = AnswerFile(path, keys, lambda label: new_class(str(label), classes))
+        file.read()
+        if doubt := other_question(file, given):
+            raise ValueError(f"{doubt} `answers` must be another file for each question.")
+        # A file that an earlier release began keeps its fair order.
+        is_older = any("both" not in answer.saved for answer in file.standing.values())
+        row_ids = order_ids(keys, given, "format 1" if is_older else "content")
+        session = Session(Rows(X, y, shown, keys, {"row_ids": row_ids} | options), file)
+        result = serve(session, "Review", port, open_browser)
+    for message in session.fits.latest.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
 

@@ -24,6 +24,9 @@ class Settings:
             Format 1 did not read those names.
         revision: The model's commit on the hub, or a digest of its folder. Format 1 did not record it.
         prefix: What goes before each text, or `None` for what the model is known to want.
+        order: What the fair order follows: the rows' `id`, their `content`, or as in `format 1`, their content with
+            equal rows in the order of the table.
+        answers_kept: How many lines of answers `--keep-answers` has vouched for.
     """
 
     data: str
@@ -48,6 +51,8 @@ class Settings:
     class_numbers: dict[str, int] = field(default_factory=dict)
     revision: str | None = None
     prefix: str | None = None
+    order: str = "format 1"
+    answers_kept: int = 0
 
     @property
     def inputs(self) -> list[str]:

@@ -4,14 +4,16 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..reading.labels import Labels
 from ..reading.writing import Columns
 from ..settings import Settings
 from .items import Items
-from .rows import given_labels, suggested_labels, tags_where
+from .rows import alternative_labels, given_labels, suggested_labels, tags_where
 
 CLEANED, PREDICTED = ("suggested", "confidence", "suspect", "verified"), ("predicted", "probability")
+CHUNK_ROWS = 4096
 
 
 def cleaned_names(settings: Settings, classes: list[Any]) -> list[str]:
@@ -29,9 +31,23 @@ def cleaned_columns(result: Any, items: Items, labels: Labels, settings: Setting
         columns = _value_columns(result, labels.y)
     else:
         columns = _tag_columns(result, labels, settings) if result.task == "multilabel" else _class_columns(result)
+    if result.task == "classification":
+        columns |= _columns_of_suggestions(result, items.rows.X)
+        if items.rows.votes:
+            columns["votes"] = [items.rows.describe_votes(row) or None for row in range(len(items.rows))]
     if settings.annotator:
         columns = _for_each_vote(columns, given_labels(result), items.of_row, labels.y)
-    return _finished(columns, "suggested", result, settings, left_out)
+    columns = _finished(columns, "suggested", result, settings, left_out)
+    return columns | ({"left_out": [left_out.get(row) for row in range(len(items.of_row))]} if left_out else {})
+
+
+def beside(names: list[str], columns: Columns) -> Columns:
+    """Return the columns under names that the table does not have. Those of `cleaned_names` are known to be free."""
+
+    def free(name: str) -> str:
+        return free(f"adacrr_{name}") if name in names else name
+
+    return {free(name): column for name, column in columns.items()}
 
 
 def predicted_columns(result: Any, X: np.ndarray, settings: Settings, left_out: dict[int, str]) -> Columns:
@@ -63,7 +79,7 @@ def _finished(columns: Columns, label: str, result: Any, settings: Settings, lef
         ]
     for name, column in columns.items():
         for row in left_out:
-            column[row] = False if name in ("suspect", "verified") else None
+            column[row] = False if name == "verified" else None
     return columns
 
 
@@ -73,12 +89,33 @@ def _class_columns(result: Any) -> Columns:
     return dict(zip(CLEANED, values, strict=True))
 
 
+def _columns_of_suggestions(result: Any, X: np.ndarray) -> Columns:
+    """Where a label is changed, the chance that it is wrong is shared out by the head and the transition matrix."""
+    given, suggested, shares = result.given_index, result.suggested_index, []
+    for start in range(0, len(X), CHUNK_ROWS):
+        own, chosen = (part[start : start + CHUNK_ROWS, None] for part in (given, suggested))
+        chances = result.predict_proba(X[start : start + CHUNK_ROWS]).to(given.device) + 1e-12
+        label = own.clamp(min=0)
+        others = (chances * (result.transition.T[label[:, 0]] + 1e-12)).scatter(1, label, 0).where(own >= 0, chances)
+        shares.append(others.gather(1, chosen)[:, 0] / others.sum(1))
+    chance = result.confidence.where(suggested == given, (1 - result.confidence) * torch.cat(shares))
+    return {
+        "changed": ((suggested != given) & result.present).tolist(),
+        "suggested_confidence": _rounded(chance.masked_fill(result.verified, 1)),
+        "alternative": [
+            label if present else None
+            for label, present in zip(alternative_labels(result), result.present.tolist(), strict=True)
+        ],
+    }
+
+
 def _for_each_vote(columns: Columns, commonest: list[Any], of_row: list[int], votes: Any) -> Columns:
     """An item's verdict is on its commonest vote. Another vote is a suspect unless it is the suggestion."""
     columns = {name: [column[item] for item in of_row] for name, column in columns.items()}
     for row, (item, vote) in enumerate(zip(of_row, votes, strict=True)):
         if vote != commonest[item]:
             columns["confidence"][row], columns["suspect"][row] = None, vote not in (None, columns["suggested"][row])
+            columns["changed"][row], columns["alternative"][row] = columns["suspect"][row], None
     return columns
 
 
@@ -113,7 +150,7 @@ def _value_columns(result: Any, targets: list[float]) -> Columns:
     # The result's own copy of the targets is rounded on a device that has no float64.
     suggested = np.where(result.mask.tolist(), targets, result.fitted.tolist()).tolist()
     values = suggested, tails, (result.present & ~result.mask).tolist(), [False] * len(tails)
-    return dict(zip(CLEANED, values, strict=True))
+    return dict(zip((*CLEANED, "fitted"), (*values, result.fitted.tolist()), strict=True))
 
 
 def _rounded(chances: Any) -> list[Any]:

@@ -22,11 +22,12 @@ from ..reading.table import Table
 from ..reading.writing import table_content
 from ..settings import Settings, read_settings, write_settings
 from .answers import AnswerFile
-from .columns import cleaned_columns, cleaned_names
+from .columns import beside, cleaned_columns, cleaned_names
 from .head import write_head
 from .items import Items, make_items
+from .question import absent_classes, other_question
 from .report import render_report
-from .rows import Answers, Rows
+from .rows import Rows, given_labels
 
 OUTPUTS = ("result.pt", "report.html", "head.safetensors", "head.json")
 OWN_FILES = (*OUTPUTS, "settings.json", "answers.jsonl", "history.json")
@@ -113,7 +114,6 @@ class Folder:
     def commit(self, snapshot: bytes) -> None:
         """Make this data the folder's. Replacing the settings is the one step that does so."""
         before = read_settings(self.path) if (self.path / "settings.json").exists() else None
-        self.path.mkdir(parents=True, exist_ok=True)
         replace_file(self.path / self.snapshot, snapshot, Path(self.settings.data))
         write_settings(self.path, self.settings, self.snapshot)
         for older in self.path.iterdir():
@@ -122,22 +122,44 @@ class Folder:
             if stale and older.name not in (self.snapshot, self.settings.cleaned):
                 older.unlink()
 
-    def read_answers(self) -> Answers:
-        return self.answers.read_and_report() if self.settings.task == "classification" else {}
+    def fit(self) -> tuple[Any, list[str]]:
+        return self.rows.fit(self.answers.labels(), self.answers.picked())
 
-    def write_outputs(self, result: Any, warnings: list[str]) -> None:
-        if read_settings(self.path)[1] != self.snapshot:
-            tell("`fit` has since run on other data, so its outputs were left. Run it again to use these answers.")
+    def check_answers(self, result: Any) -> None:
+        """Refuse answers that were given to another question, before this data becomes the folder's."""
+        if not (self.path / "settings.json").exists() or not self.answers.path.exists():
             return
+        before, now = read_settings(self.path)[0], self.settings
+        change = f"they are about the labels in {listed(before.label)}" * set(before.label).isdisjoint(now.label)
+        if now.task == "classification":
+            given = given_labels(result)
+            doubt = other_question(self.answers, given, change, now.answers_kept)
+        else:
+            given, doubt = [], change and f"The answers in {self.answers.path} are not about this: {change}."
+        if doubt:
+            raise Refusal(
+                f"{doubt} For another question or other data, choose another --out. If a class has a new name, pass "
+                "--rename OLD=NEW. If the answers still hold, pass --keep-answers."
+            )
+        if absent := absent_classes(self.answers, given):
+            tell(
+                f"Warning: only answers have the classes {listed(absent)}, and no label does. If one has a new name "
+                "in the table, pass --rename OLD=NEW."
+            )
+
+    def write_outputs(self, result: Any, warnings: list[str]) -> list[str]:
+        """Return the names of the files."""
         data, problems = Path(self.settings.data), self.features.problems
         columns = cleaned_columns(result, self.items, self.labels, self.settings, problems)
+        columns = beside(self.table.names, columns)
         with replacing(self.path / "result.pt", data) as partial:
             result.save(partial)
         write_head(self.path, result, self.settings, self.features.recipe)
         replace_file(self.cleaned, table_content(self.table, columns, self.cleaned), data)
         left_out = [f"Left out {self.table.place(row)}: {problem}." for row, problem in sorted(problems.items())]
-        page = render_report(data.name, self.rows, result, warnings, left_out)
+        page = render_report(self.settings, self.rows, result, warnings, left_out)
         replace_file(self.path / "report.html", page.encode(errors="replace"), data)
+        return [str(self.path / name) for name in (self.settings.cleaned, *OUTPUTS) if (self.path / name).exists()]
 
 
 def refuse_own_file(option: str, file: Path, folder: Path, settings: Settings, data: Path | None = None) -> None:

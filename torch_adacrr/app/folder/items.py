@@ -1,6 +1,7 @@
 """From the rows of the table to those that are fitted. They differ only where the table has a row for each vote."""
 
 from collections import defaultdict
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +13,11 @@ from ..embedding.features import Features
 from ..files import digest
 from ..messages import counted, listed, quoted
 from ..reading.cells import as_id, is_blank
-from ..reading.labels import Labels, as_column
+from ..reading.labels import Labels, Vote, as_column
 from ..reading.table import Table
 from ..settings import Settings
-from .rows import Rows, feature_keys, numbered
+from .keys import number_keys, order_ids
+from .rows import Rows
 
 UNNAMED = "(no name)"
 # Fewer distinct rows than this are the levels of a category, and no sign of votes.
@@ -30,24 +32,26 @@ class Items(NamedTuple):
 def make_items(table: Table, features: Features, labels: Labels, ids: list[str] | None, settings: Settings) -> Items:
     X, y, original, known, usable = features.X, labels.y, labels.original, labels.known, features.usable
     first = of_row = list(range(len(table)))
+    votes = labels.votes
     if settings.annotator:
         of_row, first = _group(ids or _contents(features), usable)
-        y = _votes(table, settings.annotator, of_row, labels, len(first))
+        y, votes = _votes(table, settings.annotator, of_row, labels, len(first))
         X, usable, original = X[first], usable[first], [ids[row] if ids else "" for row in first]
         known = {of_row[row]: label for row, label in known.items()}
     elif settings.form == "classes":
         _doubt_copies(table, features, labels, settings)
 
     shown_keys = [features.shown_keys[row] for row in first]
-    keys = {"content": shown_keys} if settings.model else {"content": feature_keys(X, original), "shown": shown_keys}
+    keys = {"content": shown_keys} if settings.model else number_keys(X, original, shown_keys)
     keys |= {"id": [ids[row] for row in first]} if ids else {}
     options: dict[str, Any] = {"task": settings.task, "seed": settings.seed, "device": best_device(settings.device)}
     if settings.task == "regression":
         usable = usable & np.isfinite(y)
     else:
-        options["row_ids"] = numbered(keys["content"], original)
+        options["row_ids"] = order_ids(keys, original, settings.order)
     options |= {} if usable.all() else {"sample_weight": usable}
-    return Items(Rows(X, y, [features.shown[row] for row in first], keys, options, known, first), of_row)
+    shown = [features.shown[row] for row in first]
+    return Items(Rows(X, y, shown, keys, options, known, first, votes, Path(settings.base)), of_row)
 
 
 def _contents(features: Features) -> list[str]:
@@ -68,7 +72,7 @@ def _group(keys: list[str], usable: np.ndarray) -> tuple[list[int], list[int]]:
     return of_row, list(first.values())
 
 
-def _votes(table: Table, column: str, of_row: list[int], labels: Labels, count: int) -> Votes:
+def _votes(table: Table, column: str, of_row: list[int], labels: Labels, count: int) -> tuple[Votes, list[list[Vote]]]:
     names = [UNNAMED if is_blank(cell) else as_id(cell) for cell in table.column(column)]
     cast = [
         ((item, name), label) for item, name, label in zip(of_row, names, labels.y, strict=True) if label is not None
@@ -86,7 +90,10 @@ def _votes(table: Table, column: str, of_row: list[int], labels: Labels, count: 
         )
     if count == len(table):
         table.notes.warnings.append("No two rows are about the same item. If some are, name their column with --id.")
-    return Votes.from_long(list(items), as_column(list(voters)), as_column(list(votes.values())))
+    by_item: list[list[Vote]] = [[] for _ in range(count)]
+    for (item, voter), label in votes.items():
+        by_item[item].append(Vote(voter, label))
+    return Votes.from_long(list(items), as_column(list(voters)), as_column(list(votes.values()))), by_item
 
 
 def _doubt_copies(table: Table, features: Features, labels: Labels, settings: Settings) -> None:

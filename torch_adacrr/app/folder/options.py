@@ -72,6 +72,14 @@ def _as_asked(asked: Namespace, source: Source, before: Settings | None) -> Sett
     if asked.model and has_numbers:
         source.notes.warnings.append("--model is not used, as the rows bring their own numbers.")
     model = None if has_numbers else _model(asked.model, before, bool(image))
+    # Once rows have been answered, or may be waiting in an earlier release's sheet, the fair order must stay.
+    answered = (asked.out / "answers.jsonl").exists()
+    order = "id" if asked.id else "content"
+    if before and (before.order == "format 1" or (answered and before.order == "content")):
+        order = before.order
+    if before and answered and (order != before.order or asked.seed not in (None, before.seed)):
+        cause = "--id is left out" if order != before.order else f"--seed is no longer {before.seed}"
+        source.notes.warnings.append(f"As {cause}, the audit needs a new fair sample. The answers still count.")
     return Settings(
         data=str(asked.data.resolve()),
         base=str((asked.image_folder or (asked.data if asked.data.is_dir() else asked.data.parent)).resolve()),
@@ -86,7 +94,9 @@ def _as_asked(asked: Namespace, source: Source, before: Settings | None) -> Sett
         model=model,
         task=asked.task,
         device=asked.device,
-        seed=asked.seed,
+        seed=(before.seed if before else 0) if asked.seed is None else asked.seed,
+        order=order,
+        answers_kept=before.answers_kept if before and answered else 0,
         annotator=asked.annotator,
         rename=before.rename if before and set(before.label) & set(label) else {},
         prefix=before.prefix if asked.prefix is None and before and before.model == model else asked.prefix,

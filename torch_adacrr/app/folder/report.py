@@ -1,56 +1,146 @@
-"""`report.html`: one file that needs no network."""
+"""`report.html`: one file that needs no network, for a reader who did not run the command."""
 
 import base64
+import math
 from collections import Counter
-from typing import Any
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from ..messages import Refusal
+import numpy as np
+
+from ..messages import Refusal, joined
 from ..reading.pictures import as_jpeg
+from ..settings import Settings
 from ..templates import render
-from .rows import Rows, given_labels, suggested_labels, tags_where
+from .doubts import in_plain_words
+from .rows import Rows, alternative_labels, given_labels, suggested_labels, tags_where
 
-SUSPECTS, PAIRS, ANNOTATORS, LEFT_OUT = 50, 15, 100, 100
-THUMBNAIL_SIDE, EXCERPT = 160, 600
+SUSPECTS, CLASSES, PAIRS, ANNOTATORS, LEFT_OUT = 50, 100, 15, 100, 100
+THUMBNAIL_SIDE, EXCERPT, FEATURES_SHOWN = 160, 600, 12
+FORMS = {
+    "classes": "A class for each row, in",
+    "votes": "Votes, with a column for each annotator:",
+    "vote lists": "A list of votes for each row, in",
+    "counts": "A column for each class:",
+    "tags": "A column for each tag:",
+    "tag lists": "A list of tags for each row, in",
+    "values": "A number for each row, in",
+}
+Facts = Callable[[int], dict[str, Any]]  # what to say beside a suspect
 
 
-def render_report(title: str, rows: Rows, result: Any, warnings: list[str], left_out: list[str]) -> str:
-    suspects, classes = result.suspects().tolist(), result.task == "classification"
-    if classes:
-        given, suggested = given_labels(result), suggested_labels(result)
+class Part(NamedTuple):
+    """The start of a list, and the length of all of it."""
+
+    shown: list[Any]
+    total: int
+
+
+def render_report(settings: Settings, rows: Rows, result: Any, warnings: list[str], left_out: list[str]) -> str:
+    suspects, fitted, sections = result.suspects().tolist(), _what_was_fitted(settings), dict[str, Any]()
+    verified = [False] * len(rows)
+    if result.task == "classification":
+        verified, (facts, sections) = result.verified.tolist(), _about_classes(rows, result, suspects)
     elif result.task == "multilabel":
-        given, suggested = (
-            [", ".join(own) or "no tags" for own in tags_where(result, part)]
-            for part in (result.given > 0, result.suggested)
-        )
+        facts = _about_tags(result)
     else:
-        given, suggested = ([f"{value:.6g}" for value in part.tolist()] for part in (result.targets, result.fitted))
-    verified = result.verified.tolist() if classes else [False] * len(rows)
-    pairs = Counter((given[row], suggested[row]) for row in suspects if classes and given[row] != suggested[row])
-    voters = result.annotators if classes else None
-    records = zip(voters.names, voters.votes.tolist(), voters.accuracy.tolist(), strict=True) if voters else ()
-    unchecked = [row for row in suspects if not verified[row]][:SUSPECTS]
+        facts, fitted["Typical error"] = _about_values(rows, result)
+    unchecked = [row for row in suspects if not verified[row]]
+    shown = [
+        {"name": rows.name(row), "facts": facts(row), **_excerpt(rows, row, settings)} for row in unchecked[:SUSPECTS]
+    ]
     return render(
         "report.html",
-        title=title,
-        tags=result.task == "multilabel",
-        classes=len(result.classes) if classes else 0,
+        title=Path(settings.data).name,
+        cleaned=settings.cleaned,
+        task=result.task,
+        fitted=fitted,
         counts={"rows": len(rows), "suspects": len(suspects), "verified": sum(verified)},
-        audit=result.audit if classes else None,
-        warnings=warnings,
-        pairs=pairs.most_common(PAIRS),
-        suspects=[
-            {"row": rows.number(row), "given": given[row], "suggested": suggested[row], **_excerpt(rows.shown[row])}
-            for row in unchecked
-        ],
-        annotators=sorted(records, key=lambda record: record[2])[:ANNOTATORS],
-        left_out=left_out[:LEFT_OUT] + [f"And {len(left_out) - LEFT_OUT:,} more."] * (len(left_out) > LEFT_OUT),
+        warnings=in_plain_words(warnings),
+        suspects=Part(shown, len(unchecked)),
+        left_out=_start(left_out, LEFT_OUT),
+        **sections,
     )
 
 
-def _excerpt(shown: Any) -> dict[str, str]:
-    if shown is None or isinstance(shown, str):
-        return {"text": (shown or "")[:EXCERPT] + "…" * (len(shown or "") > EXCERPT)}
+def _what_was_fitted(settings: Settings) -> dict[str, str]:
+    inputs, labels = _columns(settings.inputs), f"{FORMS[settings.form]} {_columns(settings.label)}"
+    if settings.annotator:
+        labels = f"A vote on each line, in {_columns(settings.label)}, by the annotator in “{settings.annotator}”"
+    kind = "pictures" if settings.image else "texts"
+    features = f"The {kind} in {inputs}, embedded by {settings.model}" if settings.model else f"The numbers in {inputs}"
+    names = "Numbered from 1, after the header" + f", with the ids in “{settings.id}”" * bool(settings.id)
+    return {"Data": Path(settings.data).name, "Predicted": labels, "Features": features, "Rows": names}
+
+
+def _about_classes(rows: Rows, result: Any, suspects: list[int]) -> tuple[Facts, dict[str, Any]]:
+    given, suggested, alternative = given_labels(result), suggested_labels(result), alternative_labels(result)
+
+    def facts(row: int) -> dict[str, Any]:
+        told = {"votes": rows.describe_votes(row)} if rows.votes else {"given": given[row]}
+        return (
+            told
+            | {"suggested": suggested[row]}
+            | ({"or else": alternative[row]} if given[row] == suggested[row] else {})
+        )
+
+    by_class = result.by_class().sort_values("suspects", ascending=False, kind="stable")
+    pairs = Counter((given[row], alternative[row]) for row in suspects)
+    sections = {
+        "audit": result.audit,
+        "by_class": _start(list(by_class.itertuples()), CLASSES),
+        "pairs": _start(pairs.most_common(), PAIRS),
+    }
+    if voters := result.annotators:
+        records = zip(voters.names, voters.votes.tolist(), voters.accuracy.tolist(), strict=True)
+        sections["annotators"] = _start(sorted(records, key=lambda own: (not own[1], own[2])), ANNOTATORS)
+    return facts, sections
+
+
+def _about_tags(result: Any) -> Facts:
+    given, suggested = tags_where(result, result.given > 0), tags_where(result, result.suggested)
+    return lambda row: {
+        "given": ", ".join(given[row]) or "no tags",
+        "suggested": ", ".join(suggested[row]) or "no tags",
+    }
+
+
+def _about_values(rows: Rows, result: Any) -> tuple[Facts, str]:
+    """Numbers get as many decimals as show the typical error, however large they are themselves."""
+    given, fitted, kept = np.array(rows.y), np.array(result.fitted.tolist()), np.array(result.mask.tolist())
+    error, guess = (np.median(abs(given - other)[kept]) for other in (fitted, np.median(given[kept])))
+    decimals = min(max(1 - math.floor(math.log10(error or guess or 1)), 0), 15)
+
+    def facts(row: int) -> dict[str, Any]:
+        return {
+            "given": f"{given[row]:,.15g}",
+            "suggested": f"{fitted[row]:,.{decimals}f}",
+            "off by": f"{given[row] - fitted[row]:+,.{decimals}f}",
+        }
+
+    return facts, (
+        f"Half of the kept rows are within {error:,.{decimals}f} of the prediction. "
+        f"Guessing one value for all gives {guess:,.{decimals}f}"
+    )
+
+
+def _excerpt(rows: Rows, row: int, settings: Settings) -> dict[str, str]:
+    text = rows.shown[row]
+    if text is None:
+        cells = [f"{name} {value:.6g}" for name, value in zip(settings.features, rows.X[row], strict=False)]
+        return {"text": ", ".join(cells[:FEATURES_SHOWN]) + ", …" * (len(cells) > FEATURES_SHOWN)}
+    if isinstance(text, str):
+        return {"text": text[:EXCERPT] + "…" * (len(text) > EXCERPT)}
     try:
-        return {"picture": base64.b64encode(as_jpeg(shown, THUMBNAIL_SIDE)).decode()}
+        return {"picture": base64.b64encode(as_jpeg(rows.picture(row) or b"", THUMBNAIL_SIDE)).decode()}
     except (Refusal, OSError):
-        return {"text": "The picture could not be read."}
+        return {"text": "The picture cannot be read, or has been moved or changed since the fit."}
+
+
+def _start(items: list[Any], count: int) -> Part:
+    return Part(items[:count], len(items))
+
+
+def _columns(names: list[str]) -> str:
+    return joined([f"“{name}”" for name in names])

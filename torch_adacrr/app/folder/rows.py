@@ -1,8 +1,11 @@
-"""The rows under review: what is fitted, what is shown, and how each row is recognised in a later run."""
+"""The rows under review: what is fitted, what is shown, and what each row is called."""
 
+import functools
 import warnings
-from collections import Counter
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,8 +14,14 @@ import torch
 from torch_adacrr import FitWarning, fit
 
 from ..files import digest
+from ..messages import Refusal
+from ..reading.labels import Vote
+from ..reading.pictures import picture_bytes
+from .keys import Keys
+from .picked import held_back, with_answers, with_unswayed_audit
 
 Answers = dict[int, Any]  # by position, with `None` for "could not tell"
+MOST_VOTERS_NAMED = 5
 
 
 @dataclass(frozen=True)
@@ -25,15 +34,19 @@ class Rows:
         options: Further arguments for `fit`.
         known: The answers that came with the data.
         table_rows: Where each row first stands in the table, which may have a row for each of its votes.
+        votes: Each row's votes, if it may have several.
+        base: The folder that pictures are named from.
     """
 
     X: Any
     y: Any
     shown: list[Any]
-    keys: dict[str, list[str]]
+    keys: Keys
     options: dict[str, Any] = field(default_factory=dict)
     known: Answers = field(default_factory=dict)
     table_rows: list[int] | None = None
+    votes: list[list[Vote]] | None = None
+    base: Path | None = None
 
     def __len__(self) -> int:
         return len(self.shown)
@@ -42,15 +55,77 @@ class Rows:
         """Return the number by which a person finds the row in the table."""
         return (self.table_rows[row] if self.table_rows else row) + 1
 
-    def fit(self, answers: Answers) -> tuple[Any, list[str]]:
-        """Return the result with these answers, and the text of its warnings."""
-        options: dict[str, Any] = {"task": "classification", "progress": False} | self.options
-        if options["task"] == "classification":
-            told = {row: label for row, label in answers.items() if label is not None or row not in self.known}
-            options["verified"] = self.known | told
+    def file_name(self, row: int) -> str:
+        path = self.shown[row]
+        if not isinstance(path, Path):
+            return ""
+        return path.as_posix().removeprefix(f"{self.base.as_posix()}/") if self.base else path.as_posix()
+
+    def name(self, row: int) -> str:
+        own_id = f"id {self.keys['id'][row]}" if "id" in self.keys else ""
+        return ", ".join(filter(None, [f"Row {self.number(row):,}", own_id, self.file_name(row)]))
+
+    def describe_votes(self, row: int) -> str:
+        """Return a row's votes by class, as in "cat (Ann, Bo), dog (Cy)"."""
+        voters, totals = defaultdict[Any, list[str]](list), defaultdict[Any, float](float)
+        for voter, label, count in self.votes[row] if self.votes else ():
+            voters[label] += [voter] if voter else []
+            totals[label] += count
+        ranked = sorted(totals, key=lambda label: (-totals[label], str(label)))
+        named = {label: ", ".join(own) for label, own in voters.items() if len(own) <= MOST_VOTERS_NAMED}
+        parts = [f"{label} ({named.get(label) or format(totals[label], 'g')})" for label in ranked]
+        return "a tie of " * (len(ranked) > 1 and totals[ranked[0]] == totals[ranked[1]]) + ", ".join(parts)
+
+    def picture(self, row: int) -> Any:
+        """Return the picture that was fitted, or `None` if the row had none. Refuse one that has changed since."""
+        shown, key = self.shown[row], self.keys.get("shown", self.keys["content"])[row]
+        if isinstance(shown, str | None) or not key:
+            return None
+        if not isinstance(shown, Path):
+            return shown
+        try:
+            content = picture_bytes(shown)
+        except (Refusal, OSError):
+            content = b""
+        if digest(content) != key:
+            raise Refusal(f"The picture {self.file_name(row)} has been moved or changed since the fit.")
+        return content
+
+    def fit(self, answers: Answers, picked: Collection[int] = ()) -> tuple[Any, list[str]]:
+        """Return the result with these answers, and the text of its warnings. `picked` rows stay out of the audit."""
+        if self.options.get("task", "classification") != "classification":
+            return self._fit(self.X)
+        verified = self.known | {row: own for row, own in answers.items() if own is not None or row not in self.known}
+        held = Answers()
+        if picked := set(picked) - self.known.keys():
+            order, classes = self._unanswered
+            held = {row: verified.pop(row) for row in held_back(order, verified.keys() - picked, picked)}
+            # The fit must see a new class once, to give it an output.
+            fitted = {None, *classes, *verified.values()}
+            for row in {label: row for row, label in held.items() if label not in fitted}.values():
+                verified[row] = held.pop(row)
+        result, doubts = self._fit(self.X, verified=verified)
+        result = with_answers(result, {row: label for row, label in held.items() if label is not None})
+        if picked and result.audit:
+            asked = {row: label for row, label in verified.items() if row not in picked}
+            result = with_unswayed_audit(result, self._fit(self.X, verified=asked)[0].audit)
+        return result, doubts
+
+    @property
+    def fair_order(self) -> np.ndarray:
+        return self._unanswered[0]
+
+    @functools.cached_property
+    def _unanswered(self) -> tuple[np.ndarray, list[Any]]:
+        """The fair order and the classes. Neither depends on the features, so one of those is enough."""
+        result = self._fit(np.ascontiguousarray(as_matrix(self.X)[:, :1]))[0]
+        return result.to_verify(len(self)).cpu().numpy(), result.classes.tolist()
+
+    def _fit(self, X: Any, **more: Any) -> tuple[Any, list[str]]:
+        options: dict[str, Any] = {"task": "classification", "progress": False} | self.options | more
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FitWarning)
-            result = fit(self.X, self.y, **options)
+            result = fit(X, self.y, **options)
         return result, [str(item.message) for item in caught if issubclass(item.category, FitWarning)]
 
 
@@ -76,23 +151,16 @@ def suggested_labels(result: Any) -> list[Any]:
     return [names[index] for index in result.suggested_index.tolist()]
 
 
+def alternative_labels(result: Any) -> list[Any]:
+    """As above, so the classes are first given their positions as names."""
+    names = result.classes.tolist()
+    numbered = replace(result, classes=torch.arange(len(names), device=result.given_index.device))
+    return [names[index] for index in numbered.alternative.tolist()]
+
+
 def tags_where(result: Any, chosen: Any) -> list[list[str]]:
     """Return the names of each row's `chosen` tags, from a boolean matrix of (rows, tags)."""
     tags: list[list[str]] = [[] for _ in range(len(chosen))]
     for row, at in chosen.reshape(len(chosen), -1).nonzero().tolist():
         tags[row].append(result.tag_names[at])
     return tags
-
-
-def feature_keys(X: np.ndarray, labels: list[Any]) -> list[str]:
-    """Return a key for each row of numbers. Rows that are equal need not be one thing, so they are numbered."""
-    return numbered([digest((np.asarray(row, "f4") + 0).tobytes()) for row in X], labels)
-
-
-def numbered(keys: list[str], labels: list[Any]) -> list[str]:
-    """Return the keys, with a number after each repeat. Repeats are counted in the order of their labels."""
-    seen, distinct = Counter[str](), list(keys)
-    for row in sorted(range(len(keys)), key=lambda row: str(labels[row])):
-        distinct[row] += f"-{seen[keys[row]]}" if seen[keys[row]] else ""
-        seen[keys[row]] += 1
-    return distinct

@@ -1,180 +1,215 @@
-"""One sitting at the review page: which row each tab shows, the answers, and the refits behind them."""
+"""One sitting at the review page: what each tab is asked, and what it may store."""
 
 import threading
-import time
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..folder.answers import AnswerFile
-from ..folder.rows import Rows, as_matrix, given_labels
-from ..messages import Refusal
+from ..folder.answers import OPENED, PAGE, SUSPECTS, AnswerFile
+from ..folder.rows import Rows, as_matrix
+from ..messages import Refusal, counted
 from ..reading.cells import new_class
-from ..templates import FIGURES
+from .fits import Fits, Writer
+from .turns import Turns
 
-# With up to this many classes, every one has a number key. With more, the likeliest few have.
+# With up to this many classes, every one is offered. With more, the likeliest few are.
 NUMBER_KEYS, CANDIDATES = 9, 6
-# A refit starts after this many answers, or after a pause of this many seconds.
-REFIT_ANSWERS, REFIT_PAUSE = 10, 2.0
-# A row is kept for the tab that shows it until the tab has been silent for this many seconds.
-LEASE_SECONDS = 90.0
 
 
-class Fit:
-    """A result, in the plain form that the page needs. Nothing here waits for torch."""
+class Sent(NamedTuple):
+    """An answer from a tab. `name` is `None` for "could not tell". `version` is the row's when it was shown."""
 
-    def __init__(self, rows: Rows, answers: dict[int, Any]) -> None:
-        self.answers = answers
-        self.result, self.warnings = rows.fit(answers)
-        self.classes, self.given = self.result.classes.tolist(), given_labels(self.result)
-        self.suggested = self.result.suggested_index.tolist()
-        self.queue = self.result.to_verify(len(rows)).tolist()
-        self.weight, self.bias = (part.float().cpu().numpy() for part in (self.result.weight, self.result.bias))
-        audit = self.result.audit
-        self.audit = audit and {"rows": audit.rows, **{name: asdict(getattr(audit, name)) for name in FIGURES}}
+    row: int
+    name: str | None
+    version: int | None = None
+
+
+class Step(NamedTuple):
+    """What one action stored, for undoing it: the version that it gave each of its rows."""
+
+    versions: dict[int, int]
+    in_turn: bool
+    summary: dict[str, Any]
+
+
+class Conflict(Refusal):
+    """A row was answered elsewhere after it was shown. `details` let the reviewer choose between the two."""
+
+    def __init__(self, message: str, **details: Any) -> None:
+        super().__init__(message)
+        self.details = details
 
 
 class Session:
-    """`on_fit` gets each new result, its warnings and the history of the audit. It runs in the background."""
+    """`file` has been read. `write` runs in the background."""
 
     def __init__(
-        self,
-        rows: Rows,
-        file: AnswerFile,
-        on_fit: Callable[[Any, list[str], list[Any]], None] | None = None,
-        history: list[Any] | None = None,
+        self, rows: Rows, file: AnswerFile, write: Writer | None = None, history: list[Any] | None = None
     ) -> None:
-        self.rows, self.file, self.on_fit, self.history = rows, file, on_fit, history or []
-        self.features = as_matrix(rows.X)
-        self.answers = file.read_and_report()
-        self.leases: dict[str, tuple[int, float]] = {}
-        self.answered: dict[str, list[int]] = defaultdict(list)  # by tab, for undo
-        self.lock, self.changed, self.finished = threading.RLock(), threading.Event(), threading.Event()
-        self.unfitted, self.fitting, self.problem = 0, False, ""
-        self.reported = on_fit is None  # whether `on_fit` has had the last result
-        self.refit(report=False)
+        self.rows, self.file, self.features = rows, file, as_matrix(rows.X)
+        self.lock, self.finished = threading.RLock(), threading.Event()
+        self.fits = Fits(rows, file, self.lock, write, history or [])
+        self.turns = Turns(rows, file, self.can_show)
+        self.steps: dict[str, list[Step]] = defaultdict(list)  # by tab
+        self.changed_pictures = set[int]()
 
-    def refit(self, report: bool = True) -> None:
-        with self.lock:
-            answers, self.unfitted, self.fitting = dict(self.answers), 0, True
+    def finish(self) -> dict[str, Any]:
+        """End the sitting once the outputs hold every answer. If they cannot be written, it goes on."""
         try:
-            self.fit = fit = Fit(self.rows, answers)
-            earlier = [point for point in self.history if point["answers"] < len(answers)]
-            self.history = earlier + ([{"answers": len(answers), **fit.audit}] if fit.audit else [])
-            if self.on_fit and report:
-                self.reported = False
-                self.on_fit(fit.result, fit.warnings, self.history)
-                self.reported = True
-        finally:
-            self.fitting = False
-
-    def refit_until_finished(self) -> None:
-        while not self.finished.is_set():
-            paused = not self.changed.wait(REFIT_PAUSE)
-            self.changed.clear()
-            if self.unfitted >= (1 if paused else REFIT_ANSWERS) and not self.finished.is_set():
-                try:
-                    self.refit()
-                    self.problem = ""
-                except Exception as error:  # the review can go on, and the answers are safe
-                    self.problem = f"The last refit or its outputs failed, but every answer is saved: {error}"
-
-    def finish(self) -> None:
-        self.finished.set()
-        self.changed.set()
+            while True:
+                written = self.fits.catch_up()
+                with self.lock:
+                    if not self.fits.is_behind:
+                        self.finished.set()
+                        return {"answers": len(self.file.standing), "saved": str(self.file.path), "written": written}
+        except Exception as error:
+            raise Refusal(f"{self.fits.problem} Then press Finish again.") from error
 
     def status(self, tab: str) -> dict[str, Any]:
         with self.lock:
-            if tab in self.leases:
-                self.leases[tab] = self.leases[tab][0], time.monotonic()
+            self.turns.renew(tab)
+            fits, history = self.fits, self.fits.history
+            notice = (
+                f"Skipped {counted(len(self.changed_pictures), 'picture')} that had been moved or changed since the "
+                "fit. Finish, and run the fit again: your answers are kept."
+            )
+            problems = filter(None, [fits.problem, notice * bool(self.changed_pictures)])
             return {
-                "answers": len(self.answers),
-                "fitting": self.fitting or self.unfitted > 0,
-                "audit": self.fit.audit,
-                "history": self.history[:: len(self.history) // 100 + 1][:-1] + self.history[-1:],
-                "warnings": [*self.fit.warnings, *filter(None, [self.problem])],
+                "answers": len(self.file.standing),
+                "fitting": fits.is_behind and not fits.problem,
+                "audit": fits.latest.audit,
+                "history": history[:: len(history) // 100 + 1][:-1] + history[-1:],
+                "warnings": [*problems, *fits.latest.plain_warnings],
             }
 
     def view(self, tab: str) -> dict[str, Any]:
-        """Return all that this tab shows. A row's given label is no part of it, until the row is answered."""
+        """Return the row that this tab is asked. Its label and earlier answers are no part of that."""
         with self.lock:
-            row, upcoming = self._rows_for(tab)
-            last = self.answered[tab][-1] if self.answered[tab] else None
-            known = last is not None and last in self.answers
+            row, upcoming = self.turns.rows_for(tab, self.fits.latest)
             return self.status(tab) | {
-                "row": None if row is None else self._describe(row),
-                "upcoming": upcoming if upcoming is not None and self._is_picture(upcoming) else None,
+                "row": None if row is None else self.question(row) | {"name": self._blind_name(row)},
+                "upcoming": upcoming if upcoming is not None and self.is_picture(upcoming) else None,
+                "elsewhere": row is None and bool(self.turns.held_elsewhere(tab)),
                 "classes": [str(label) for label in self.classes()],
-                "last": {"answer": self.answers[last], "given": self.fit.given[last]}
-                if known and last is not None
-                else None,
+                "last": self.steps[tab][-1].summary if self.steps[tab] else None,
             }
 
-    def answer(self, tab: str, row: int, name: str | None) -> None:
-        """Record an answer, or `None` for "could not tell". If it cannot be saved, this raises and nothing changes."""
-        if not 0 <= row < len(self.rows) or not self.rows.keys["content"][row]:
-            raise Refusal(f"The row must be one of the data's, got {row}.")
+    def answer(self, tab: str, sent: Sent, opened: bool = False) -> None:
+        """Store an answer to a row that was asked, or that the reviewer `opened`. If this raises, nothing changed."""
         with self.lock:
-            label = None if name is None else new_class(name, self.classes())
-            if label is not None and label not in self.classes():  # a new name may be one that `--rename` changes
-                label = self.file.as_class(label)
-            self.file.add({row: label}, "page")
-            self.answers |= dict.fromkeys(self.file.same_as(row), label)
-            self.answered[tab] = [*(other for other in self.answered[tab] if other != row), row]
-            self._note_change()
+            row, label, given = sent.row, self._label(sent), self.fits.latest.given
+            before = self.file.standing.get(row)
+            if self._is_overtaken(tab, sent) and before:
+                if before.label != label:
+                    theirs = "that nobody can tell" if before.label is None else f"“{before.label}”"
+                    message = f"Your answer is not saved yet: another tab has answered this row with {theirs}."
+                    raise Conflict(message, version=self.file.version(row))
+                if opened or not before.picked:
+                    return
+            if before and before.looks and not opened and self.turns.holds(tab, row):
+                self.file.add_look(row, label, given)
+            else:
+                self.file.add({row: label}, OPENED if opened else PAGE, given)
+            self._note(tab, [row], not opened, {"answer": label, "given": given[row]})
+
+    def answer_suspects(self, tab: str, sent: list[Sent]) -> dict[str, int]:
+        """Store many answers at once. A row that has been answered in the meantime keeps that answer."""
+        with self.lock:
+            classes = self.classes()
+            labels = {own.row: self._label(own, classes) for own in sent}
+            new = {self.turns.identities[row]: row for row in labels if row not in self.file.standing}
+            if any(labels[row] != labels[new.get(self.turns.identities[row], row)] for row in labels):
+                raise Refusal("Copies of one row must have the same answer.")
+            differing = sum(self.file.standing[row].label != labels[row] for row in labels.keys() & self.file.standing)
+            if new:
+                self.file.add({row: labels[row] for row in new.values()}, SUSPECTS, self.fits.latest.given)
+                self._note(tab, list(new.values()), False, {"saved": len(new)})
+            return {"saved": len(new), "differing": differing}
+
+    def remove(self, tab: str, sent: Sent) -> None:
+        with self.lock:
+            if sent.row not in self.file.standing or self._is_overtaken(tab, sent):
+                raise Refusal("Nothing was removed, as another tab has changed this row's answer. Open it again.")
+            self.file.remove(sent.row)
+            self._note(tab, [sent.row], False, {"removed": True})
 
     def undo(self, tab: str) -> None:
-        """Take back this tab's last answer, and show its row again."""
+        """Take back this tab's last action, but never what another tab has stored since."""
         with self.lock:
-            if self.answered[tab]:
-                row = self.answered[tab][-1]
-                self.file.undo(row)
-                self.answered[tab].pop()
-                for copy in self.file.same_as(row):
-                    self.answers.pop(copy, None)
-                self.leases[tab] = row, time.monotonic()
-                self._note_change()
+            if not self.steps[tab]:
+                return
+            step = self.steps[tab][-1]
+            rows = [row for row, version in step.versions.items() if self.file.version(row) == version]
+            if rows:
+                self.file.take_back(rows)
+                self.fits.note_change()
+            self.steps[tab].pop()
+            if not rows:
+                raise Refusal("Nothing was undone, as another tab has changed that answer since.")
+            if step.in_turn:
+                self.turns.hold(tab, rows[0])
 
     def classes(self) -> list[Any]:
-        return sorted({*self.fit.classes, *self.answers.values()} - {None})
+        return sorted({*self.fits.latest.classes, *(answer.label for answer in self.file.standing.values())} - {None})
 
-    def _note_change(self) -> None:
-        self.unfitted += 1
-        self.changed.set()
+    def check_row(self, row: int) -> None:
+        """Refuse a row that is not the data's, or whose picture is no longer the one that was fitted."""
+        if not 0 <= row < len(self.rows) or not self.rows.keys["content"][row]:
+            raise Refusal(f"The row must be one of the data's, got {row}.")
+        self.rows.picture(row)
 
-    def _rows_for(self, tab: str) -> tuple[int | None, int | None]:
-        """Return the row that this tab shows, and the one that it will probably show next."""
-        now = time.monotonic()
-        taken = {row for row, seen in self.leases.values() if now - seen < LEASE_SECONDS}
-        free = (row for row in self.fit.queue if row not in self.answers and row not in taken)
-        own = self.leases.get(tab, (None, now))[0]
-        if own is None or own in self.answers:
-            own = next(free, next((row for row in taken if row not in self.answers), None))
-        if own is not None:
-            self.leases[tab] = own, now
-        return own, next(free, None)
+    def can_show(self, row: int) -> bool:
+        if row not in self.changed_pictures:
+            try:
+                self.rows.picture(row)
+            except Refusal:
+                self.changed_pictures.add(row)
+        return row not in self.changed_pictures
 
-    def _is_picture(self, row: int) -> bool:
+    def is_picture(self, row: int) -> bool:
         return not isinstance(self.rows.shown[row], str | None)
 
-    def _describe(self, row: int) -> dict[str, Any]:
+    def question(self, row: int) -> dict[str, Any]:
         """The candidates are in the classes' own order, so that none stands out as the given one."""
-        fit, candidates, shown = self.fit, self.classes(), self.rows.shown[row]
+        fit, candidates, shown = self.fits.latest, self.classes(), self.rows.shown[row]
         if len(candidates) > NUMBER_KEYS:
             likeliest = np.argsort(-(np.einsum("cf,f->c", fit.weight, self.features[row]) + fit.bias))[:CANDIDATES]
-            ranked = [fit.given[row], fit.classes[fit.suggested[row]], *(fit.classes[index] for index in likeliest)]
+            earlier = self.file.standing[row].looks if row in self.file.standing else ()
+            ranked = [*earlier, fit.given[row], fit.suggested[row], fit.alternative[row]]
+            ranked += [fit.classes[index] for index in likeliest]
             candidates = sorted([label for label in dict.fromkeys(ranked) if label is not None][:CANDIDATES])
-        name = f"Row {self.rows.number(row):,}" + (
-            f", id {self.rows.keys['id'][row]}" if "id" in self.rows.keys else ""
-        )
-        text = shown if isinstance(shown, str) else None
         return {
             "number": row,
-            "name": name,
-            "text": text,
-            "picture": self._is_picture(row),
+            "version": self.file.version(row),
+            "again": row in self.file.standing,
+            "text": shown if isinstance(shown, str) else None,
+            "picture": self.is_picture(row),
             "candidates": list(map(str, candidates)),
         }
+
+    def _blind_name(self, row: int) -> str:
+        """A picture's folder is often its label."""
+        return self.rows.name(row).removesuffix(f", {self.rows.file_name(row)}")
+
+    def _label(self, sent: Sent, classes: list[Any] | None = None) -> Any:
+        if self.finished.is_set():
+            raise Refusal("The review has been finished, so that was not saved.")
+        self.check_row(sent.row)
+        if sent.name is None:
+            return None
+        classes = classes or self.classes()
+        label = new_class(sent.name, classes)
+        return label if label in classes else self.file.as_class(label)  # `--rename` may change a new name
+
+    def _is_overtaken(self, tab: str, sent: Sent) -> bool:
+        """A sender that names no version may answer the row that it was handed, or mend its own answer."""
+        version = self.file.version(sent.row)
+        if sent.version is not None:
+            return sent.version != version
+        is_own = any(step.versions.get(sent.row) == version for step in self.steps[tab])
+        return not (is_own or self.turns.holds(tab, sent.row))
+
+    def _note(self, tab: str, rows: list[int], in_turn: bool, summary: dict[str, Any]) -> None:
+        self.steps[tab].append(Step({row: self.file.version(row) for row in rows}, in_turn, summary))
+        self.fits.note_change()

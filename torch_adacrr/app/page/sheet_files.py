@@ -45,7 +45,9 @@ class TextFile:
         table = [*(line.cells for line in titles), header]
         for cells, own in [*((line.cells, own) for line, own in old), *(([""] * len(header), own) for own in new)]:
             own = {at: value for at, value in own.items() if not legacy or str(value).isascii()}
-            table.append([as_cell(own[at]) if at in own else cell for at, cell in enumerate(cells[: len(header)])])
+            table.append(
+                [as_cell(own[at]) if at in own else cell for at, cell in enumerate((*cells, "")[: len(header)])]
+            )
         # A file in an unknown encoding gets its own bytes back. The byte order mark tells Excel that a file is Unicode.
         encoding = self.dialect.encoding if legacy or self.is_unicode else "utf-8"
         text = "\r\n".join([*write_lines(table, self.dialect.delimiter), ""])
@@ -86,6 +88,8 @@ class WorkbookFile:
             with open_workbook(self.content) as book:
                 worksheet = book[self.title]
             changes = {line.number: own for line, own in old}
+            if self.header:  # which may have gained a column
+                changes[self.header.number] = dict(list(enumerate(header))[len(self.header.cells) :])
         else:
             book = need("openpyxl").Workbook()
             worksheet = book.active

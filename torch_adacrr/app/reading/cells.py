@@ -60,6 +60,8 @@ def read_numbers(table: Table, name: str) -> np.ndarray:
     cells = table.column(name)
     numbers, odd = parse_numbers(cells)
     problem = f"the column {quoted(name)} must hold plain numbers, with no units or marks between thousands"
+    if odd and not any(character.isdigit() for character in str(cells[odd[0]])) and np.isnan(numbers).all():
+        problem = f"the column {quoted(name)} must hold plain numbers (for a category, make a 0/1 column of each name)"
     table.leave_out({row: f"{problem}, got {quoted(cells[row])}" for row in odd})
     return numbers
 

@@ -33,6 +33,7 @@ TAG_SEPARATORS = "|;,"
 TRUTH = {"true": 1, "false": 0, "yes": 1, "no": 0}
 # Whole numbers may be a quantity if there are more than the first many, and are taken for one only past the second.
 FEW_NUMBERS, MANY_NUMBERS = 10, 20
+MANY_PRICES = 100
 # Annotators agree more often than by chance, by at least this share of what is possible. Classes and tags do not.
 LEAST_AGREEMENT = 0.05
 
@@ -211,7 +212,10 @@ def _is_quantity(counts: Counter[str]) -> bool:
     values = np.array([whole_number(text) for text in counts], float)
     low, high = values.min(), values.max()
     middle = np.array([*counts.values()])[abs(values - (low + high) / 2) <= (high - low) / 4].sum()
-    return len(values) > max(MANY_NUMBERS, (high - low) / 2) and low > 1 and 3 * middle > 2 * counts.total()
+    fills_range = len(values) > max(MANY_NUMBERS, (high - low) / 2) and low > 1 and 3 * middle > 2 * counts.total()
+    # Prices are spread thinly, but unlike ids they repeat, and unlike codes they are round or mostly distinct.
+    is_spread = MANY_PRICES < len(values) < min(counts.total(), (high - low) / 2)
+    return fills_range or (is_spread and (2 * len(values) > counts.total() or np.median(values % 10) == 0))
 
 
 def _parse_list(text: str) -> list[Any] | None:

@@ -1,10 +1,11 @@
 """The labels of a table, in each of their forms, as `fit` takes them."""
 
+import itertools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,12 @@ from .parquet import class_names
 from .table import Table
 
 
+class Vote(NamedTuple):
+    voter: str  # empty if the table does not say
+    label: Any
+    weight: float = 1
+
+
 @dataclass(frozen=True)
 class Labels:
     """What a table says of its rows beside their features.
@@ -30,6 +37,7 @@ class Labels:
         classes: The classes or the tags, in order.
         known: The true labels from the column `--verified`, by row.
         separator: What stands between the tags in a cell, if they came as one text.
+        votes: Each row's votes, where a row of the table has several.
     """
 
     y: Any
@@ -38,6 +46,7 @@ class Labels:
     naming: Naming = field(default_factory=Naming)
     known: dict[int, Any] = field(default_factory=dict)
     separator: str | None = None
+    votes: list[list[Vote]] | None = None
 
 
 def read_labels(table: Table, settings: Settings, renames: Sequence[str] = ()) -> Labels:
@@ -104,7 +113,11 @@ def _read_names(table: Table, settings: Settings, renames: Sequence[str]) -> Lab
     _note_unlabelled(table, len(table) - labelled)
     if counts and not naming.numbered:
         doubt_names(counts, table.notes)
-    return Labels(y, original, classes, naming, separator=separator)
+    votes = None
+    if form in ("votes", "vote lists"):
+        voters = names if form == "votes" else itertools.repeat("")
+        votes = [[Vote(*own) for own in zip(voters, row or (), strict=False) if own[1] is not None] for row in named]
+    return Labels(y, original, classes, naming, separator=separator, votes=votes)
 
 
 def _read_cells(table: Table, settings: Settings) -> tuple[list[list[Any] | None], str | None]:
@@ -172,7 +185,7 @@ def _read_marks(table: Table, settings: Settings, renames: Sequence[str]) -> Lab
     if not merged:
         return Labels(None, [])
     matrix, classes, original = np.stack([*merged.values()], 1), list[Any](merged), list(map(tuple, marks.tolist()))
-    totals = matrix.sum(1)
+    totals, votes = matrix.sum(1), None
     if tags:
         kind, unlabelled, sizes = (
             "tags, with a column of 0 and 1 for each",
@@ -184,13 +197,15 @@ def _read_marks(table: Table, settings: Settings, renames: Sequence[str]) -> Lab
         sizes = np.bincount(matrix[~unlabelled].argmax(1), minlength=len(classes))
         one_hot = np.isin(matrix, (0, 1)).all()
         kind = "a column for each class, with " + ("a 1 for the row's own" if one_hot else "its votes or its share")
+        if not one_hot:
+            votes = [[Vote("", classes[at], float(row[at])) for at in row.nonzero()[0]] for row in matrix]
         matrix = matrix / np.where(unlabelled, np.nan, totals)[:, None]
         if classes == [str(number) for number in range(len(classes))]:  # `fit` takes such names as numbers
             classes = list(range(len(classes)))
     _note_classes(table, settings, kind, Counter(dict(zip(classes, map(int, sizes), strict=True))))
     _note_unlabelled(table, int(unlabelled.sum()))
     y = need("pyarrow").table(list(matrix.T), names=list(merged))
-    return Labels(y, original, classes if tags else sorted(classes), naming)
+    return Labels(y, original, classes if tags else sorted(classes), naming, votes=votes)
 
 
 def _naming(table: Table, settings: Settings, renames: Sequence[str], found: list[Any], numbered: list[str]) -> Naming:

@@ -1,0 +1,77 @@
+"""The report and the added columns, as an outsider reads them."""
+
+import html
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torch_adacrr.app.folder.doubts import in_plain_words
+
+from ..helpers import noisy_blobs
+from .conftest import FEATURES, tickets
+
+DATA = tickets(400).assign(key=lambda frame: "T-" + frame.index.astype(str))
+
+
+def report():
+    """Its words, without the markup."""
+    page = Path("out/report.html").read_text().partition("<body>")[2].replace("<wbr>", "")
+    return " ".join(html.unescape(re.sub("<[^>]*>", " ", page)).split())
+
+
+def test_classes_have_their_table_and_a_list_says_what_it_leaves_out(fit_table):
+    fit_table(DATA.assign(changed="mine"), *FEATURES, "--id", "key")
+    cleaned = pd.read_csv("out/cleaned.csv")
+    suspects, worst = cleaned["suspect"].sum(), cleaned["confidence"] == cleaned["confidence"].min()
+    assert f"50 of {suspects} such suspects, and leaves out {suspects - 50}" in report()
+    assert any(f"Row {row + 1}, id T-{row} a " in report() for row in cleaned.index[worst])
+    for name, own in cleaned.groupby("label"):
+        assert f"{name} {len(own)} {own['suspect'].sum()} 0 0 topic" in report()
+    assert set(cleaned["changed"]) == {"mine"}
+    assert cleaned["adacrr_changed"].equals(cleaned["suggested"] != cleaned["label"])
+
+
+def test_the_confidence_of_a_suggestion_is_how_often_it_is_right(fit_table):
+    X, y, truth = noisy_blobs(0.3, rows=3000, features=4, classes=4, separation=3)
+    fit_table(pd.DataFrame(X.numpy(), columns=list("abcd")).assign(label=y.numpy()), *FEATURES)
+    cleaned = pd.read_csv("out/cleaned.csv").assign(right=lambda frame: frame["suggested"] == truth.numpy())
+    changed, kept = cleaned.query("changed"), cleaned.query("not changed")
+    parts = changed.groupby(changed["suggested_confidence"] > 0.8)[["suggested_confidence", "right"]].mean()
+    assert len(parts) == 2 and (parts["suggested_confidence"] - parts["right"]).abs().max() < 0.08
+    assert kept["suggested_confidence"].equals(kept["confidence"])
+
+
+def test_votes_are_shown_with_their_voters(fit_table):
+    frame = DATA.assign(label=DATA["truth"], bo=DATA["truth"], idle=None)
+    others = sorted({*DATA["truth"]} - {DATA["truth"][0]})
+    frame.loc[0, ["label", "bo"]] = others
+    fit_table(frame, *FEATURES, "--label", "bo", "idle")
+    votes = f"a tie of {others[0]} (label), {others[1]} (bo)"
+    assert pd.read_csv("out/cleaned.csv")["votes"][:2].tolist() == [votes, f"{DATA['truth'][1]} (label, bo)"]
+    assert "idle 0 no votes" in report()
+
+
+def test_a_real_target_is_named_and_printed_to_its_error(fit_table):
+    seconds = (1.7e9 + 100 * DATA["a"] + np.random.default_rng(0).normal(0, 30, 400)).round(1)
+    seconds[7] = 1_700_009_000.5
+    fit_table(DATA.assign(label=seconds), *FEATURES, "--id", "key")
+    fitted = pd.read_csv("out/cleaned.csv")["fitted"][7]
+    assert "in “label” Features The numbers in “a”, “b”" in report() and re.search(
+        r"within (1[89]|2[012]) of", report()
+    )
+    assert "Row 8, id T-7" in report() and f"given 1,700,009,000.5 suggested {fitted:,.0f} off by +" in report()
+
+
+def test_prices_are_a_quantity_and_a_category_is_no_feature(fit_table):
+    prices = (1000 * DATA["a"] + 5000 + 50 * np.sin(DATA.index)).round().astype(int) * 100
+    assert "read as a quantity" in fit_table(DATA.assign(label=prices), *FEATURES)
+    assert "0/1 column" in fit_table(DATA.assign(kind="house"), *FEATURES, "kind", status=2)
+
+
+def test_warnings_are_in_a_reviewers_words(fit_table):
+    wrong = np.random.default_rng(0).permutation(DATA["truth"])
+    printed = fit_table(DATA.assign(gold=pd.Series(wrong)[:150]), *FEATURES, "--verified", "gold")
+    assert all("no more than guesses would" in words and "`X`" not in words for words in (printed, report()))
+    assert in_plain_words(["A class is `odd`. Pass ignore_index=3. It was kept."]) == ["A class is odd. It was kept."]
