@@ -14,6 +14,6 @@ for name, mask in (("plain", lambda residuals: residuals.isfinite()), ("masked",
     for rows in torch.randint(8000, (300, 256)):
         residuals = y[rows] - head(X[rows])[:, 0]
         optimiser.zero_grad()
-        residuals.square()[mask(residuals)].mean().backward()
+        residuals[mask(residuals)].square().mean().backward()
         optimiser.step()
     print(f"{name} weight error: {(head.weight - truth).norm():.3f}")
