@@ -10,10 +10,12 @@ from transformers import AutoModel
 import torch_adacrr
 
 torch.manual_seed(0)
-images, truth = (torch.tensor(part[:1200]) for part in load_digits(return_X_y=True))
+images, truth = (torch.tensor(part[:1000]) for part in load_digits(return_X_y=True))
 y = truth.where(torch.rand(len(truth)) > 0.25, (truth + 1) % 10)
-pixels = torch.nn.functional.interpolate(images.view(-1, 1, 8, 8).float() / 8 - 1, 28).expand(-1, 3, -1, -1)
-training, validation = slice(600), slice(600, None)
+pixels = torch.nn.functional.interpolate(images.view(-1, 1, 8, 8).float() / 8 - 1, 56, mode="bilinear").expand(
+    -1, 3, -1, -1
+)
+training, validation = slice(500), slice(500, None)
 
 predictions = {}
 for name in ("facebook/dinov2-small", "microsoft/resnet-50"):

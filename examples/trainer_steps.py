@@ -5,7 +5,8 @@ It needs the extras `backbone` and `sklearn`, and downloads about 90 MB. The dig
 
 import torch
 from sklearn.datasets import load_digits
-from sklearn.linear_model import LogisticRegressionCV
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
 from transformers import AutoModel
 
 from torch_adacrr import RobustLinearTrainer
@@ -23,6 +24,6 @@ for epoch in range(3):
     steps = [trainer.step(X[rows], y[rows]) for rows in torch.randperm(len(X)).split(256)]
     print(f"epoch {epoch}: kept {torch.cat([step.mask for step in steps]).float().mean():.0%} of the labels")
 
-plain = LogisticRegressionCV(Cs=[0.001, 0.01, 0.1], cv=3, max_iter=300).fit(X.numpy(), y.numpy())
+plain = GridSearchCV(LogisticRegression(max_iter=1000), {"C": [0.0003, 0.003, 0.03]}, cv=3).fit(X.numpy(), y.numpy())
 print(f"plain accuracy   {plain.score(X_test.numpy(), y_test.numpy()):.1%}")
 print(f"trainer accuracy {(head(X_test).argmax(1) == y_test).float().mean():.1%}")

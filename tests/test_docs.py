@@ -27,10 +27,10 @@ def scratch(tmp_path, monkeypatch):
         yield
 
 
-def need_encoder():
+def need_encoder(name="sentence-transformers/all-MiniLM-L6-v2"):
     transformers = pytest.importorskip("transformers", reason="needs the extra `backbone`")
     try:
-        transformers.AutoConfig.from_pretrained("sentence-transformers/all-MiniLM-L6-v2")
+        transformers.AutoConfig.from_pretrained(name)
     except OSError as error:
         pytest.skip(f"the encoder is out of reach: {error}")
 
@@ -125,6 +125,27 @@ def test_lightning_embeddings(example):
 def test_lightning_backbone(example):
     need_encoder()
     assert number("of which", example("lightning_backbone.py")) > 90
+
+
+def test_trainer_steps(example):
+    need_encoder("facebook/dinov2-small")
+    printed = example("trainer_steps.py")
+    assert number("trainer accuracy", printed) > number("plain accuracy", printed) + 5
+
+
+def test_lightning_sweep(example):
+    need_encoder("facebook/dinov2-small")
+    listed = re.findall(r"(\d)/a_(\d)_number", example("lightning_sweep.py"))
+    misfiled = sum(folder != digit for folder, digit in listed)
+    assert misfiled > 0.8 * 80 and misfiled > 0.7 * len(listed)
+
+
+def test_compare_encoders(example):
+    need_encoder("microsoft/resnet-50")
+    printed = example("compare_encoders.py")
+    low, high = map(float, re.search(r"from ([-+][\d.]+) to ([-+][\d.]+)\)", printed).groups())
+    first, second = map(float, re.findall(r"truly ([\d.]+)%", printed))
+    assert low <= abs(first - second) <= high
 
 
 def test_sharded():
