@@ -5,7 +5,6 @@ python -m benchmarks.evaluation [--only coverage stopping time] [--draws 400] [-
 
 import functools
 import itertools
-import warnings
 
 import numpy as np
 import torch
@@ -14,7 +13,7 @@ import torch_adacrr
 
 from . import labels
 from .plain_head import PlainHead
-from .report import median_times, parser_for, table
+from .report import median_times, parser_for, run_parts, table
 from .review import columns, split_rows
 
 CHECKS = 100
@@ -153,10 +152,7 @@ def main():
     parts = {"coverage": coverage_table, "stopping": stopping_table, "time": time_table}
     parser = parser_for(__doc__, parts, labels.REAL_NOISE)
     parser.add_argument("--draws", type=int, default=400, help="for each column")
-    args = parser.parse_args()
-    warnings.simplefilter("ignore")
-    for name in args.only:
-        parts[name](args)
+    run_parts(parser, parts)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ python -m benchmarks.label_forms [--data FOLDER] [--only votes annotators tags] 
 """
 
 import time
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ import torch_adacrr
 
 from . import labels, peers
 from .plain_head import PlainHead
-from .report import means, parser_for, remembered, table, timed
+from .report import means, parser_for, remembered, run_parts, table, timed
 
 VOTED = ("music_crowd", "cifar10n", "sms_rules", "trec_rules")
 METHODS = ("majority", "majority, then fit", "Dawid-Skene", "CROWDLAB", "ours")
@@ -167,10 +166,7 @@ def tags_table(args):
 
 def main():
     parts = {"votes": votes_table, "annotators": annotators_table, "tags": tags_table}
-    args = parser_for(__doc__, parts).parse_args()
-    warnings.simplefilter("ignore")
-    for name in args.only:
-        parts[name](args)
+    run_parts(parser_for(__doc__, parts), parts)
 
 
 if __name__ == "__main__":

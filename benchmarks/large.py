@@ -6,7 +6,6 @@ python -m benchmarks.large [--only floors passes scale memmap imagenet] [--devic
 """
 
 import tempfile
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,7 @@ import torch
 
 from . import labels
 from .memory import peak_growth
-from .report import parser_for, table, timed
+from .report import parser_for, run_parts, table, timed
 from .speed import fit
 
 FEATURES = 384
@@ -85,10 +84,7 @@ def main():
     parser = parser_for(__doc__, parts)
     parser.set_defaults(only=list(parts)[:3])
     parser.add_argument("--device", default="cpu")
-    args = parser.parse_args()
-    warnings.simplefilter("ignore")
-    for name in args.only:
-        parts[name](args)
+    run_parts(parser, parts)
 
 
 if __name__ == "__main__":

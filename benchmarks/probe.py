@@ -4,7 +4,6 @@ python -m benchmarks.probe [--only real made-up shapes cliffs pixels] [--sets ba
 """
 
 import time
-import warnings
 
 import numpy as np
 import torch
@@ -16,7 +15,7 @@ import torch_adacrr
 from . import labels
 from .peers import detection, peers
 from .plain_head import PlainHead
-from .report import means, parser_for, remembered, table, timed
+from .report import means, parser_for, remembered, run_parts, table, timed
 
 AT_RANDOM = ["symmetric 20", "symmetric 40", "symmetric 80", "pair 20", "pair 40"]
 BY_FEATURES = ["nearest 30", "ambiguous 30"]
@@ -213,10 +212,7 @@ def main():
         "pixels": pixels_table,
     }
     parser = parser_for(__doc__, parts, REAL | MADE_UP)
-    args = parser.parse_args()
-    warnings.simplefilter("ignore")
-    for name in args.only:
-        parts[name](args)
+    run_parts(parser, parts)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import argparse
 import json
 import statistics
 import time
+import warnings
 from pathlib import Path
 
 from . import labels
@@ -54,3 +55,11 @@ def parser_for(description, parts=(), sets=()):
     if sets:
         parser.add_argument("--sets", nargs="+", default=list(sets), choices=list(sets))
     return parser
+
+
+def run_parts(parser, parts):
+    """Run the `parts` that the command line names."""
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for name in args.only:
+        parts[name](args)

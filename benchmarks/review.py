@@ -6,7 +6,6 @@ python -m benchmarks.review [--only accuracy picking coverage time] [--sets nois
 import functools
 import math
 import time
-import warnings
 
 import numpy as np
 import torch
@@ -14,7 +13,7 @@ import torch
 import torch_adacrr
 
 from . import labels, peers
-from .report import means, parser_for, remembered, table, timed
+from .report import means, parser_for, remembered, run_parts, table, timed
 
 # The person answers in batches, and the fit is made again after each.
 BATCHES, REPORTED = (30, 50, 75, 100, 150, 200, 250, 300), (30, 100, 300)
@@ -232,10 +231,7 @@ def main():
     parser = parser_for(__doc__, parts, labels.REAL_NOISE)
     parser.add_argument("--runs", type=int, default=10, help="of the audit, for each column")
     parser.add_argument("--habits", nargs="+", default=list(HABITS), choices=list(HABITS))
-    args = parser.parse_args()
-    warnings.simplefilter("ignore")
-    for name in args.only:
-        parts[name](args)
+    run_parts(parser, parts)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ python -m benchmarks.steps [--only values classes cost] [--seeds 3]
 
 import math
 import statistics
-import warnings
 from unittest import mock
 
 import torch
@@ -15,7 +14,7 @@ from torch_adacrr import RobustLinearTrainer
 
 from . import labels
 from .operations import count_work
-from .report import means, median_times, parser_for, table
+from .report import means, median_times, parser_for, run_parts, table
 from .synthetic import regression
 
 BATCH = 256
@@ -83,10 +82,7 @@ def cost_table(_):
 
 def main():
     parts = {"values": values_table, "classes": classes_table, "cost": cost_table}
-    args = parser_for(__doc__, parts).parse_args()
-    warnings.simplefilter("ignore")
-    for name in args.only:
-        parts[name](args)
+    run_parts(parser_for(__doc__, parts), parts)
 
 
 if __name__ == "__main__":

@@ -7,12 +7,15 @@ import torch
 from torch import Tensor
 
 from ._core import cut
-from ._core.buckets import GAMMA, JITTER, bucket_counts, first_sparse_bucket
 from ._core.checks import check_number
 from ._core.numerics import converted
 from ._core.warnings import FitWarning, warn
 
 __all__ = ["adaht_mask"]
+
+# The values of the paper's experiments.
+GAMMA = 4.0
+JITTER = 1 / 18
 
 
 def adaht_mask(
@@ -51,6 +54,19 @@ def adaht_mask(
         rows, position = size.shape[-1], size / _per_problem(interval, size, dim)
         bucket = first_sparse_bucket(bucket_counts(position, rows, gamma), rows, gamma)
     return (position < bucket - 0.5 + eta).movedim(-1, dim)
+
+
+# The bucket search is in two halves, so that a sharded fit can sum the counts in between.
+def bucket_counts(position: Tensor, rows: int, gamma: float) -> Tensor:
+    """Count `|r| / interval` into only as many buckets as can come before the first sparse one: rows^(1/γ)."""
+    return cut.count_buckets(position, math.ceil(rows ** (1 / gamma)) + 1)
+
+
+def first_sparse_bucket(counts: Tensor, rows: int, gamma: float) -> Tensor:
+    """The number j, from 1, of the first bucket with fewer than γ n / (j log n) rows."""
+    number = torch.arange(1, counts.shape[-1] + 1, device=counts.device)
+    dense = counts * number >= math.ceil(gamma * rows / math.log(max(rows, 2)))
+    return ((~dense).cumsum(-1) == 0).sum(-1, keepdim=True) + 1
 
 
 def _automatic_cut(size: Tensor) -> Tensor:

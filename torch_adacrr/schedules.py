@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ._core.buckets import GAMMA
 from ._core.checks import check_number
+from .functional import GAMMA
 
 __all__ = ["Geometric", "HeavyTail", "Schedule", "Theorem"]
 

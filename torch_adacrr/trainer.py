@@ -124,7 +124,8 @@ class RobustLinearTrainer:
         if head is not None:
             check_features(head[0], rows.features, rows.source.device)
         X = torch.cat([chunk for _, chunk in rows.chunks()])
-        if self._memories or classes.is_regression(y, self.task, head, self._classes):
+        had_classes = self.task == "auto" and self._filter is not None and self._filter.task == "classification"
+        if self._memories or (not had_classes and classes.is_regression(y, self.task, head, self._classes)):
             self._check_options("step", "regression")
             mask, residuals = self._step_on_values(X, read_values(y, rows.device, rows.group)[0], rows)
             losses = residuals**2

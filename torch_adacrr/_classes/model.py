@@ -1,20 +1,33 @@
 """The label model, and its verdicts. The fit, `result.judge` and the callback all judge rows here."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .._core.record import Record
-from .answers.correction import AnswerModel, Beliefs
+from .answers.correction import Beliefs
 from .labels.forms import Labels, NoiseModel, confidence, one_hot
 from .linear.basis import SOFT_CLASSES, Basis, apply_head
 from .linear.logistic import normalised, probabilities
 from .prior.outliers import Outliers
 
-if TYPE_CHECKING:
-    from .._legacy.results import Correction, Noise
+
+class Noise(Protocol):
+    """A `NoiseModel`, or what older results have in its place."""
+
+    @property
+    def transition(self) -> Tensor: ...
+    def likelihood(self, labels: Labels) -> Tensor: ...
+
+
+class Correction(Protocol):
+    """An `AnswerModel`, or what older results have in its place."""
+
+    @property
+    def coefficients(self) -> Tensor: ...
+    def apply(self, rows: Beliefs) -> Tensor: ...
 
 
 class Verdicts(NamedTuple):
@@ -57,9 +70,9 @@ class LabelModel(Record):
 
     columns: Basis
     head: Tensor  # the prior of a new row, on the standardised columns
-    noise: "NoiseModel | Noise"
+    noise: Noise
     outliers: Outliers | None = None
-    correction: "AnswerModel | Correction | None" = None
+    correction: Correction | None = None
     flip_odds: Tensor | None = None  # (outputs,): for the suspects
     suggestion_odds: Tensor | None = None  # (outputs,): for `suggested`. Results before format 4 use `flip_odds`
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._core import buckets
+from ... import functional
 from ..._core.numerics import seeded
 from ...schedules import Schedule
 from .descent import Regression, State
@@ -39,10 +39,10 @@ class Scheduled:
 
         # This is AdaHT, with the bucket found from the whole group's counts.
         gamma, position = self.schedule.gamma(rows), residuals.abs() / interval
-        counts = problem.group.sum(buckets.bucket_counts(position, rows, gamma))
-        midpoint = buckets.first_sparse_bucket(counts, rows, gamma) - 0.5
+        counts = problem.group.sum(functional.bucket_counts(position, rows, gamma))
+        midpoint = functional.first_sparse_bucket(counts, rows, gamma) - 0.5
         # The same draws at each iteration let the mask come to rest.
         generator = seeded(problem.options.seed, position.device)
         draws = torch.rand(position.shape, generator=generator, device=position.device, dtype=torch.float32)
         draws = draws if self.order is None else torch.empty_like(draws).scatter_(1, self.order, draws)
-        return replace(state, cut=midpoint * interval), position < midpoint + buckets.JITTER * (2 * draws - 1)
+        return replace(state, cut=midpoint * interval), position < midpoint + functional.JITTER * (2 * draws - 1)
