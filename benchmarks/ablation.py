@@ -42,7 +42,7 @@ SWITCHES = {
     "the fitted scale": [(rounds, "fit_mix_and_scale", lambda *parts, fit_scale: FIT_MIX(*parts, False))],
     "neighbours' votes": [(neighbours.Neighbours, "log_votes", lambda _, shares: [0 * shares] * 2)],
     "the class means": without_scorer(1),
-    "the covariance": [(discriminant, "SHRINKAGE", 1.0)],
+    "the covariance": [(discriminant, "SHRINKAGE", 1e9), (discriminant, "MOST_SHRINKAGE", 1.0)],
     "anchors": [(forms, "anchors", lambda sureness, predicted, counted: counted)],
     "the pattern of flips": [(transition, "shrunk_ratio", lambda counts, _: torch.ones_like(counts))],
     "evening out the sizes": [(module, "evening", torch.zeros_like) for module in (rounds, blend)],

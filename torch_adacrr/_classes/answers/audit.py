@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.intervals import Interval, share_interval
+from ..._core.intervals import LEAST_ANSWERS, Interval, share_interval
+from ..._core.numerics import count_alike
 from ..._core.record import Record
 from ..labels.forms import Labels, confidence
 from ..sample import FOLDS
@@ -63,7 +64,11 @@ def take_audit(labels: Labels, guesses: Guesses, fair: Tensor, drawn: Tensor, co
     given, answers = labels.given[:, 0], labels.verified[:, 0]
     labelled, skipped, total = given >= 0, answers < 0, max(counts.labelled, 1)
 
-    def interval(outcomes: Tensor, guess: Tensor, rows: Tensor, population: float) -> Interval:
+    # Rows that fill a good part of the data are a category, as in a table with few values, and no row's copies.
+    each = torch.arange(len(copies), device=copies.device)
+    copies = copies.where(LEAST_ANSWERS * count_alike(copies) <= len(copies), each + len(copies))
+
+    def interval(outcomes: Tensor, guess: Tensor, rows: Tensor, copies: Tensor, population: float) -> Interval:
         """Copies are one piece of evidence, which weighs as much as they all do."""
         sets = (2 * copies + skipped)[rows].unique(return_inverse=True)[1]
         columns = torch.stack([torch.ones_like(guess), guess, outcomes.to(guess).masked_fill(skipped, torch.nan)], 1)
@@ -73,16 +78,19 @@ def take_audit(labels: Labels, guesses: Guesses, fair: Tensor, drawn: Tensor, co
         mean_guess = guess[drawn & labelled].mean().nan_to_num()[None]
         return share_interval(seen / sizes, (guessed / sizes)[:, None], mean_guess, sizes, factor)
 
-    def share_wrong(proposed: Tensor) -> Interval:
-        return interval(proposed != answers, 1 - confidence(guesses.posterior, proposed), fair & labelled, total)
+    def share_wrong(proposed: Tensor, copies: Tensor) -> Interval:
+        return interval(
+            proposed != answers, 1 - confidence(guesses.posterior, proposed), fair & labelled, copies, total
+        )
 
     # What is known for certain bounds each share. A suggestion that a person has corrected is no longer wrong.
     unverified, known_wrong = 1 - counts.verified / total, counts.corrected / total
-    noise = share_wrong(given)._within(known_wrong, known_wrong + unverified)
+    # Whether a given label is wrong does not depend on any answer, so there each copy is a draw of its own.
+    noise = share_wrong(given, each)._within(known_wrong, known_wrong + unverified)
     mended = ((guesses.suggested != answers)[labelled & ~skipped]).float().mean().nan_to_num() * (1 - unverified)
-    remaining = share_wrong(guesses.suggested)._within(0.0, unverified, shift=-float(mended))
+    remaining = share_wrong(guesses.suggested, copies)._within(0.0, unverified, shift=-float(mended))
 
-    accuracy = interval(guesses.predicted == answers, torch.zeros_like(guesses.posterior[:, 0]), fair, math.inf)
+    accuracy = interval(guesses.predicted == answers, torch.zeros_like(guesses.posterior[:, 0]), fair, copies, math.inf)
     # The user's head learns from one more fold of answers than those tested. Errors fall at most as their root.
     accuracy = replace(accuracy, high=1 - (1 - accuracy.high) * math.sqrt(1 - 1 / FOLDS))
     return Audit(len(copies[fair & ~skipped].unique()), noise, remaining, accuracy)

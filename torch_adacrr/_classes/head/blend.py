@@ -10,6 +10,7 @@ from ..linear.logistic import LEAST_LOG, Logistic
 from ..linear.mixture import combine
 from ..model import Verdicts
 from ..prior.rounds import Prior, evening
+from ..sample import Sample
 from ..split import Split
 from .correction import STEPS, TOLERANCE, held_out_correction, logistic_on, penalty
 from .training import Training
@@ -30,7 +31,7 @@ def fit_blend(training: Training, split: Split, prior: Prior, sampled: Verdicts,
     sizes = training.class_sizes(weighted=False)
     mean_weights = training.class_sizes(weighted=True) / sizes
     even = replace(training, class_weights=1 / mean_weights)
-    start = combine(prior.blend, _discriminants(even, sample.basis))
+    start = combine(prior.blend, _discriminants(even, sample))
 
     weights = (sampled.weight * split.of_sample(even.row_weights)[:, None])[..., None] * even.class_weights
     targets = sampled.soft_labels(slice(None), sample.labels.classes) * weights
@@ -50,8 +51,9 @@ def fit_blend(training: Training, split: Split, prior: Prior, sampled: Verdicts,
     return head
 
 
-def _discriminants(training: Training, basis: Basis) -> Tensor:
+def _discriminants(training: Training, sample: Sample) -> Tensor:
     """Return the three linear scorers of all the rows, in one pass."""
+    basis = sample.basis
     assert basis.axes is not None
     group, leading = training.rows.group, basis.axes[:, :COVARIANCE_AXES]
     sums = leading.new_zeros(len(leading) + 1, 2, training.verdicts.mask.shape[1], training.labels.classes)
@@ -64,7 +66,9 @@ def _discriminants(training: Training, basis: Basis) -> Tensor:
     cleaned, recorded = basis.to_axes(group.sum(sums)).split(1, dim=1)
     gram, count = group.sum(gram), cleaned[-1].sum(-1).mean()
     second = leading.T @ (gram.triu() + gram.triu(1).T) @ leading / count
-    return fit_discriminants(cleaned, recorded, Moments(second[None], basis.variances, cleaned / count))[:, :, 0]
+    return fit_discriminants(cleaned, recorded, Moments(second[None], basis.variances, cleaned / count, len(sample.Z)))[
+        :, :, 0
+    ]
 
 
 def _add_gram(gram: Tensor, X: Tensor) -> None:

@@ -6,11 +6,10 @@ from torch import Tensor
 from ..._loop.options import Options
 from ..linear.basis import Basis
 from ..split import Split
+from .correction import penalty
 from .training import Training
 
 TOLERANCE = 2e-4
-# The penalty under `l2="auto"`, as a share of the sampled rows in a class.
-PENALTY = 0.1
 # A sparse head is pruned to these multiples of `sparsity` in turn, and refitted after each.
 PRUNING = (4, 2, 1)
 
@@ -28,7 +27,7 @@ def fit_constrained(training: Training, split: Split, options: Options) -> tuple
         return basis if sparsity else basis.turned(basis.standardise(sampled))
 
     basis = rows.group.once(make_basis, rows.device)
-    l2 = PENALTY * len(sampled) / training.labels.classes
+    l2 = penalty(sample)
     if options.fixed_l2 is not None:
         l2 = options.fixed_l2 * float(basis.inverse_scale[0]) ** 2
     head = basis.variances.new_zeros(len(basis.variances) + 1, training.verdicts.mask.shape[1], training.labels.classes)

@@ -11,17 +11,17 @@ from ..linear.basis import Basis, apply_head
 from ..linear.logistic import Logistic, probabilities
 from ..linear.mixture import LEAST_LIKELIHOOD
 from ..prior.rounds import Prior
-from ..sample import FOLDS, Sample
+from ..sample import Sample
 
 # The correction starts near its optimum, and its last digits change no prediction.
 TOLERANCE, STEPS = 1e-3, 12
-# The penalty on the correction, as a share of the rows in a class.
-PENALTY = 0.3
+# The penalty on the correction, for each axis. It expects a move of the logits that is as large for any width.
+PENALTY = 0.2
 STRENGTHS = (0.0, 0.25, 0.5, 0.75, 1.0)
 
 
 def penalty(sample: Sample) -> float:
-    return PENALTY * len(sample.Z) / sample.labels.classes
+    return PENALTY * sample.Z.shape[1]
 
 
 def logistic_on(sample: Sample, targets: Tensor, monitor: Monitor, first: int = 0) -> Logistic:
@@ -43,7 +43,7 @@ def held_out_correction(sample: Sample, prior: Prior, targets: Tensor, monitor: 
     With few rows in a class it only overfits, which that fold's labels show.
     """
     held, start = sample.places[0], prior.heads[:, 0]
-    problem, l2 = logistic_on(sample, targets, monitor, held.stop), penalty(sample) * (1 - 1 / FOLDS)
+    problem, l2 = logistic_on(sample, targets, monitor, held.stop), penalty(sample)
     move = problem.fit(l2, start, TOLERANCE, steps=STEPS, centre=start)[0] - start
 
     evidence = sample.labels.take(held).likelihood(prior.noise) * sample.possible_classes(sample.labels)[held]

@@ -46,7 +46,9 @@ def held_out_predictions(
     change = cleaned - weighted_sums(sample.Z, before)
     outside = totals.cleaned + totals.cleaned[-1].sum() / cleaned[-1].sum() * change
     outside[-1].clamp_(min=0)
-    moments = Moments(_second_moments(sample, hidden), sample.basis.variances, cleaned / visible.sum(0).clamp(min=1))
+    moments = Moments(
+        _second_moments(sample, hidden), sample.basis.variances, cleaned / visible.sum(0).clamp(min=1), len(sample.Z)
+    )
     start = combine(prior.blend, fit_discriminants(cleaned + outside, recorded + totals.recorded, moments))
 
     strength = held_out_correction(sample, prior, targets[:, 0], monitor)[0]

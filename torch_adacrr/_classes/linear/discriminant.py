@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# The pooled covariance is shrunk this far towards a sphere, as its small axes are poorly known.
-SHRINKAGE = 0.4
+# The pooled covariance is shrunk towards a sphere, as its small axes are poorly known: by this many times the axes for
+# each row, and at most by the second number.
+SHRINKAGE, MOST_SHRINKAGE = 5.0, 0.4
 # The covariance is kept along this many principal axes. Along the rest, only its diagonal counts.
 COVARIANCE_AXES = 512
 LINEAR_SCORERS = 3
@@ -18,6 +19,7 @@ class Moments(NamedTuple):
     second: Tensor  # (folds, axes, axes): of z zᵀ, on the leading axes
     variances: Tensor  # of z², on every axis
     by_class: Tensor  # `weighted_sums` by soft label, over the number of rows
+    rows: int  # about how many there are
 
 
 def fit_discriminants(cleaned_sums: Tensor, recorded_sums: Tensor, moments: Moments) -> Tensor:
@@ -47,7 +49,8 @@ def _solve_within_classes(means: Tensor, moments: Moments) -> tuple[Tensor, Tens
         within -= product + product.mT
     diagonal = torch.cat([within.diagonal(dim1=1, dim2=2).mean(0).clamp(min=0), moments.variances[axes:]])
     sphere = diagonal.mean() + 1e-3 * moments.variances.mean() + 1e-12
-    within.mul_(1 - SHRINKAGE).diagonal(dim1=1, dim2=2).add_(SHRINKAGE * sphere)
+    shrinkage = min(SHRINKAGE * len(diagonal) / moments.rows, MOST_SHRINKAGE)
+    within.mul_(1 - shrinkage).diagonal(dim1=1, dim2=2).add_(shrinkage * sphere)
     solved = torch.cholesky_solve(leading, torch.linalg.cholesky_ex(within).L).nan_to_num(0.0, 0.0, 0.0)
-    rest = means[axes:] / diagonal[axes:, None, None, None].lerp(sphere, SHRINKAGE)
+    rest = means[axes:] / diagonal[axes:, None, None, None].lerp(sphere, shrinkage)
     return torch.cat([solved.transpose(0, 1).unflatten(2, means.shape[2:]), rest]), sphere
