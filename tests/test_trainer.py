@@ -279,3 +279,20 @@ def test_an_option_that_cannot_act_warns(options, call, real):
     batch = regression(200, 4)[:2] if real else noisy_blobs(rows=200)[:2]
     with pytest.warns(FitWarning, match=f"`{next(iter(options))}`.* does not apply"):
         getattr(RobustLinearTrainer(**options), call)(*batch)
+
+
+def test_steps_that_cannot_end_well_warn():
+    p = regression(2000, 4)
+    with pytest.warns(FitWarning, match="Standardise"):
+        RobustLinearTrainer(update="gd").step(p.X * torch.tensor([1, 1, 1, 1000]), p.y)
+    with pytest.warns(FitWarning, match="`lr` should be below"):
+        RobustLinearTrainer(update="gd", lr=5.0).step(p.X, p.y)
+    with pytest.warns(FitWarning, match="same value"):
+        streamed(RobustLinearTrainer(), p.X, 3 + (0.4 * p.X[:, 0] * p.X[:, 1]).round(), epochs=2)
+
+
+def test_positions_within_a_batch_are_no_row_numbers():
+    trainer, (X, y, _) = RobustLinearTrainer(), noisy_blobs()
+    with pytest.warns(FitWarning, match="not in its batch"):
+        for batch in batches(X, y, 100, epochs=2):
+            trainer.mask(*batch, torch.arange(100))

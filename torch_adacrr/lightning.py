@@ -272,7 +272,10 @@ class NoisyLabelFilter(pl.Callback):
         upkeep.saw(batch, own.reservoir.admitted != admitted)
         if not self.relabel or own.last_was_mixed:
             return mask, None
-        if own.task != "classification" or batch.y.shape[1] > 1 or not _is_whole(y):
+        soft = batch.y.shape[1] > 1 or not _is_whole(y)
+        if soft and own.task == "classification" and self._gate and self._gate.steps:
+            return mask, None  # a loader that mixes may also give its unmixed labels as shares
+        if own.task != "classification" or soft:
             found = "shares of classes" if own.task == "classification" else f"the task {own.task}"
             raise ValueError(f"`relabel` must be False unless each row has one class label, got True and {found}.")
         return mask, own.suggested(batch.X, y, batch.numbers)

@@ -1,5 +1,7 @@
 """The paper's loop as an object: residuals, mask, and then least squares or a gradient step on the kept rows."""
 
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
@@ -10,7 +12,7 @@ from torch.nn.functional import pad
 
 from ._core.checks import check_choice, check_side
 from ._core.numerics import converted, plain_numerics, seeded, to_device
-from ._core.warnings import warn
+from ._core.warnings import FitWarning, warn
 from ._filter import targets
 from ._filter.row_filter import RowFilter
 from ._fit import AboutRows, run
@@ -22,10 +24,9 @@ from ._loop.iteration import Progress
 from ._loop.options import Options, Penalty, Solver, Task, UpdateName
 from ._results import AnyResult, ClassificationResult, storage
 from ._rows.rows import Rows
-from ._trainer import classes, values
+from ._trainer import classes, doubts, values
 from ._trainer.head import Head, check_features, check_finite, head_from, write_head
 from ._trainer.memory import Memory, read_memory
-from ._trainer.unused import unused_options
 from .functional import adaht_mask
 from .schedules import Schedule
 
@@ -70,7 +71,7 @@ class RobustLinearTrainer:
     _memories: tuple[Memory, ...] = ()
     _filter: RowFilter | None = None
     _fitted_rows = 0
-    _checked: frozenset[str] = frozenset()
+    _told: frozenset[str] = frozenset()
 
     def __init__(
         self,
@@ -125,12 +126,17 @@ class RobustLinearTrainer:
             check_features(head[0], rows.features, rows.source.device)
         X = torch.cat([chunk for _, chunk in rows.chunks()])
         had_classes = self.task == "auto" and self._filter is not None and self._filter.task == "classification"
-        if self._memories or (not had_classes and classes.is_regression(y, self.task, head, self._classes)):
-            self._check_options("step", "regression")
-            mask, residuals = self._step_on_values(X, read_values(y, rows.device, rows.group)[0], rows)
+        real = bool(self._memories) or (not had_classes and classes.is_regression(y, self.task, head, self._classes))
+        self._check_options("step", "regression" if real else "classification")
+        if self._options.update == "gd" and not self._steps:
+            self._warn_once(doubts.doubt_gradient_steps(X, rows, self._options, real))
+        if real:
+            given = read_values(y, rows.device, rows.group)[0]
+            mask, residuals = self._step_on_values(X, given, rows)
+            if self._options.schedule is None and self._options.fit_intercept:
+                self._warn_once(itertools.chain(*map(doubts.doubt_ties, given.T, mask.T)))
             losses = residuals**2
         else:
-            self._check_options("step", "classification")
             mask, losses = self._step_on_classes(X, classes.output_numbers(y, self._classes, head, X.device), rows)
             residuals = losses
         self._steps += 1
@@ -239,7 +245,7 @@ class RobustLinearTrainer:
         options = replace(self._options, max_iter=max_iter)
         if self.head is not None and isinstance(X, Tensor) and X.ndim == 2:
             check_features(self.head.weight, X.shape[1], X.device)
-        result, doubts = run(X, y, options, AboutRows(sample_weight), task=self.task, progress=progress)
+        result, said = run(X, y, options, AboutRows(sample_weight), task=self.task, progress=progress)
         with plain_numerics():
             outputs = len(result.weight) if self.head is None else self.head.out_features
             self._assign(*head_from(result, outputs, by_number=outputs != len(result.weight)))
@@ -247,7 +253,7 @@ class RobustLinearTrainer:
         self._classes = None if numbered else result.classes
         self._steps, self._d0, self._memories, self._filter = 0, None, (), None
         self._fitted_rows = int(result.present.sum())
-        warn(*doubts)
+        warn(*said)
         self._check_options("fit", result.task)
         return result
 
@@ -298,9 +304,12 @@ class RobustLinearTrainer:
         return mask
 
     def _check_options(self, call: str, task: str) -> None:
-        if call not in self._checked:
-            self._checked |= {call}
-            warn(*unused_options(self._options, self._memory_size, call, task))
+        self._warn_once(doubts.unused_options(self._options, self._memory_size, call, task))
+
+    def _warn_once(self, messages: Iterable[str]) -> None:
+        new = [message for message in messages if message not in self._told]
+        self._told |= set(new)
+        warn(*map(FitWarning, new))
 
     def _current(self) -> Head | None:
         if self.head is None:

@@ -194,7 +194,7 @@ def test_smoothed_targets_of_one_logit_are_two_classes():
 
 
 def mixing(pattern):
-    turns, shares = itertools.cycle(pattern), itertools.cycle([0.6, 0.137, 0.9, 0.999])
+    turns, shares = itertools.cycle(pattern), itertools.cycle([0.6, 0.137, 1e-9, 0.999])
 
     def collate(rows):
         X, y, numbers = default_collate(rows)
@@ -220,3 +220,15 @@ def test_mixing_in_every_batch_names_no_row():
         callback = train(Custom(lambda m, X, y: cross_entropy(m(X), y)), mixing([1]), indices=2)[0]
     with pytest.raises(ValueError, match="mix"):
         callback.suspects()
+
+
+def test_labels_passed_as_indices_get_a_warning():
+    with pytest.warns(FitWarning, match="not its label"):
+        train(indices=1)
+
+
+def test_a_second_run_without_the_answers_warns():
+    callback, module, runner = train(indices=2, verified={row: int(TRUTH[row]) for row in range(10)})
+    callback.verified, runner.fit_loop.max_epochs = None, 3
+    with pytest.warns(FitWarning, match="`verified` again"):
+        runner.fit(module, loader(X, Y, 100))

@@ -161,3 +161,9 @@ def test_the_table_by_class_and_the_transition_follow_the_answers(offered):
     assert table["answers"].tolist() == Y[rows].bincount().tolist() and table.loc["bee", "taken_for"] == "ant"
     assert table["corrections"].tolist() == Y[rows][(Y != TRUTH)[rows]].bincount(minlength=3).tolist()
     assert result.transition[0, 1].item() == pytest.approx(0.5, abs=0.06)
+
+
+def test_the_rows_of_a_category_are_no_copies():
+    _, y, truth = noisy_blobs(rows=600, classes=3)
+    X = torch.eye(3)[truth]
+    assert fit(X, y, verified=answers(fit(X, y).to_verify(50), truth)).audit.rows == 50

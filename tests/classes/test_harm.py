@@ -65,3 +65,15 @@ def test_two_classes_of_unequal_size_keep_their_shares():
     result = fit(X, y)
     assert result.predict_proba(X)[:, 1].mean().item() == pytest.approx(0.25, abs=0.04)
     assert agreement(result.predict(X), y) > LogisticRegression().fit(X.numpy(), y).score(X.numpy(), y) - 0.01
+
+
+@pytest.mark.parametrize("features", [4, 30])
+@pytest.mark.parametrize("rate", [0.0, 0.2])
+def test_a_narrow_table_with_correlated_columns_is_fitted_as_well_as_by_a_plain_head(features, rate):
+    generator = torch.Generator().manual_seed(1)
+    X = torch.randn(6000, features, generator=generator) + 2 * torch.randn(6000, 1, generator=generator)
+    weight = torch.randn(features, generator=generator)
+    truth = (X @ (weight - weight.mean()) > 0).long()
+    y = labels.spoil(truth, "symmetric", rate, 1)[:3000]
+    plain = LogisticRegression().fit(X[:3000].numpy(), y).score(X[3000:].numpy(), truth[3000:])
+    assert agreement(fit(X[:3000], y).predict(X[3000:]), truth[3000:]) > plain - 0.015

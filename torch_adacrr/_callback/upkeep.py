@@ -30,9 +30,12 @@ class Upkeep:
         self.filter, row_filter.policy = row_filter, policy
         row_filter.reservoir.unconfirmed, row_filter.has_seen_all = set(row_filter.reservoir.keys), False
         self.offered_at_merge, self.drift = row_filter.offered, Drift()
-        self.keeps_verdicts = self.renewing = self.saw_whole_epoch = self.features_fixed = False
+        self.keeps_verdicts = self.renewing = self.saw_whole_epoch = self.features_fixed = self.saw_mixing = False
         self.stored_in_epoch = epoch.number if not row_filter.reservoir.parts else 0
-        self.unseen_answers = set(policy.verified)
+        self.unseen_answers, fit = set(policy.verified), row_filter.fit
+        self.lost_answers = bool(
+            fit and not policy.verified and getattr(fit.result, "verified", torch.zeros(0, device=CPU)).any()
+        )
         self.begin_epoch(epoch)
 
     def begin_epoch(self, epoch: Epoch) -> None:
@@ -54,6 +57,7 @@ class Upkeep:
         own = self.filter
         self.rows += len(batch.X)
         own.numbers_clash |= admitted and self.new_dataset and batch.numbers is not None and not own.policy.by_number
+        self.saw_mixing |= own.last_was_mixed
         if self.unseen_answers and batch.numbers is not None:
             self.unseen_answers.difference_update(batch.numbers.tolist())
         if own.last_was_mixed == own.reservoir.holds_mixed:
@@ -100,20 +104,24 @@ class Upkeep:
 
     def doubts(self) -> list[FitWarning]:
         """Return what to tell the user when training ends."""
-        doubts = list(self.filter.doubts)
+        reservoir, messages = self.filter.reservoir, []
         if self.unseen_answers and self.saw_whole_epoch:
             rows = sorted(self.unseen_answers)
-            doubts.append(
-                FitWarning(
-                    f"`verified` has answers for {len(rows):,} rows that training never brought, such as {rows[:5]}. "
-                    "Its keys must be your own row numbers, as the callback's to_verify gives them."
-                )
+            messages.append(
+                f"`verified` has answers for {len(rows):,} rows that training never brought, such as {rows[:5]}. "
+                "Its keys must be your own row numbers, as the callback's to_verify gives them."
             )
-        if self.filter.reservoir.holds_mixed:
-            doubts.append(
-                FitWarning(
-                    "Every batch's rows were mixed with each other, so the filter judged only the mixtures that one "
-                    "label dominates, and can name no row. Leave some batches unmixed."
-                )
+        if self.lost_answers:
+            messages.append("The checkpoint's filter had answers, but this one has none. Pass `verified` again.")
+        if reservoir.holds_mixed:
+            messages.append(
+                "Every batch's rows were mixed with each other, so the filter judged only the mixtures that one "
+                "label dominates, and can name no row. Leave some batches unmixed."
             )
-        return doubts
+        elif self.saw_whole_epoch and 2 * len(reservoir) < min(self.dataset_size, reservoir.capacity):
+            found = f"The filter could store only {len(reservoir):,} of {self.dataset_size:,} rows."
+            if self.saw_mixing:
+                messages.append(f"{found} The others came only mixed with each other. Leave more batches unmixed.")
+            elif len(reservoir) <= self.filter.outputs:
+                messages.append(f"{found} Check that `indices` gives each row's own number, and not its label.")
+        return [*self.filter.doubts, *map(FitWarning, messages)]

@@ -75,7 +75,7 @@ class Evaluation:
         if not checked.enough:
             advice = (
                 f"Agreeing with wrong labels is no merit. Check the rows of to_verify(100), at least {LEAST_ANSWERS} "
-                "of them, and pass the answers as verified=."
+                "of them, and pass the answers as verified=. Its keys are positions, and not entries of an index."
             )
             return "\n".join([*lines, textwrap.indent(textwrap.fill(advice, 100), "  ")])
         # Each model is set against the best, and against the next one down.

@@ -5,9 +5,8 @@ from typing import Any
 from torch import Tensor
 
 from .._core.numerics import CPU
-from .._inputs.arrays import as_array, as_numbers, column_names, to_tensor
+from .._inputs.arrays import as_array, as_numbers, column_names, is_pandas, is_text, to_tensor
 from .._inputs.coding import encode
-from .._inputs.dataset import check_row_order
 from .._inputs.task import SHARE_SLACK
 from .estimates import Predictions
 
@@ -19,7 +18,11 @@ def read_predictions(
 
     `given` are the classes that occur in `y`. `classes` also has those that only answers name.
     """
-    check_row_order(index, values, name)
+    if index is not None and is_pandas(values) and not index.equals(values.index) and index.isin(values.index).all():
+        raise ValueError(
+            f"`{name}` and `y` must list their rows in the same order, got the same index in another order. "
+            "Select the rows by .loc[y.index]."
+        )
     array = as_array(values, name)
     if array.ndim > 2 or len(array) != rows:
         raise ValueError(
@@ -27,12 +30,16 @@ def read_predictions(
             f"{tuple(array.shape)}."
         )
     if array.ndim == 2 and array.shape[1] > 1:
+        if is_text(array):
+            raise TypeError(
+                f"`{name}` must hold probabilities, got text. For a model in each column, pass dict(table)."
+            )
         probabilities = to_tensor(as_numbers(array, name)).to(CPU).float()
         for row in (~are_probabilities(probabilities)).nonzero()[:1, 0].tolist():
             raise ValueError(
                 f"`{name}` must hold probabilities that are not negative and sum to 1 in each row, got a least of "
                 f"{probabilities[row].min():.3g} and a sum of {probabilities[row].sum():.3g} at row {row}. Apply a "
-                "softmax to logits, or pass each row's predicted label."
+                "softmax to logits. For a model in each column, pass dict(table)."
             )
         sureness, codes = probabilities.max(1)
         names = _column_classes(column_names(values), array.shape[1], name, given, classes)

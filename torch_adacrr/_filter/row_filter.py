@@ -179,6 +179,8 @@ class RowFilter:
             progress=False,
             device=self.policy.device or device,
         )
+        if self.policy.by_number and min(numbers) >= 0 and len(numbers) > 1.5 * len(set(numbers)):
+            self.doubts.append(FitWarning(_SAME_NUMBERS))
         self.fit, self.outdated = StoredFit(result, rows.keys, rows.numbers, verified), False
 
     def take_doubts(self) -> list[FitWarning]:
@@ -247,4 +249,8 @@ class RowFilter:
         return keys
 
 
+_SAME_NUMBERS = (
+    "Most row numbers came with several different labels, so they do not seem to name one row each, and the verdicts "
+    "mean little. Pass each row's position in the whole data set, and not in its batch."
+)
 _SAVED = ("offered", "offered_at_fit", "has_seen_all", "outdated", "numbers_clash", "cautious")

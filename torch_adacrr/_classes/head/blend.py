@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ..linear.basis import Basis, class_sums
+from ..linear.basis import class_sums
 from ..linear.discriminant import COVARIANCE_AXES, Moments, fit_discriminants
 from ..linear.logistic import LEAST_LOG, Logistic
 from ..linear.mixture import combine
