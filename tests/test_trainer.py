@@ -296,3 +296,10 @@ def test_positions_within_a_batch_are_no_row_numbers():
     with pytest.warns(FitWarning, match="not in its batch"):
         for batch in batches(X, y, 100, epochs=2):
             trainer.mask(*batch, torch.arange(100))
+
+
+def test_with_no_memory_even_a_small_batch_gets_plain_least_squares():
+    p, trainer = regression(120, 10, bias=2.0), RobustLinearTrainer(memory=0)
+    for X, y in batches(p.X, p.y, 40):
+        mask = trainer.step(X, y).mask
+        torch.testing.assert_close(trainer.weight[0], least_squares(X[mask], y[mask])[0])

@@ -171,7 +171,8 @@ class RobustLinearTrainer:
                 moved[:, output] = values.sparse_step(X[mask], y[mask, output], weights, options)
             else:
                 memory = memory.with_rows(X[mask], y[mask, output], weights, self._memory_size, options)
-                A, b = memory.system(weights, options)  # the kept rows, earlier ones, and a ridge that gives full rank
+                # The system has the kept rows, the earlier ones, and a ridge that gives it full rank.
+                A, b = memory.system(weights, self._memory_size, options)
                 moved[:, output] += torch.linalg.lstsq(A, b, driver="gels").solution[:, 0]
                 memory = memory.compressed()
             masks.append(mask)

@@ -77,11 +77,11 @@ class Memory(NamedTuple):
         rows = torch.cat([batch, self.rows * math.sqrt(share)])
         return self._replace(rows=rows, size=len(X) + share * self.size, unseen=unseen)
 
-    def system(self, weights: Tensor, options: Options) -> tuple[Tensor, Tensor]:
+    def system(self, weights: Tensor, most: float | None, options: Options) -> tuple[Tensor, Tensor]:
         """Return `A` and `b`, whose least-squares solution is the change to the `weights`."""
         assert self.rows is not None
-        # Under the paper's schedules, or a penalty that the user chose, the step is exact.
-        exact = options.l2 != "auto" or options.schedule is not None
+        # The paper's step is exact, and so is one under a penalty that the user chose.
+        exact = options.l2 != "auto" or options.schedule is not None or most == 0
         lacking = (len(weights) - self.size / ROWS_PER_WEIGHT) if not exact else 0.0
         return ridged(self.rows, weights, self.size, max(lacking, 0.0) + self.unseen, options)
 
