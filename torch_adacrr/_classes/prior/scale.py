@@ -7,8 +7,9 @@ from ..labels.forms import Labels, NoiseModel, Shares
 from ..linear.logistic import probabilities
 from ..linear.mixture import LEAST_LIKELIHOOD, ascend, combine
 
-# The precision of the Gaussian prior that holds the weights near their start, and the log of the scale near zero.
-PULL = 0.25
+# The precision of the Gaussian prior that holds the weights near their start, and the log of the scale near the
+# second number. The count runs high, so the scale is expected well below one.
+PULL, USUAL_LOG_SCALE = 0.25, -2.0
 
 
 def fit_mix_and_scale(
@@ -39,7 +40,7 @@ def fit_mix_and_scale(
         return likelihood.log().sum(0), torch.cat([by_weight, by_scale[None]]).div_(likelihood).permute(2, 0, 1)
 
     start = torch.cat([start, torch.zeros_like(start[:1])])
-    least = torch.zeros_like(start)
-    least[-1] = -torch.inf
-    found, likelihood = ascend(gradients, start, start, PULL, 8 if fit_scale else 5, least)
+    least, centre = torch.zeros_like(start), start.clone()
+    least[-1], centre[-1] = -torch.inf, USUAL_LOG_SCALE * fit_scale
+    found, likelihood = ascend(gradients, start, centre, PULL, 8 if fit_scale else 5, least)
     return found[:-1], found[-1].exp().clamp(max=1), likelihood
