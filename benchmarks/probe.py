@@ -1,13 +1,15 @@
 """Class labels under every kind of noise: plain, cleanlab, a shrinkage discriminant, ours and the oracle.
 
-python -m benchmarks.probe [--only real made-up shapes cliffs pixels] [--sets banking77 ...] [--seeds 3] [--keep FOLDER]
+python -m benchmarks.probe [--only real made-up shapes cliffs pixels tables] [--sets banking77 ...] [--seeds 3]
 """
 
 import time
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from sklearn.metrics import balanced_accuracy_score
 
 import torch_adacrr
@@ -203,6 +205,32 @@ def pixels_table(args):
     table(["raw pixels", "plain", "ours"], (cells(*case) for case in cases))
 
 
+def tables_table(args):
+    """Narrow tables with correlated columns: scikit-learn's two small sets, and house values in three classes."""
+    houses = pd.read_csv(Path(args.data) / "housing.csv").dropna().select_dtypes("number")
+    thirds = pd.qcut(houses.pop("median_house_value"), 3, labels=False)
+    sets = {load.__name__[5:]: load(return_X_y=True) for load in (load_breast_cancer, load_wine)}
+    sets["housing"] = houses.to_numpy(), thirds.to_numpy()
+
+    def cells(name, X, truth):
+        order = torch.randperm(len(truth), generator=torch.Generator().manual_seed(0))
+        (X, X_test), (truth, y_test) = (
+            part[order].tensor_split(2) for part in (torch.tensor(X).float(), torch.tensor(truth))
+        )
+        found = []
+        for y in (truth, labels.spoil(truth, "symmetric", 0.2, 0)):
+            heads = PlainHead(int(y.max()) + 1).fit(X, y), fit(X, y, 0)
+            found.append(
+                " / ".join(f"{labels.accuracy(head, {'X_test': X_test, 'y_test': y_test}):.1f}" for head in heads)
+            )
+        return [name, *found]
+
+    table(
+        ["table", "clean: plain / ours", "20% noise: plain / ours"],
+        (cells(name, *parts) for name, parts in sets.items()),
+    )
+
+
 def main():
     parts = {
         "real": lambda args: noise_table(REAL, args),
@@ -210,6 +238,7 @@ def main():
         "shapes": shapes_table,
         "cliffs": cliffs_table,
         "pixels": pixels_table,
+        "tables": tables_table,
     }
     parser = parser_for(__doc__, parts, REAL | MADE_UP)
     run_parts(parser, parts)

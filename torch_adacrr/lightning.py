@@ -151,7 +151,8 @@ class NoisyLabelFilter(pl.Callback):
     def on_train_batch_start(
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, batch: Any, batch_idx: int
     ) -> None:
-        if self._epoch is None:  # on_train_epoch_start is skipped on resuming in mid-epoch
+        # on_train_epoch_start is skipped on resuming in mid-epoch.
+        if self._epoch is None or self._epoch.number != trainer.current_epoch:
             self._begin_epoch(trainer, batch_idx)
         assert self._gate is not None and self._epoch is not None
         self._gate.detach()
