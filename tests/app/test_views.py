@@ -234,3 +234,12 @@ def test_a_server_that_cannot_start_is_an_error_and_no_wait(fit_table, monkeypat
     monkeypatch.setattr(server.uvicorn.Server, "serve", broken)
     with pytest.raises(RuntimeError, match="no loop"):
         server.serve(new_session(), "tickets", 0, False)
+
+
+def test_an_empty_list_of_suspects_is_filled_when_a_refit_finds_some(fit_table, review, browser):
+    fit_table(DATA)
+    page = opened(browser, review()[1])
+    none = {"groups": [], "start": 0, "total": 0, "next": None}
+    page.route("**/suspects?*", lambda route: route.fulfill(json=route.fetch().json() | none), times=1)
+    go_to(page, "suspects")
+    expect(page.locator("article")).to_have_count(48)

@@ -168,6 +168,9 @@ class ClassificationResult(LabelResult):
 
     def _findings(self, suspects: int) -> dict[str, str]:
         checked, audit = int(self.verified.sum()), self.audit
+        changed = {
+            "suggested": f"{int(((self.suggested_index != self.given_index) & self.present).sum()):,} labels are changed"
+        }
         if audit is None:
             advice = f"To learn how many are wrong, check the rows to_verify({FIRST_FAIR}) and refit with verified=."
             if self._of_callback:
@@ -176,10 +179,14 @@ class ClassificationResult(LabelResult):
                     "NoisyLabelFilter(verified=). Both use your own row numbers."
                 )
             return (
-                super()._findings(suspects) | ({"verified": f"{checked:,} rows"} if checked else {}) | {"next": advice}
+                super()._findings(suspects)
+                | changed
+                | ({"verified": f"{checked:,} rows"} if checked else {})
+                | {"next": advice}
             )
         return {
             "suspects": f"{suspects:,}",
+            **changed,
             "verified": f"{checked:,} rows. The fair sample has {audit.rows:,}, and gives these 95% intervals:",
             "noise": f"{audit.noise} of the given labels are wrong",
             "remaining": f"{audit.remaining} of the suggested labels are wrong",

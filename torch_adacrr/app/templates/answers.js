@@ -9,7 +9,7 @@ function describeLabels({ given, votes, answer }) {
   const label = votes ? ["Votes: " + votes] : given === null ? ["No label"] : ["Labelled ", named(given)];
   if (!answer) return label;
   const said = (name) => (name === null ? "can't tell" : named(name));
-  const looks = answer.looks.length > 1 ? [" (asked again: ", ...answer.looks.flatMap((name, index) => [index && ", then ", said(name)]), ")"] : [];
+  const looks = answer.looks.length > 1 ? [" (each look: ", ...answer.looks.flatMap((name, index) => [index && ", then ", said(name)]), ")"] : [];
   return ["Answered ", make("strong", {}, said(answer.label)), ...looks, make("br"), make("span", { className: "soft" }, ...label)];
 }
 

@@ -98,9 +98,9 @@ function showRow(row) {
 function describeLast({ answer, given, saved, removed }) {
   if (saved) return [`Last: you saved ${counted(saved, "answer")} for suspects.`];
   if (removed) return ["Last: you removed an answer."];
-  if (answer === null) return ["Last row: you could not tell."];
+  if (answer === null) return ["Last answer: you could not tell."];
   const label = given === null ? [". It had no label."] : answer === given ? [", as its label did."] : [". Its label was ", named(given), "."];
-  return ["Last row: you said ", named(answer), ...label];
+  return ["Last answer: you said ", named(answer), ...label];
 }
 
 // Where names start with a digit, that digit starts a search. It answers only if it is a whole name, as with 0 to 9.

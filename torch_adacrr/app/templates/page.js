@@ -136,6 +136,8 @@ async function poll() {
   if (!status || current === "finished") return;
   showStatus(status);
   if (current === "check" && !question && element("error").hidden) act(views.check.load);  // a row may be free now
+  // A refit may have found new suspects. A list with rows in it stays as it is under the reviewer's hands.
+  if (current === "suspects" && !cards.length && !status.fitting && element("error").hidden) await loadSuspects().catch(() => null);
 }
 
 function start() {

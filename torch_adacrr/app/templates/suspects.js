@@ -31,7 +31,7 @@ function showGroup(group) {
   const forAll = (words, side) => onPress(make("button", { className: side }, words), () => markGroup(group, side));
   return make("section", { className: "card group" },
     make("div", { className: "group-head" },
-      make("h2", {}, "Labelled ", named(group.given), ", likely ", named(group.likely), " ", make("span", { className: "soft" }, `· ${size}`)),
+      make("h2", {}, "Labelled ", named(group.given), ", may be ", named(group.likely), " ", make("span", { className: "soft" }, `· ${size}`)),
       own.length > 1 && make("div", { className: "buttons" }, forAll("Accept all", "likely"), forAll("Reject all", "given"))),
     make("div", { className: "suspect-rows" }, ...own));
 }
