@@ -168,9 +168,8 @@ class ClassificationResult(LabelResult):
 
     def _findings(self, suspects: int) -> dict[str, str]:
         checked, audit = int(self.verified.sum()), self.audit
-        changed = {
-            "suggested": f"{int(((self.suggested_index != self.given_index) & self.present).sum()):,} labels are changed"
-        }
+        changes = int(((self.suggested_index != self.given_index) & self.present).sum())
+        changed = {"suggested": f"{changes:,} labels are changed"}
         if audit is None:
             advice = f"To learn how many are wrong, check the rows to_verify({FIRST_FAIR}) and refit with verified=."
             if self._of_callback:
