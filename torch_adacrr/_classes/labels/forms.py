@@ -70,6 +70,10 @@ class Labels(Record):
         """Return how far each true class would mean a flip that only the features could show, from 0 to 1."""
         return (1 - self.shares()).mul_(self.given[..., None] >= 0)
 
+    def single(self) -> "Labels":
+        """Return one label or one row of shares for each row. Its likelihood is linear in the transition matrix."""
+        return self
+
     def count_flips(self, prior: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
         """Return the transition matrices of the given labels, and those of one vote. Here the two are the same.
 

@@ -74,6 +74,9 @@ class VoteLists(Labels):
         """The more votes a row has, the less a flip can hide from them."""
         return super().unseen_flips().div_(self.counts[:, None, None].clamp(min=1))
 
+    def single(self) -> Labels:
+        return Labels(self.classes, self.given, self.verified)
+
     def count_flips(self, prior: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
         """Weak features make right votes look flipped. So no more flips count than votes that meet bear out."""
         rows, weights = self.rows, self._weights(self._find_sources())

@@ -58,7 +58,10 @@ def fit_prior(sample: Sample, labels: Labels, totals: Totals, rounds: int, monit
         # The count runs high. Taking it as it is in the first round frees the search from "no label is wrong".
         weights, scale, likelihood = fit_mix_and_scale(scores, weights, labels, counted, possible, fit_scale=later)
         logits, shift = combine(weights, scores), evening(targets.sum(0) + 1)
-        chances, useful = probabilities(logits + shift), _beats_chance(labels, logits, scaled_flips(counted, scale))
+        chances, useful = (
+            probabilities(logits + shift),
+            _beats_chance(labels.single(), logits, scaled_flips(counted, scale)),
+        )
         # A head is little hurt by doubting a right label, so soft labels take more flips than the likeliest.
         flips = scaled_flips(of_vote, scale.sqrt() * useful)
         noise = labels.noise_model(flips, chances, noise)
@@ -88,8 +91,8 @@ def _beats_chance(labels: Labels, logits: Tensor, transition: Tensor) -> Tensor:
 
     Useless features gain a little by luck, so each scorer's weight is charged as in Schwarz's criterion (BIC).
     """
-    by_scorers = torch.linalg.vecdot(probabilities(logits), Labels.likelihood(labels, NoiseModel(transition)))
-    by_chance = confidence(normalised(Labels.shares(labels).sum(0)).expand_as(logits), labels.given)
+    by_scorers = torch.linalg.vecdot(probabilities(logits), labels.likelihood(NoiseModel(transition)))
+    by_chance = torch.linalg.vecdot(labels.shares(), normalised(labels.shares().sum(0)))
     gains = ((by_scorers + LEAST_LIKELIHOOD) / by_chance).log().where(labels.given >= 0, 0.0)
     return gains.sum() > len(FIRST_WEIGHTS) / 2 * math.log(len(logits))
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..labels.forms import Labels, NoiseModel, Shares
+from ..labels.forms import Labels, NoiseModel
 from ..linear.logistic import probabilities
 from ..linear.mixture import LEAST_LIKELIHOOD, ascend, combine
 
@@ -21,7 +21,7 @@ def fit_mix_and_scale(
     is near one where errors are random, and near zero where the labels are clean or their errors follow the features.
     Several votes count as the commonest of them. `possible` is zero for the classes that an answer rules out.
     """
-    single = labels if isinstance(labels, Shares) else Labels(labels.classes, labels.given, labels.verified)
+    single = labels.single()
     stays = counted.diagonal(dim1=1, dim2=2)
     right = stays * single.shares().masked_fill(labels.given[..., None] < 0, 1.0)
     flipped = single.likelihood(NoiseModel(counted)).sub_(right).clamp_(min=0).mul_(possible)
