@@ -68,7 +68,7 @@ def take_audit(labels: Labels, guesses: Guesses, fair: Tensor, drawn: Tensor, co
     each = torch.arange(len(copies), device=copies.device)
     copies = copies.where(LEAST_ANSWERS * count_alike(copies) <= len(copies), each + len(copies))
 
-    def interval(outcomes: Tensor, guess: Tensor, rows: Tensor, copies: Tensor, population: float) -> Interval:
+    def interval(outcomes: Tensor, guess: Tensor, rows: Tensor, population: float) -> Interval:
         """Copies are one piece of evidence, which weighs as much as they all do."""
         sets = (2 * copies + skipped)[rows].unique(return_inverse=True)[1]
         columns = torch.stack([torch.ones_like(guess), guess, outcomes.to(guess).masked_fill(skipped, torch.nan)], 1)
@@ -78,19 +78,16 @@ def take_audit(labels: Labels, guesses: Guesses, fair: Tensor, drawn: Tensor, co
         mean_guess = guess[drawn & labelled].mean().nan_to_num()[None]
         return share_interval(seen / sizes, (guessed / sizes)[:, None], mean_guess, sizes, factor)
 
-    def share_wrong(proposed: Tensor, copies: Tensor) -> Interval:
-        return interval(
-            proposed != answers, 1 - confidence(guesses.posterior, proposed), fair & labelled, copies, total
-        )
+    def share_wrong(proposed: Tensor) -> Interval:
+        return interval(proposed != answers, 1 - confidence(guesses.posterior, proposed), fair & labelled, total)
 
     # What is known for certain bounds each share. A suggestion that a person has corrected is no longer wrong.
     unverified, known_wrong = 1 - counts.verified / total, counts.corrected / total
-    # Whether a given label is wrong does not depend on any answer, so there each copy is a draw of its own.
-    noise = share_wrong(given, each)._within(known_wrong, known_wrong + unverified)
+    noise = share_wrong(given)._within(known_wrong, known_wrong + unverified)
     mended = ((guesses.suggested != answers)[labelled & ~skipped]).float().mean().nan_to_num() * (1 - unverified)
-    remaining = share_wrong(guesses.suggested, copies)._within(0.0, unverified, shift=-float(mended))
+    remaining = share_wrong(guesses.suggested)._within(0.0, unverified, shift=-float(mended))
 
-    accuracy = interval(guesses.predicted == answers, torch.zeros_like(guesses.posterior[:, 0]), fair, copies, math.inf)
+    accuracy = interval(guesses.predicted == answers, torch.zeros_like(guesses.posterior[:, 0]), fair, math.inf)
     # The user's head learns from one more fold of answers than those tested. Errors fall at most as their root.
     accuracy = replace(accuracy, high=1 - (1 - accuracy.high) * math.sqrt(1 - 1 / FOLDS))
     return Audit(len(copies[fair & ~skipped].unique()), noise, remaining, accuracy)
