@@ -19,11 +19,15 @@ TESTS = Path(__file__).parents[1]
 RELEASES = TESTS / "releases"
 
 
-@pytest.mark.parametrize("version", [1, 2])
+def saved(version, name):
+    return (TESTS if version == 4 else RELEASES) / f"format_{version}" / name
+
+
+@pytest.mark.parametrize("version", [1, 2, 4])
 def test_regression(version):
     p, path = regression(150, 4, rate=0.2), TESTS / f"format_{version}" / "regression.pt"
-    result, saved = load(path), torch.load(path)["fields"]
-    assert all(torch.equal(getattr(result, name), value) for name, value in saved.items() if torch.is_tensor(value))
+    result, fields = load(path), torch.load(path)["fields"]
+    assert all(torch.equal(getattr(result, name), value) for name, value in fields.items() if torch.is_tensor(value))
     assert p.error(result.weight) < 0.05 and agreement(result.judge(p.X, p.y).mask, p.clean) > 0.99
     torch.testing.assert_close(result.residuals, p.y - result.predict(p.X))
 
@@ -53,20 +57,21 @@ def test_an_audit_and_what_the_answers_taught():
 
 
 @pytest.mark.parametrize("name", ["classes", "verified", "votes", "tags"])
-def test_format_3_judges_new_rows_as_it_did(name):
+@pytest.mark.parametrize("version", [3, 4])
+def test_new_rows_are_judged_as_they_were(name, version):
     X, truth = labels.blobs(rows=400, features=6, classes=3, separation=2)
     y = labels.spoil(truth, "pair", 0.25, 1)[200:]
     votes = Votes(torch.stack([labels.spoil(truth, "symmetric", 0.2, seed)[200:] for seed in range(3)], 1))
-    result = load(RELEASES / "format_3" / f"{name}.pt")
+    result = load(saved(version, f"{name}.pt"))
     verdict = result.judge(X[200:], {"votes": votes, "tags": torch.eye(3)[y] > 0}.get(name, y))
-    for field, expected in torch.load(RELEASES / "format_3" / "verdicts.pt")[name].items():
+    for field, expected in torch.load(saved(version, "verdicts.pt"))[name].items():
         torch.testing.assert_close(getattr(verdict, field), expected)
     assert name == "tags" or (result.alternative != result.given_index).all()
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_trainer_states_go_on(version):
-    states, p = torch.load(RELEASES / f"format_{version}" / "trainers.pt"), regression(3000, 4, rate=0.2)
+    states, p = torch.load(saved(version, "trainers.pt")), regression(3000, 4, rate=0.2)
     (trainer := RobustLinearTrainer(schedule=Geometric(0.2, beta=0.8))).load_state_dict(states["scheduled"])
     for batch in list(zip(p.X.split(200), p.y.split(200), strict=True)) * 2:
         trainer.step(*batch)
@@ -79,9 +84,9 @@ def test_trainer_states_go_on(version):
         assert agreement((X @ trainer.weight.T + trainer.bias).argmax(1), truth) > 0.94
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_pickled_objects_open(version):
-    objects = pickle.loads((RELEASES / f"format_{version}" / "objects.pickle").read_bytes())
+    objects = pickle.loads(saved(version, "objects.pickle").read_bytes())
     (_, y, truth), p = noisy_blobs(rows=150, features=4, classes=3, separation=6), regression(3000, 4, rate=0.2)
     assert (y != truth)[objects["callback"].suspects()].float().mean() > 0.8
     assert objects["trainer"].step(p.X, p.y).mask[p.clean].all() and len(objects["step"].mask) == 150
