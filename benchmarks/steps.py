@@ -1,18 +1,20 @@
-"""`RobustLinearTrainer.step` in batches of 256, beside `fit` and beside the same steps without a mask.
+"""`RobustLinearTrainer.step`, beside `fit` and beside the same steps without a mask.
 
-python -m benchmarks.steps [--only values classes cost] [--seeds 3]
+python -m benchmarks.steps [--only values sweep classes cost memory] [--seeds 3] [--first 0]
 """
 
 import math
 import statistics
-from unittest import mock
+from functools import partial
 
+import numpy as np
 import torch
 
 import torch_adacrr
 from torch_adacrr import RobustLinearTrainer
 
-from . import labels
+from . import labels, sweep
+from .memory import peak_growth
 from .operations import count_work
 from .report import means, median_times, parser_for, run_parts, table
 from .synthetic import regression
@@ -20,8 +22,12 @@ from .synthetic import regression
 BATCH = 256
 
 
-def streamed(trainer, X, y, epochs=1):
-    for batch in list(zip(X.split(BATCH), y.split(BATCH), strict=True)) * epochs:
+def keep_all(residuals):
+    return torch.ones_like(residuals, dtype=torch.bool)
+
+
+def streamed(trainer, X, y, epochs=1, size=BATCH):
+    for batch in list(zip(X.split(size), y.split(size), strict=True)) * epochs:
         trainer.step(*batch)
     return trainer
 
@@ -30,31 +36,55 @@ def values_table(args):
     def cells(rate):
         problems = [regression(20_000, 50, rate=rate, seed=seed, bias=3.0) for seed in range(args.seeds)]
         ways = [lambda p: p._replace(clean=torch.ones_like(p.clean)).oracle(intercept=True)]
-        ways += [lambda p, m=m: streamed(RobustLinearTrainer(memory=m), p.X, p.y).weight for m in (0, "auto", math.inf)]
+        for options in ({}, {"memory": 2000}, {"memory": 0}, {"update": "gd"}):
+            ways.append(lambda p, options=options: streamed(RobustLinearTrainer(**options), p.X, p.y).weight)
         ratios = ([p.error(way(p)) / p.error(p.oracle(intercept=True)) for p in problems] for way in ways)
         return [f"{rate:.0%}", *(f"{statistics.fmean(own):.1f} / {max(own):.1f}" for own in ratios)]
 
-    header = ["corrupted", "least squares on all rows", "`memory=0`", '`"auto"`', "`math.inf`"]
+    header = ["corrupted", "least squares on all rows", "FC", "FC, `memory=2000`", "FC, `memory=0`", "GD"]
     table(header, map(cells, (0.0, 0.3, 0.7)))
+
+
+def shortfalls(seed):
+    """How far one epoch of FC steps is behind `fit` on a random stream, in R², with the mask and without."""
+    p, random = sweep.draw(seed, widths=(2, 4, 8, 16, 32, 64)), np.random.default_rng([37, seed])
+    noise = p.signal.std() * random.choice([0, 0.3, 1.5]) * random.standard_normal(len(p.y)) * p.clean
+    keys = random.choice([random.random(len(p.y)), random.random(len(p.y)), p.y + noise, p.X[:, 0]])
+    X, y = (torch.tensor(part[keys.argsort()], dtype=torch.float32) for part in (p.X, p.y + noise))
+    size = int(2 ** random.integers(5, 11))
+
+    def r2(head):
+        errors = p.X[p.clean] @ head.weight[0].numpy() + head.bias.item() - p.signal[p.clean]
+        return 1 - np.mean(errors**2) / p.signal[p.clean].var()
+
+    best = r2(torch_adacrr.fit(X, y, task="regression"))
+    trainers = RobustLinearTrainer(), RobustLinearTrainer(mask_fn=keep_all, memory=math.inf)
+    return [best - r2(streamed(trainer, X, y, size=size)) for trainer in trainers]
+
+
+def sweep_table(args):
+    found = np.array([shortfalls(seed) for seed in range(args.first, args.first + 200)]).T
+    rows = ([f"{(own > 0.05).mean():.1%}", f"{np.median(own):.3f}", f"{own.max():.2f}"] for own in found)
+    table(["steps", "over 0.05 behind", "median", "worst"], ([name, *next(rows)] for name in ("default", "no mask")))
 
 
 def class_accuracies(data, noise, seed):
     y, classes = labels.given_labels(data, noise, seed), int(data["y"].max()) + 1
-    rows = torch.randperm(len(y), generator=torch.Generator().manual_seed(seed))
-    X, y = data["X"][rows[y[rows] >= 0]], y[rows[y[rows] >= 0]]
+    X, y = data["X"][y >= 0], y[y >= 0]
 
-    def after_steps(update):
-        head = torch.nn.Linear(X.shape[1], classes).requires_grad_(False)
-        head.weight.zero_(), head.bias.zero_()
-        streamed(RobustLinearTrainer(head, update=update, seed=seed), X, y, epochs=3)
+    def after_steps(**options):
+        torch.manual_seed(seed)
+        trainer = RobustLinearTrainer(head := torch.nn.Linear(X.shape[1], classes), seed=seed, **options)
+        for rows in (rows for _ in range(3) for rows in torch.randperm(len(y)).split(BATCH)):
+            trainer.step(X[rows], y[rows])
         return 100 * float((head(data["X_test"]).argmax(1) == data["y_test"]).float().mean())
 
-    found = {"fit": labels.accuracy(torch_adacrr.fit(X, y, seed=seed), data), "FC steps": after_steps("fc")}
-    with mock.patch.object(
-        RobustLinearTrainer, "_judge", lambda _, __, X, *___: torch.ones(len(X), 1, dtype=torch.bool)
-    ):
-        found["GD steps, no mask"] = after_steps("gd")
-    return found | {"GD steps": after_steps("gd")}
+    return {
+        "fit": labels.accuracy(torch_adacrr.fit(X, y, seed=seed), data),
+        "FC steps": after_steps(),
+        "GD steps": after_steps(update="gd"),
+        "GD steps, no mask": after_steps(update="gd", mask_fn=keep_all),
+    }
 
 
 def classes_table(args):
@@ -63,26 +93,46 @@ def classes_table(args):
         for name, noises in labels.REAL_NOISE.items()
         for noise in noises
     ]
-    pairs = {"worst FC less fit": ("FC steps", "fit"), "worst GD less no mask": ("GD steps", "GD steps, no mask")}
-    worst = [f"{min(row[a] - row[b] for row in rows):+.1f}" for a, b in pairs.values()]
-    table([*rows[0], *pairs], [[*(f"{value:.1f}" for value in means(rows).values()), *worst]])
+    worst = [f"{min(row[name] - row['fit'] for row in rows):+.1f}" for name in rows[0]]
+    table(["", *rows[0]], [["mean", *(f"{value:.1f}" for value in means(rows).values())], ["worst, less fit", *worst]])
 
 
 def cost_table(_):
-    p = regression(4096, 384, rate=0.3)
-    X, y = p.X.float(), p.y.float()
-    trainer, batch = streamed(RobustLinearTrainer(), X, y), (X[:BATCH], y[:BATCH])
-    with mock.patch("torch.linalg.lstsq", wraps=torch.linalg.lstsq) as solver:
+    X, y = (part.float() for part in regression(20_000 + BATCH, 384, rate=0.3)[:2])
+    old, batch = (X[BATCH:], y[BATCH:]), (X[:BATCH], y[:BATCH])
+
+    def cells(update):
+        jobs = [lambda: streamed(RobustLinearTrainer(update=update), *old), lambda: torch_adacrr.fit(*old)]
+        (epoch, whole), trainer = median_times(jobs, 3), jobs[0]()
         counts = count_work(lambda: trainer.step(*batch), X)
-    A, b = solver.call_args.args
-    step, solve = median_times([lambda: trainer.step(*batch), lambda: torch.linalg.lstsq(A, b, driver="gels")], 40)
-    figures = f"{1000 * step:.0f}", f"{step / solve:.1f}", counts["operations"], counts["syncs"]
-    table(["system", "step, ms", "step / lstsq", "operations", "host syncs"], [[f"{len(A)} × {A.shape[1]}", *figures]])
+        return [update, f"{epoch:.1f}", f"{epoch / whole:.1f}", counts["operations"], counts["syncs"]]
+
+    table(
+        ["update", "epoch, s", "epoch / fit", "operations in a step", "its reads of a value"], map(cells, ("fc", "gd"))
+    )
+
+
+def long_stream(rows):
+    trainer, weight = RobustLinearTrainer(), torch.randn(32)
+    for start in range(0, rows, 1000):
+        X = torch.randn(1000, 32)
+        y = X @ weight + torch.randn(1000) + 50 * (torch.rand(1000) < 0.3)
+        trainer.step(X, y, torch.arange(start, start + 1000))
+
+
+def memory_table(_):
+    table(
+        ["rows", "memory added, MB"],
+        ([f"{rows:,}", f"{peak_growth(partial(long_stream, rows))[1]:.0f}"] for rows in (200_000, 2_000_000)),
+    )
 
 
 def main():
-    parts = {"values": values_table, "classes": classes_table, "cost": cost_table}
-    run_parts(parser_for(__doc__, parts), parts)
+    parts = {"values": values_table, "sweep": sweep_table, "classes": classes_table}
+    parts |= {"cost": cost_table, "memory": memory_table}
+    parser = parser_for(__doc__, parts)
+    parser.add_argument("--first", type=int, default=0, help="the first seed of the sweep")
+    run_parts(parser, parts)
 
 
 if __name__ == "__main__":

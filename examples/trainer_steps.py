@@ -5,11 +5,9 @@ It needs the extras `backbone` and `sklearn`, and downloads about 90 MB. The dig
 
 import torch
 from sklearn.datasets import load_digits
-from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV
 from transformers import AutoModel
 
-from torch_adacrr import RobustLinearTrainer
+from torch_adacrr import RobustLinearTrainer, fit
 
 torch.manual_seed(0)
 digits, backbone = load_digits(), AutoModel.from_pretrained("facebook/dinov2-small").eval().requires_grad_(False)
@@ -18,12 +16,22 @@ features = torch.cat([backbone(part.expand(-1, 3, -1, -1)).pooler_output for par
 (X, X_test), (truth, y_test) = features.split(1300), torch.tensor(digits.target).split(1300)
 y = truth.where(torch.rand(len(truth)) > 0.4, (truth + 1) % 10)
 
-head = torch.nn.Linear(X.shape[1], 10)
-trainer = RobustLinearTrainer(head)
-for epoch in range(3):
-    steps = [trainer.step(X[rows], y[rows]) for rows in torch.randperm(len(X)).split(256)]
-    print(f"epoch {epoch}: kept {torch.cat([step.mask for step in steps]).float().mean():.0%} of the labels")
 
-plain = GridSearchCV(LogisticRegression(max_iter=1000), {"C": [0.0003, 0.003, 0.03]}, cv=3).fit(X.numpy(), y.numpy())
-print(f"plain accuracy   {plain.score(X_test.numpy(), y_test.numpy()):.1%}")
-print(f"trainer accuracy {(head(X_test).argmax(1) == y_test).float().mean():.1%}")
+def report(name, weight, bias):
+    print(f"{name:<18} accuracy {((X_test @ weight.T + bias).argmax(1) == y_test).float().mean():.1%}")
+
+
+def keep_all(losses):
+    return torch.ones_like(losses, dtype=torch.bool)
+
+
+ways = {"FC steps": {}, "GD steps": {"update": "gd"}, "GD steps, no mask": {"update": "gd", "mask_fn": keep_all}}
+for name, options in ways.items():
+    trainer = RobustLinearTrainer(torch.nn.Linear(X.shape[1], 10), **options)
+    for _ in range(3):
+        for rows in torch.randperm(len(X)).split(256):
+            trainer.step(X[rows], y[rows], rows)
+    report(name, trainer.weight, trainer.bias)
+
+result = fit(X, y)
+report("fit", result.weight, result.bias)

@@ -130,7 +130,7 @@ def test_lightning_backbone(example):
 def test_trainer_steps(example):
     need_encoder("facebook/dinov2-small")
     printed = example("trainer_steps.py")
-    assert number("trainer accuracy", printed) > number("plain accuracy", printed) + 5
+    assert min(number(f"{update} steps", printed) for update in ("FC", "GD")) > number("no mask", printed) + 5
 
 
 def test_lightning_sweep(example):

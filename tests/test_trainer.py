@@ -8,7 +8,7 @@ from torch import nn
 
 from benchmarks import labels
 from benchmarks.synthetic import regression
-from torch_adacrr import FitWarning, RobustLinearTrainer, fit
+from torch_adacrr import AdaHTMask, FitWarning, RobustLinearTrainer, fit
 from torch_adacrr.functional import adaht_mask
 from torch_adacrr.schedules import Geometric
 
@@ -42,11 +42,11 @@ def test_an_fc_step_is_least_squares_on_the_kept_rows(solver):
 
 
 @pytest.mark.parametrize("lr", [0.1, None])
-def test_a_gd_step_is_the_papers(lr):
+def test_a_gd_step_with_a_rate_or_a_schedule_is_the_papers(lr):
     p = regression(500, 4, rate=0.3)
     X, head = p.X * torch.tensor([3.0, 1, 1, 1]), nn.Linear(4, 1, bias=False).double()
     before = head.weight[0].detach().clone()
-    step = RobustLinearTrainer(head, update="gd", lr=lr).step(X, p.y)
+    step = RobustLinearTrainer(head, update="gd", lr=lr, schedule=None if lr else Geometric(0.2, d0=3)).step(X, p.y)
     rate = lr or 1 / torch.linalg.eigvalsh(X.T @ X / 500)[-1]
     torch.testing.assert_close(head.weight[0], before + rate * X[step.mask].T @ (p.y - X @ before)[step.mask] / 500)
 
@@ -117,6 +117,10 @@ def test_ctrl_c_leaves_the_head_as_it_was(monkeypatch):
         (lambda: RobustLinearTrainer(nn.Linear(3, 2)).step(torch.ones(4, 3), torch.arange(4)), "2 classes, got 2"),
         (lambda: RobustLinearTrainer(nn.Linear(20, 3)).fit(*noisy_blobs(rows=200)[:2]), "5 outputs"),
         (lambda: RobustLinearTrainer(memory=-1), "`memory`"),
+        (lambda: RobustLinearTrainer(mask_fn=AdaHTMask), "`mask_fn`"),
+        (lambda: RobustLinearTrainer(mask_fn=AdaHTMask(), schedule=Geometric(1)), "`mask_fn`"),
+        (lambda: RobustLinearTrainer(mask_fn=torch.abs).step(torch.ones(4, 3), torch.ones(4)), "`mask_fn`.*float32"),
+        (lambda: RobustLinearTrainer().step(torch.ones(4, 3) / 0, torch.ones(4)), "`X` must be finite"),
         (lambda: RobustLinearTrainer(memory="all"), "`memory`"),
         (lambda: RobustLinearTrainer().mask(torch.ones(4, 3), torch.ones(5)), "`X`"),
         (lambda: RobustLinearTrainer().mask(torch.ones(4, 3), torch.ones(4), rows=[0, 1]), "`rows`"),
@@ -211,8 +215,7 @@ def test_fit_starts_afresh():
     used, new = (RobustLinearTrainer(schedule=Geometric(0.2, beta=0.8), memory=math.inf) for _ in range(2))
     streamed(used, p.X, -p.y)
     for trainer in (used, new):
-        with pytest.warns(FitWarning, match="`memory`"):
-            trainer.fit(p.X, p.y)
+        trainer.fit(p.X, p.y)
         trainer.step(p.X[:100], p.y[:100])
     assert torch.equal(used.weight, new.weight)
 
@@ -269,8 +272,9 @@ def test_mask_takes_real_targets_tags_and_arrays():
         ({"lr": 0.1, "update": "gd"}, "fit", False),
         ({"solver": "lstsq"}, "step", False),
         ({"solver": "lstsq", "update": "gd"}, "step", True),
-        ({"memory": 50}, "step", False),
-        ({"memory": 50, "sparsity": 2}, "step", True),
+        ({"memory": 50, "sparsity": 2, "mask_fn": AdaHTMask()}, "step", True),
+        ({"mask_fn": AdaHTMask()}, "mask", True),
+        ({"mask_fn": AdaHTMask()}, "fit", True),
         ({"update": "gd"}, "mask", False),
     ],
     ids=str,
@@ -281,14 +285,9 @@ def test_an_option_that_cannot_act_warns(options, call, real):
         getattr(RobustLinearTrainer(**options), call)(*batch)
 
 
-def test_steps_that_cannot_end_well_warn():
-    p = regression(2000, 4)
-    with pytest.warns(FitWarning, match="Standardise"):
-        RobustLinearTrainer(update="gd").step(p.X * torch.tensor([1, 1, 1, 1000]), p.y)
+def test_a_rate_that_is_too_high_warns():
     with pytest.warns(FitWarning, match="`lr` should be below"):
-        RobustLinearTrainer(update="gd", lr=5.0).step(p.X, p.y)
-    with pytest.warns(FitWarning, match="same value"):
-        streamed(RobustLinearTrainer(), p.X, 3 + (0.4 * p.X[:, 0] * p.X[:, 1]).round(), epochs=2)
+        RobustLinearTrainer(update="gd", lr=5.0).step(*regression(2000, 4)[:2])
 
 
 def test_positions_within_a_batch_are_no_row_numbers():

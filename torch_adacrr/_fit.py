@@ -1,7 +1,7 @@
 """The one call that users make."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, Literal, TypedDict, Unpack, cast, get_args, overload
 
@@ -28,6 +28,7 @@ from ._results.classification import classification_result
 from ._results.multilabel import multilabel_result
 from ._results.regression import regression_result
 from ._rows.group import DistributedGroup, Group
+from ._rows.rows import Rows
 from .schedules import Schedule
 
 ClassWeight = Literal["balanced"] | Mapping[Any, float] | None
@@ -127,9 +128,18 @@ def fit(
     with group.failing_together():
         options = Options(update, "auto", schedule, sparsity, l2, fit_intercept, None, max_iter, seed)
         about = AboutRows(sample_weight, ignore_index, groups, class_weight, verified, row_ids)
-        result, doubts = run(X, y, options, about, task=task, progress=progress, group=group, device=device)
+        result, doubts, _ = run(X, y, options, about, task=task, progress=progress, group=group, device=device)
     warn(*doubts)
     return result
+
+
+def fit_quietly(X: Any, y: Any, **keywords: Any) -> tuple[AnyResult, list[FitWarning]]:
+    """Return what `fit` would, with its warnings as values. Catching them is not safe across threads."""
+    options, about = (
+        kind(**{item.name: keywords.pop(item.name) for item in fields(kind) if item.name in keywords})
+        for kind in (Options, AboutRows)
+    )
+    return run(X, y, cast(Options, options), cast(AboutRows, about), **keywords)[:2]
 
 
 @dataclass(frozen=True)
@@ -163,8 +173,8 @@ def run(
     progress: Progress = "auto",
     group: Group | None = None,
     device: Device = None,
-) -> tuple[AnyResult, list[FitWarning]]:
-    """The fit behind `fit`, the trainer and the callback. Its doubts are the caller's to raise."""
+) -> tuple[AnyResult, list[FitWarning], Rows]:
+    """The fit behind every entry. Return the result, the warnings for the caller to raise, and the rows of `X`."""
     group = group or Group()
     check_choice("task", task, get_args(Task))
     check_choice("progress", progress, ("auto", True, False))
@@ -191,7 +201,7 @@ def run(
     if not result.converged:
         advice = "Raise `max_iter`" + (", or use update='fc'." if options.update == "gd" else ".")
         monitor.doubts.append(ConvergenceWarning(f"The fit did not converge in {result.n_iter} iterations. {advice}"))
-    return cast(AnyResult, result.to(data.device)), monitor.doubts
+    return cast(AnyResult, result.to(data.device)), monitor.doubts, data.every_row
 
 
 def _fit_values(data: Dataset, options: Options, monitor: Monitor) -> Result:

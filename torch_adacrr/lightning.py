@@ -14,20 +14,21 @@ from ._callback.epochs import Epoch
 from ._callback.gate import Gate
 from ._callback.handover import Handover
 from ._callback.heads import Heads, find_candidates
+from ._callback.numbered_filter import NumberedFilter
 from ._callback.relabel import LabelCopy, given_labels
 from ._callback.upkeep import Upkeep
 from ._core.checks import check_choice, check_integer
-from ._core.numerics import CPU, plain_numerics
+from ._core.numerics import CPU, on_host, plain_numerics
 from ._core.warnings import FitWarning, warn
-from ._filter import targets
-from ._filter.row_filter import Policy, RowFilter
+from ._filter.row_filter import Policy
+from ._inputs.batch_labels import as_numbers
 from ._inputs.numbered_answers import check_verified, read_verified
-from ._legacy.callback import filter_state
+from ._inputs.task import FirstBatch, read_task
+from ._legacy.callback import filter_state, pickled_filter_state
 from ._loop.options import Options, Task
 from ._results import AnyResult, ClassificationResult, storage
 from ._rows.group import DistributedGroup, Group
 from .metrics import KeptFraction
-from .trainer import RobustLinearTrainer
 
 __all__ = ["NoisyLabelFilter"]
 
@@ -35,7 +36,7 @@ __all__ = ["NoisyLabelFilter"]
 class NoisyLabelFilter(pl.Callback):
     """Stops rows with wrong labels from giving any gradient, and scales the rest up so the step size stays the same.
 
-    It hands each batch to `RobustLinearTrainer.mask`, which judges labels on a bounded sample of the head's inputs.
+    Like `RobustLinearTrainer.mask`, it judges labels by `fit` on a bounded sample of the head's inputs.
     Validation is untouched, and rows labelled -100 are left alone. It logs `label_filter/kept_fraction` each epoch.
 
     Args:
@@ -72,7 +73,8 @@ class NoisyLabelFilter(pl.Callback):
         check_choice("relabel", bool(relabel) if isinstance(relabel, np.bool_) else relabel, (True, False))
         read_verified(verified)
         self.verified, self.device, self.relabel = verified, device, bool(relabel)
-        self._trainer, self._handover = RobustLinearTrainer(), Handover()
+        self._filter: NumberedFilter | None = None
+        self._handover = Handover()
         self._name = head if isinstance(head, str) or head is None else f"#{id(head)}"
         self._restored = False
         self._gate: Gate | None = None
@@ -83,8 +85,10 @@ class NoisyLabelFilter(pl.Callback):
     def __setstate__(self, state: dict[str, Any]) -> None:
         NoisyLabelFilter.__init__(self)
         vars(self).update(state)
+        if (older := vars(self).pop("_trainer", None)) is not None:  # version 0.4 held its filter in a trainer
+            self._filter = older._filter and NumberedFilter.from_state(pickled_filter_state(older._filter))
         if (memory := vars(self).pop("_memory", None)) is not None:
-            self._trainer._filter = RowFilter.from_state(filter_state(memory))
+            self._filter = NumberedFilter.from_state(filter_state(memory))
 
     @property
     def result(self) -> AnyResult:
@@ -93,9 +97,9 @@ class NoisyLabelFilter(pl.Callback):
         Its table is indexed by your row numbers, where those are known. Its own methods count rows by their place.
         """
         self._receive()
-        if (own := self._trainer._filter) is None or own.fit is None:
+        if (own := self._filter) is None or own.fit is None:
             return None  # type: ignore[return-value]
-        return own.fit.numbered_result if own.knows_numbers() else own.fit.result
+        return own.numbered_result() if own.knows_numbers() else own.fit.result
 
     def suspects(self, k: int | None = None) -> Tensor:
         """The user's row numbers of the rows judged wrong, worst first, and at most `k` of them."""
@@ -117,12 +121,12 @@ class NoisyLabelFilter(pl.Callback):
 
     def state_dict(self) -> dict[str, Any]:
         self._receive()
-        own = self._trainer._filter
+        own = self._filter
         return {"format_version": storage.FORMAT_VERSION, "memory": own and own.state()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         storage.check_version(state_dict, "The checkpoint")
-        self._trainer._filter = state_dict["memory"] and RowFilter.from_state(state_dict["memory"])
+        self._filter = state_dict["memory"] and NumberedFilter.from_state(state_dict["memory"])
         self._restored = True
 
     @staticmethod
@@ -141,7 +145,7 @@ class NoisyLabelFilter(pl.Callback):
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if trainer.global_step == 0 and not self._restored:
-            self._trainer._filter = None
+            self._filter = None
         self._restored, self._epoch, self._upkeep = False, None, None
         self._gate = Gate(find_candidates(pl_module, self.head), self.head is not None, self._judge)
 
@@ -160,19 +164,19 @@ class NoisyLabelFilter(pl.Callback):
         copies = [other._gate.labels for other in filters if other._gate and other._gate.labels]
         with given_labels(copies):
             labels, y = batches.select(batch, self.labels, "labels")
+            numbers = None if self.indices is None else batches.select(batch, self.indices, "indices")[1]
+            y, numbers = on_host(y, numbers)
             if self.indices is None:
                 numbers = self._epoch.numbers_of(batch_idx, y)
-            else:
-                numbers = batches.select(batch, self.indices, "indices")[1]
             shared = (copy for copy in copies if copy.original is labels)
-            copy = (next(shared, None) or LabelCopy(batch, labels)) if self.relabel else None
+            copy = (next(shared, None) or LabelCopy(batch, labels, y)) if self.relabel else None
         if numbers is None and self.verified:
             raise ValueError("`indices` is needed with `verified`, as this loader's order cannot be known, got None.")
         if copy is not None:
             copy.install()
             # Labels that are known by row number are changed now, before the step can read them.
-            if (own := self._trainer._filter) and numbers is not None and numbers.numel() == y.numel() and _is_whole(y):
-                copy.write(own.suggested_by_number(copy.given, targets.as_numbers(numbers, y.numel(), "indices")))
+            if (own := self._filter) and numbers is not None and numbers.numel() == y.numel() and _is_whole(y):
+                copy.write(own.suggested_by_number(copy.given, as_numbers(numbers, y.numel(), "indices")))
         self._gate.attach(y, numbers, copy, as_given=not any(other.relabel for other in filters))
 
     def on_before_backward(self, trainer: pl.Trainer, pl_module: pl.LightningModule, loss: Tensor) -> None:
@@ -227,15 +231,15 @@ class NoisyLabelFilter(pl.Callback):
     def _release(self) -> None:
         if self._gate is not None:
             self._gate.detach()
-        self._gate = self._epoch = self._upkeep = self._other_weights = self._trainer.head = None
+        self._gate = self._epoch = self._upkeep = self._other_weights = None
 
     def _receive(self) -> None:
         if (state := self._handover.receive()) is not None:
             self.load_state_dict(state)
             self._restored = False
 
-    def _numbered_filter(self, method: str) -> RowFilter:
-        if self.result is None or (own := self._trainer._filter) is None:
+    def _numbered_filter(self, method: str) -> NumberedFilter:
+        if self.result is None or (own := self._filter) is None:
             raise RuntimeError(f"No labels have been judged yet: call {method}() after trainer.fit().")
         if own.reservoir.holds_mixed:
             raise ValueError(f"{method}() needs batches of whole rows to name them, got only batches that mix rows.")
@@ -257,21 +261,24 @@ class NoisyLabelFilter(pl.Callback):
 
     def _judge(self, head: nn.Linear, batch: LinedUp, trains_inputs: bool) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the batch's mask, and with `relabel` the labels to train under."""
-        self._trainer.head, y = head, batch.y.squeeze(1)
-        if self._trainer._filter is None:
-            task = targets.read_task(y, len(y), head.out_features, self.task, "labels")
+        y = batch.y.squeeze(1)
+        if self._filter is None:
+            task = read_task(y, self.task, False, Group(), [], FirstBatch(head.out_features, floats_may_be_labels=True))
             options = Options(fit_intercept=head.bias is not None or task != "regression", seed=self.seed)
-            self._trainer._filter = RowFilter(task, head.in_features, head.out_features, options)
+            self._filter = NumberedFilter(task, head.in_features, head.out_features, options)
             self._begin_upkeep()
-        own, upkeep = self._trainer._filter, self._upkeep
+        own, upkeep = self._filter, self._upkeep
         assert upkeep is not None
         own.policy.by_number = self.indices is not None and not batch.shared_numbers
         upkeep.keeps_verdicts = trains_inputs and own.policy.by_number
         admitted = own.reservoir.admitted
-        numbers = None if batch.numbers is None else torch.from_numpy(batch.numbers)
-        mask = self._trainer.mask(batch.X, y, numbers).to(CPU).numpy().reshape(len(y), -1)
-        upkeep.saw(batch, own.reservoir.admitted != admitted)
-        if not self.relabel or own.last_was_mixed:
+        labels = own.read(y, len(y))
+        with plain_numerics():
+            mask, suggested = own.judge(batch.X, labels, batch.numbers)[:2]
+        if own.task == "multilabel":  # the user's loss deals with a missing tag
+            mask |= ~labels.labelled(own.task)
+        upkeep.saw(batch, own.reservoir.admitted != admitted, labels.mixed)
+        if not self.relabel or labels.mixed:
             return mask, None
         soft = batch.y.shape[1] > 1 or not _is_whole(y)
         if soft and own.task == "classification" and self._gate and self._gate.steps:
@@ -279,20 +286,20 @@ class NoisyLabelFilter(pl.Callback):
         if own.task != "classification" or soft:
             found = "shares of classes" if own.task == "classification" else f"the task {own.task}"
             raise ValueError(f"`relabel` must be False unless each row has one class label, got True and {found}.")
-        return mask, own.suggested(batch.X, y, batch.numbers)
+        return mask, suggested
 
     def _begin_epoch(self, trainer: pl.Trainer, first_batch: int) -> None:
         self._epoch, self._other_weights = Epoch(trainer, self._epoch, first_batch), None
         if self._upkeep is not None:
             self._upkeep.begin_epoch(self._epoch)
-        elif self._trainer._filter is not None:
+        elif self._filter is not None:
             self._begin_upkeep()
 
     def _begin_upkeep(self) -> None:
-        own, verified = self._trainer._filter, read_verified(self.verified)
+        own, verified = self._filter, read_verified(self.verified)
         assert own is not None and self._epoch is not None
         check_verified(verified, own.task, own.outputs)
-        self._upkeep = Upkeep(own, Policy(verified, self.device, argument="labels", owner_warns=True), self._epoch)
+        self._upkeep = Upkeep(own, Policy(verified, self.device, argument="labels"), self._epoch)
 
     def _end_epoch(self, trainer: pl.Trainer, pl_module: pl.LightningModule, last: bool) -> None:
         group = DistributedGroup() if trainer.world_size > 1 else Group()
@@ -306,4 +313,4 @@ def _filters(trainer: pl.Trainer) -> list[NoisyLabelFilter]:
 
 
 def _is_whole(y: Tensor) -> bool:
-    return not y.is_floating_point() or not y.frac().any()
+    return not y.is_floating_point() or not y.frac().bool().numpy().any()

@@ -1,32 +1,38 @@
 """The paper's loop as an object: residuals, mask, and then least squares or a gradient step on the kept rows."""
 
-import itertools
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Literal, get_args
+from typing import Any, Literal, cast, get_args
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ._core.checks import check_choice, check_side
-from ._core.numerics import converted, plain_numerics, seeded, to_device
+from ._core.checks import check_choice, check_number, check_side
+from ._core.numerics import CPU, converted, on_host, plain_numerics, seeded, to_device
 from ._core.warnings import FitWarning, warn
-from ._filter import targets
 from ._filter.row_filter import RowFilter
 from ._fit import AboutRows, run
-from ._inputs.arrays import Array, as_array, as_numbers, to_tensor
+from ._inputs import arrays
+from ._inputs.arrays import Array
+from ._inputs.batch_labels import Targets, as_numbers, output_numbers
 from ._inputs.dataset import read_dataset
-from ._inputs.task import read_values
+from ._inputs.sources import check_finite as check_finite_features
+from ._inputs.task import FirstBatch, read_task
 from ._inputs.votes import Votes
+from ._legacy.trainer import migrated
 from ._loop.iteration import Progress
 from ._loop.options import Options, Penalty, Solver, Task, UpdateName
 from ._results import AnyResult, ClassificationResult, storage
-from ._rows.rows import Rows
-from ._trainer import classes, doubts, values
-from ._trainer.head import Head, check_features, check_finite, head_from, write_head
-from ._trainer.memory import Memory, read_memory
+from ._rows.fingerprint import row_hashes
+from ._rows.group import Group
+from ._trainer import head as heads
+from ._trainer import paper, warnings
+from ._trainer.head import Head
+from ._trainer.losses import Loss
+from ._trainer.updates import Batch, Updates
 from .functional import adaht_mask
 from .schedules import Schedule
 
@@ -38,8 +44,8 @@ class Step:
     """What one step saw, before it moved the head.
 
     Attributes:
-        mask: Shaped like `y`, and `True` for the rows that were used.
-        residuals: Shaped like `y`: target minus prediction, or for classes the label's cross-entropy.
+        mask: Shaped like `y`, or `(rows,)` for shares, and `True` for the labels that were used.
+        residuals: Shaped like `mask`: target minus prediction, or for classes and tags the label's cross-entropy.
         loss: The mean squared error, or mean cross-entropy, of the kept rows.
     """
 
@@ -56,22 +62,17 @@ class RobustLinearTrainer:
         update: `"fc"` solves for the kept rows, and `"gd"` takes one gradient step on them.
         solver: For `fit` on real targets. `"lstsq"` calls `torch.linalg.lstsq` on a copy of the kept rows, as `step`
             always does. `"auto"` gives the same answer by the quickest safe way.
-        lr: The GD step, on the gradient of the mean loss. `None` derives it from the data.
-        task: As in `fit`, except that `step` takes all floats as regression, and integers of 0 and 1 on a head with
-            one output as two classes.
-        memory: About how many earlier kept rows an FC step on real targets still fits. `0` is the paper's step, and
-            `math.inf` forgets none. `"auto"` tops a small batch up to 20 rows for each weight, and adds none to a
-            large batch or under a schedule.
+        lr: The rate of a plain GD step on the mean loss. With `None` the gradient is whitened, and needs no rate.
+        task: As in `fit`, but the first batch decides for good. `step` takes floats as real targets, and integers of
+            0 and 1 on a head with one output as two classes.
+        memory: About how many of the latest rows count, so that the head follows a change. `"auto"` keeps a bounded
+            sample of all the rows, and warns if the newest keep being masked. `math.inf` does not warn. `0` keeps
+            none, as in the paper.
+        mask_fn: An `AdaHTMask`, or any function from a step's residuals to its mask. With `None`, the trainer stores
+            rows, runs `fit` on them now and then, and masks each batch by the result.
 
     The other arguments are those of `fit`. An option that does not apply to a call gets a `FitWarning`.
     """
-
-    # These defaults also serve a trainer that an older version pickled.
-    _memory_size: float | None = None
-    _memories: tuple[Memory, ...] = ()
-    _filter: RowFilter | None = None
-    _fitted_rows = 0
-    _told: frozenset[str] = frozenset()
 
     def __init__(
         self,
@@ -87,18 +88,33 @@ class RobustLinearTrainer:
         seed: int = 0,
         task: Task = "auto",
         memory: float | Literal["auto"] = "auto",
+        mask_fn: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         if head is not None and not isinstance(head, nn.Linear):
             raise TypeError(f"`head` must be an nn.Linear or None, got {type(head).__name__}.")
         check_choice("task", task, get_args(Task))
-        self.head, self.task, self._memory_size = head, task, read_memory(memory)
+        if isinstance(memory, str):
+            check_choice("memory", memory, ["auto"])
+        elif memory != math.inf:
+            check_number("memory", memory, 0, closed=True)
+        if mask_fn is not None and (schedule is not None or not callable(mask_fn) or isinstance(mask_fn, type)):
+            raise ValueError(f"`mask_fn` must be a function such as AdaHTMask(), with no `schedule`, got {mask_fn!r}.")
+        self.head, self.task, self.mask_fn = head, task, mask_fn
+        self._memory = None if isinstance(memory, str) else float(memory)
         self._options = Options(update, solver, schedule, sparsity, l2, fit_intercept, lr, seed=seed)
         if head is not None and head.bias is None:
             self._options = replace(self._options, fit_intercept=False)
         self._own: Head | None = None
-        self._classes: Array | None = None
-        self._steps = 0
+        self._classes: Array | None = None  # the label of each output, where those are not their numbers
+        self._task: Task = task
+        self._filter: RowFilter | None = None
+        self._updates, self._steps = Updates(), 0
         self._d0: Tensor | None = None
+        self._told: set[str] = set()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        RobustLinearTrainer.__init__(self)
+        vars(self).update(state if "_updates" in state else migrated(state))
 
     @property
     def weight(self) -> Tensor | None:
@@ -111,91 +127,68 @@ class RobustLinearTrainer:
         return None if (head := self._current()) is None else head[1]
 
     @plain_numerics()
-    def step(self, X: Any, y: Any) -> Step:
-        """Mask this batch, and take one step on the rest.
+    def step(self, X: Any, y: Any, rows: Any = None) -> Step:
+        """Mask this batch, and take one step on the rest. The arguments are those of `mask`.
 
-        Real targets are masked by the current head's residuals. Class labels are masked by `mask`, and an FC step
-        takes the head that is fitted to the rows so far. They are the numbers of the head's outputs, or after `fit`,
-        the labels that it saw. A label of -100 is ignored.
+        Class labels are the numbers of the head's outputs, or after `fit`, the labels that it saw.
         """
-        data, head = read_dataset(X, y), self._current()
-        rows, y = data.rows, data.y
-        if isinstance(y, Votes) or self.task == "multilabel":
-            raise ValueError("`y` must hold one class or real targets per row in `step`, got votes or tags. Use `fit`.")
-        if head is not None:
-            check_features(head[0], rows.features, rows.source.device)
-        X = torch.cat([chunk for _, chunk in rows.chunks()])
-        had_classes = self.task == "auto" and self._filter is not None and self._filter.task == "classification"
-        real = bool(self._memories) or (not had_classes and classes.is_regression(y, self.task, head, self._classes))
-        self._check_options("step", "regression" if real else "classification")
-        if self._options.update == "gd" and not self._steps:
-            self._warn_once(doubts.doubt_gradient_steps(X, rows, self._options, real))
-        if real:
-            given = read_values(y, rows.device, rows.group)[0]
-            mask, residuals = self._step_on_values(X, given, rows)
-            if self._options.schedule is None and self._options.fit_intercept:
-                self._warn_once(itertools.chain(*map(doubts.doubt_ties, given.T, mask.T)))
-            losses = residuals**2
+        data = read_dataset(X, y, check_values=False)
+        source, device = data.rows, data.rows.source.device
+        if isinstance(data.y, Votes):
+            raise ValueError("`y` must hold classes, tags or real targets in `step`, got votes. Use `fit`.")
+        if self.head is not None:
+            heads.check_device(self.head, device)
+        X = torch.cat([chunk for _, chunk in source.chunks()])
+        y, rows, hashes, total = on_host(data.y, rows, row_hashes(X), X.sum())
+        if not np.isfinite(total.numpy()):
+            check_finite_features(source)
+        row_filter, labels, numbers = self._read(X, y, rows, "step")
+        task, options, head = row_filter.task, self._options, self._head_for(X, row_filter.outputs)
+        loss, labelled = Loss.of(labels, task, len(head[0]), X), torch.from_numpy(labels.labelled(task)).to(X.device)
+        if task != "regression":
+            options.refuse_schedule()
+        elif options.update == "gd" and not self._steps:
+            self._warn_once(map(FitWarning, warnings.unstable_rate(source, options)))
+        d0 = self._d0
+        if options.schedule is not None and d0 is None:
+            head, d0 = paper.start(X, loss.targets, head, self._current() is not None, options)
+
+        # 1. The mask: the filter's, or one of the head's own residuals.
+        residuals = loss.residuals(heads.predict(X, head)).where(labelled | (task == "regression"), 0.0)
+        shown = to_device(residuals, device).view(y.shape if residuals.numel() == math.prod(y.shape) else -1)
+        new, own_mask = np.full(len(X), True), self.mask_fn is not None or d0 is not None
+        if own_mask:
+            mask = self._own_mask(shown, d0, X.shape[1]).to(X.device).view_as(residuals)
         else:
-            mask, losses = self._step_on_classes(X, classes.output_numbers(y, self._classes, head, X.device), rows)
-            residuals = losses
-        self._steps += 1
-        loss, device = losses.where(mask, 0.0).sum() / mask.sum().clamp(min=1), rows.source.device
-        residuals, loss = (to_device(part.to(rows.dtype), device) for part in (residuals, loss))
-        return Step(mask.reshape(y.shape).to(device), residuals.reshape(y.shape), loss)
+            judged = row_filter.judge(X, labels, numbers, hashes)
+            mask, new = torch.from_numpy(judged.mask).to(X.device), judged.new
+        used = mask & labelled
+        if own_mask and task != "regression" and options.update == "fc":  # that head is a fit of the stored rows
+            row_filter.judge(X, labels.only(used.to(CPU).numpy(), task), numbers, hashes)
 
-    def _step_on_values(self, X: Tensor, y: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
-        """Take one iteration of AdaCRR for each output. The bias is the weight of a last feature of ones."""
-        options, schedule, sparse = self._options, self._options.schedule, self._options.is_sparse(rows.features)
-        if options.update == "fc":
-            check_side(2 * (options.sparsity or 0) if sparse else rows.features, "features", "Use update='gd'.")
-        rounding = torch.finfo(X.dtype).eps
-        X, y = pad(X.double(), (0, 1), value=1.0), y.double()
-        start, d0 = values.start(X, y, self._current(), self._d0, options)
-        residuals = y - X @ start
-        masks, memories, moved = [], [], start.clone()
-        for output, (weights, residual) in enumerate(zip(start.T, residuals.T, strict=True)):
-            memory = self._memories[output] if self._memories else Memory.empty(self._fitted_rows)
-            memory = memory.to(X.device)
-            if schedule is not None and d0 is not None:
-                interval = schedule.interval(self._steps + 1, d0[output], rows.features if sparse else len(X))
-                generator = seeded(options.seed + self._steps, X.device)
-                mask = adaht_mask(residual, interval, gamma=schedule.gamma(len(X)), generator=generator)
-            else:
-                recalled, floor = self._memory_size != 0, rounding * (X @ weights).abs()
-                mask, memory = values.automatic_mask(residual, floor, memory, recalled, options)
+        # 2. The update, on the kept rows. 3. Writing the head.
+        batch = Batch(X, loss, used, new, own_mask)
+        updates, head = self._updates.step(batch, head, row_filter, options, self._memory)
+        self._assign(*head, like=shown)
+        self._updates, self._d0, self._steps = updates, d0 if d0 is None else converted(d0, shown), self._steps + 1
+        self._warn_once(row_filter.take_doubts())
+        losses = (residuals.square() if task == "regression" else residuals).where(used, 0.0)
+        return Step(mask.to(device).view_as(shown), shown, to_device(losses.sum() / used.sum().clamp(min=1), device))
 
-            if options.update == "gd":
-                moved[:, output] = values.gradient_step(X, residual.where(mask, 0.0), weights, options, rows)
-            elif sparse:
-                moved[:, output] = values.sparse_step(X[mask], y[mask, output], weights, options)
-            else:
-                memory = memory.with_rows(X[mask], y[mask, output], weights, self._memory_size, options)
-                # The system has the kept rows, the earlier ones, and a ridge that gives it full rank.
-                A, b = memory.system(weights, self._memory_size, options)
-                moved[:, output] += torch.linalg.lstsq(A, b, driver="gels").solution[:, 0]
-                memory = memory.compressed()
-            masks.append(mask)
-            memories.append(memory)
-        self._assign(moved[:-1].T, moved[-1], rows)
-        self._memories, self._d0 = tuple(memories), d0
-        return torch.stack(masks, 1), residuals
-
-    def _step_on_classes(self, X: Tensor, labels: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
-        """Return the mask, and each row's cross-entropy before the step."""
-        self._options.refuse_schedule()
-        head = classes.head_for(labels, X, self._current(), grow=self.head is None and self._classes is None)
-        row_filter = self._filter_for("classification", rows.features, len(head[0]))
-        row_filter.policy.follow_closely = self._options.update == "fc"
-        mask = self._judge(row_filter, X, labels, None)[:, 0].to(X.device)
-        losses, errors = classes.cross_entropy(X, labels, head)
-        if self._options.update == "gd":
-            head = classes.gradient_step(X, errors * mask[:, None], head, self._options, rows)
-        # A head from `fit` or from an older state is not given up for one that has seen fewer rows.
-        elif row_filter.fit and (row_filter.has_seen_all or row_filter.offered >= self._fitted_rows):
-            head = head_from(row_filter.fit.result, len(head[0]), by_number=True)
-        self._assign(*head, rows)
-        return mask, losses
+    def _own_mask(self, residuals: Tensor, d0: Tensor | None, features: int) -> Tensor:
+        """Return the mask of `mask_fn`, or under a schedule the paper's AdaHT."""
+        schedule, rows = self._options.schedule, len(residuals)
+        if schedule is not None and d0 is not None:
+            size = features if self._options.is_sparse(features) else rows
+            interval = schedule.interval(self._steps + 1, converted(d0, residuals).view(residuals.shape[1:]), size)
+            generator = seeded(self._options.seed + self._steps, residuals.device)
+            return adaht_mask(residuals, interval, gamma=schedule.gamma(rows), generator=generator)
+        assert self.mask_fn is not None
+        mask = self.mask_fn(residuals.clone())
+        if not isinstance(mask, Tensor) or mask.dtype != torch.bool or mask.shape != residuals.shape:
+            found = f"{mask.dtype} of shape {tuple(mask.shape)}" if isinstance(mask, Tensor) else type(mask).__name__
+            raise ValueError(f"`mask_fn` must return a boolean tensor of shape {tuple(residuals.shape)}, got {found}.")
+        return mask.contiguous()
 
     @plain_numerics()
     def mask(self, X: Any, y: Any, rows: Any = None) -> Tensor:
@@ -212,23 +205,17 @@ class RobustLinearTrainer:
         Returns:
             `True` for the labels to keep, on the device of `X`. It is shaped like `y`, or `(rows,)` for shares.
         """
-        X = to_tensor(as_numbers(X, "X"))
-        y, head = as_array(y, "y"), self._current()
+        X, y = arrays.to_tensor(arrays.as_numbers(X, "X")), arrays.as_array(y, "y")
         if X.ndim != 2 or not y.ndim or len(y) != len(X) or not len(X):
             raise ValueError(
                 f"`X` must be shaped (rows, features), with an entry of `y` for each row, got shapes {tuple(X.shape)} "
                 f"and {tuple(y.shape)}."
             )
-        y = to_tensor(as_numbers(y, "y")) if self._classes is None else classes.output_numbers(y, self._classes, head)
-        if self._filter is None:
-            outputs = targets.count_outputs(y) if head is None else len(head[0])
-            task = targets.read_task(y, len(X), outputs, self.task, "y")
-            self._check_options("mask", task)
-            self._filter_for(task, X.shape[1] if head is None else head[0].shape[1], outputs)
-        assert self._filter is not None
-        numbers = None if rows is None else targets.as_numbers(to_tensor(as_numbers(rows, "rows")), len(X), "rows")
-        mask = self._judge(self._filter, X, y, numbers).to(X.device)
-        return mask.view(y.shape) if mask.numel() == y.numel() else mask[:, 0]
+        y, rows = on_host(y, rows)
+        row_filter, labels, numbers = self._read(X, y, rows, "mask")
+        mask = torch.from_numpy(row_filter.judge(X, labels, numbers).mask).to(X.device)
+        self._warn_once(row_filter.take_doubts())
+        return mask.view(y.shape) if mask.numel() == math.prod(y.shape) else mask[:, 0]
 
     def fit(
         self,
@@ -241,19 +228,30 @@ class RobustLinearTrainer:
     ) -> AnyResult:
         """Run `torch_adacrr.fit` with the trainer's options, write the head, and return the result.
 
-        It starts afresh: earlier steps and stored rows are forgotten. An error or Ctrl-C leaves all as it was.
+        Earlier steps are forgotten, and later ones go on from these rows. An error or Ctrl-C leaves all as it was.
         """
         options = replace(self._options, max_iter=max_iter)
         if self.head is not None and isinstance(X, Tensor) and X.ndim == 2:
-            check_features(self.head.weight, X.shape[1], X.device)
-        result, said = run(X, y, options, AboutRows(sample_weight), task=self.task, progress=progress)
+            heads.check_device(self.head, X.device)
+            heads.check_features(self.head.in_features, X.shape[1])
+        result, said, rows = run(X, y, options, AboutRows(sample_weight), task=self.task, progress=progress)
         with plain_numerics():
             outputs = len(result.weight) if self.head is None else self.head.out_features
-            self._assign(*head_from(result, outputs, by_number=outputs != len(result.weight)))
-        numbered = not isinstance(result, ClassificationResult) or 1 < outputs != len(result.weight)
-        self._classes = None if numbered else result.classes
-        self._steps, self._d0, self._memories, self._filter = 0, None, (), None
-        self._fitted_rows = int(result.present.sum())
+            numbered = not isinstance(result, ClassificationResult) or 1 < outputs != len(result.weight)
+            classes = on_host(getattr(result, "classes", None))[0]
+            head = heads.head_from(result, outputs, classes if numbered else None)
+            heads.check_shape(head[0], outputs, rows.features if self.head is None else self.head.in_features)
+            row_filter = RowFilter(cast(Task, result.task), rows.features, outputs, self._options)
+            row_filter.policy.memory, present = self._memory, result.present.to(CPU)
+            if self._options.schedule is None and (self.mask_fn is None or result.task != "regression"):
+                labels, kept = heads.labels_of(result, numbered).to(CPU), present.to(rows.device)
+                for place, chunk in rows.chunks():
+                    if present[place].any():
+                        row_filter.remember(chunk[kept[place]], labels[place][present[place]])
+            self._assign(*head)
+        self._classes, self._task = None if numbered else classes, row_filter.task
+        self._filter, self._steps, self._d0 = row_filter, 0, None
+        self._updates = Updates.after_fit(head, int(present.sum()), row_filter.offered)
         warn(*said)
         self._check_options("fit", result.task)
         return result
@@ -266,11 +264,12 @@ class RobustLinearTrainer:
             "classes": self._classes,
             "steps": self._steps,
             "d0": self._d0,
-            "fitted_rows": self._fitted_rows,
-            "memories": [storage.without_float64(memory._asdict()) for memory in self._memories],
+            "task": self._task,
+            "updates": self._updates,
             "filter": self._filter and self._filter.state(),
         }
-        return {"format_version": storage.FORMAT_VERSION, **storage.plain(state, keep_device=True)}
+        state = storage.plain(state, keep_device=True)
+        return {"format_version": storage.FORMAT_VERSION, **state, "updates": storage.without_float64(state["updates"])}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from where `state_dict` was called, exactly."""
@@ -283,34 +282,45 @@ class RobustLinearTrainer:
                 self._own = None
             else:
                 self._assign(state["weight"].clone(), state["bias"].clone())
-        self._classes = np.array(state["classes"]) if isinstance(state["classes"], list) else state["classes"]
+        self._classes = np.array(classes) if isinstance(classes := on_host(state["classes"])[0], list) else classes
         self._steps, self._d0 = state["steps"], state["d0"]
-        # An older state does not say how many rows its head has seen. It is taken to be enough for each weight.
-        self._fitted_rows = state.get("fitted_rows", 0 if self.weight is None else 20 * self.weight.shape[1])
-        self._memories = tuple(Memory(**storage.with_float64(memory)) for memory in state.get("memories", ()))
         self._filter = state.get("filter") and RowFilter.from_state(state["filter"], self._options)
+        if "updates" in state:
+            self._task = state["task"]
+            self._updates = cast(Updates, storage.restored(storage.with_float64(state["updates"])))
+        else:
+            vars(self).update(migrated(vars(self), state))
 
-    def _filter_for(self, task: Task, features: int, outputs: int) -> RowFilter:
-        if self._filter is None:
-            self._filter = RowFilter(task, features, outputs, self._options)
-        return self._filter
-
-    def _judge(self, row_filter: RowFilter, X: Tensor, y: Tensor, numbers: np.ndarray | None) -> Tensor:
-        if X.shape[1] != row_filter.features:
-            raise ValueError(f"`X` must have {row_filter.features} features, as before, got {X.shape[1]}.")
-        if self.head is None and y.numel() == len(X) and row_filter.task == "classification":
-            row_filter.outputs = max(row_filter.outputs, targets.count_outputs(y))
-        mask = torch.from_numpy(row_filter.mask(X, y, numbers))
-        warn(*row_filter.take_doubts())
-        return mask
+    def _read(self, X: Tensor, y: Array, rows: Any, call: str) -> tuple[RowFilter, Targets, np.ndarray | None]:
+        """Return the filter, which the first batch sets up, and this batch's labels and row numbers."""
+        head, task, doubts = self._current(), self._task, cast(list[FitWarning], [])
+        y, known = output_numbers(y, self._classes), self._filter
+        columns, outputs = y[0].numel(), None if head is None else len(head[0])
+        heads.check_features(known.features if known else (X if head is None else head[0]).shape[1], X.shape[1])
+        task = read_task(y, task, False, Group(), doubts, FirstBatch(outputs, floats_may_be_labels=call == "mask"))
+        if task == "classification" and columns == 1 and self.head is None and self._classes is None and outputs != 1:
+            # A head of the trainer's own gains an output for each class that it meets.
+            columns = max(int(np.nan_to_num(y.double().numpy()).max()) + 1, outputs or 2)
+            check_side(columns, "classes in `y`", "Number them from 0, or pass task='regression'.")
+            outputs = max(columns, known.outputs if known else 0)
+        row_filter = known or RowFilter(task, X.shape[1], outputs or columns, self._options)
+        row_filter.outputs = outputs or row_filter.outputs
+        labels = row_filter.read(y, len(X))
+        numbers = None if rows is None else as_numbers(rows, len(X), "rows")
+        row_filter.policy.memory, row_filter.policy.follow_closely = self._memory, call == "step"
+        self._filter, self._task = row_filter, task
+        self._warn_once(doubts)
+        self._check_options(call, task)
+        return row_filter, labels, numbers
 
     def _check_options(self, call: str, task: str) -> None:
-        self._warn_once(doubts.unused_options(self._options, self._memory_size, call, task))
+        unused = warnings.unused_options(self._options, self.mask_fn is not None, self._memory is not None, call, task)
+        self._warn_once(map(FitWarning, unused))
 
-    def _warn_once(self, messages: Iterable[str]) -> None:
-        new = [message for message in messages if message not in self._told]
-        self._told |= set(new)
-        warn(*map(FitWarning, new))
+    def _warn_once(self, doubts: Iterable[FitWarning]) -> None:
+        new = [doubt for doubt in doubts if str(doubt)[:60] not in self._told]  # their figures change, further on
+        self._told.update(str(doubt)[:60] for doubt in new)
+        warn(*new)
 
     def _current(self) -> Head | None:
         if self.head is None:
@@ -318,12 +328,15 @@ class RobustLinearTrainer:
         weight = self.head.weight.detach()
         return weight, weight.new_zeros(len(weight)) if self.head.bias is None else self.head.bias.detach()
 
-    def _assign(self, weight: Tensor, bias: Tensor, rows: Rows | None = None) -> None:
-        """Write the head. One of the trainer's own takes the device and precision of `rows`."""
+    def _head_for(self, X: Tensor, outputs: int) -> Head:
+        """Return the head in the precision and on the device of `X`, with zeros for any outputs that it lacks."""
+        weight, bias = (converted(part, X) for part in self._current() or (X[:0], X[:0, 0]))
+        return pad(weight, (0, 0, 0, outputs - len(bias))), pad(bias, (0, outputs - len(bias)))
+
+    def _assign(self, weight: Tensor, bias: Tensor, like: Tensor | None = None) -> None:
+        """Write the head. One of the trainer's own takes the device and precision of `like`."""
         if self.head is not None:
-            return write_head(self.head, weight, bias)
-        if rows is not None:
-            like = to_device(torch.empty(0, dtype=rows.dtype, device=rows.device), rows.source.device)
-            weight, bias = converted(weight, like), converted(bias, like)
-        check_finite(weight, bias)
+            return heads.write_head(self.head, weight, bias)
+        weight, bias = (converted(part, weight if like is None else like) for part in (weight, bias))
+        heads.check_finite(weight, bias)
         self._own = weight.clone(memory_format=torch.contiguous_format), bias.clone()

@@ -206,7 +206,9 @@ def test_memory_does_not_grow_with_the_longest_label(fit_table):
 def test_a_kept_target_comes_back_exactly_even_if_the_result_is_in_float32(fit_table, monkeypatch):
     from torch_adacrr.app.folder import rows
 
-    monkeypatch.setattr(rows, "fit", lambda X, y, **options: torch_adacrr.fit(X, np.float32(y), **options))
+    monkeypatch.setattr(
+        rows, "fit_quietly", lambda X, y, **options: (torch_adacrr.fit(X, np.float32(y), **options), [])
+    )
     fit_table(DATA.assign(label=1000.123456789 + DATA["a"] + np.sin(DATA.index)))
     kept = pd.read_csv("out/cleaned.csv", dtype=str).query("suspect == 'False'")
     assert len(kept) > 200 and kept["suggested"].equals(kept["label"])

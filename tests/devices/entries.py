@@ -91,6 +91,17 @@ def stepping(features, y, outputs, **options):
     return entry
 
 
+def moving(device):
+    """The head starts on the CPU, and the trainer's state must follow it."""
+    found = []
+    for y, outputs, update in ((VALUES, 1, "fc"), (VALUES, 1, "gd"), (LABELS, 3, "fc")):
+        stepper, features = RobustLinearTrainer(Probe(6, outputs).head, update=update), X if outputs > 1 else POINTS
+        stepper.step(features[:200], y[:200])
+        stepper.head.to(device)
+        found += [stepper.step(*on(device, (features[200:], y[200:]))).mask, stepper.weight]
+    return found
+
+
 def masking(features, y):
     def entry(device):
         first, second, batch = RobustLinearTrainer(), RobustLinearTrainer(), on(device, (features, y, ROW))
@@ -109,7 +120,7 @@ def evaluating(device):
     return [torch.tensor(found.difference("scores", "labels").estimate, device=device), metric.compute()]
 
 
-def filtering(features, y, outputs, **options):
+def filtering(features, y, outputs, extra=(), epochs=2, **options):
     """Lightning has no accelerator for the stand-in, so the module moves itself and its batches."""
 
     def entry(target):
@@ -126,9 +137,10 @@ def filtering(features, y, outputs, **options):
             def configure_optimizers(self):
                 return torch.optim.SGD(self.parameters(), 0.01, foreach=False)
 
-        probe, callback = Placed(6, outputs), NoisyLabelFilter(indices=2, **options)
+        probe, callback = Placed(6, outputs), NoisyLabelFilter(**{"indices": 2} | options)
         probe.head.to(target)
-        trainer(callback, max_epochs=2).fit(probe, DataLoader(TensorDataset(features, y, ROW), 80))
+        rows = DataLoader(TensorDataset(features, y, torch.arange(len(y))), 80)
+        trainer(callback, *extra, max_epochs=epochs).fit(probe, rows)
         resumed = NoisyLabelFilter()
         resumed.load_state_dict(on(target, callback.state_dict()))  # as under map_location
         return [probe.head.weight.detach(), callback.result.mask, resumed.suspects().sort().values.to(target)]
@@ -171,6 +183,10 @@ ENTRIES = {
     "steps by lstsq": stepping(POINTS, VALUES, 1, solver="lstsq"),
     "sparse steps": stepping(POINTS, VALUES, 1, sparsity=3),
     "steps on a schedule": stepping(POINTS, VALUES, 1, schedule=SCHEDULE),
+    "gradient steps on real targets": stepping(POINTS, VALUES, 1, update="gd"),
+    "steps with a mask of one's own": stepping(POINTS, VALUES, 1, mask_fn=AdaHTMask(20.0, jitter=0), memory=100),
+    "steps on tags": stepping(X, torch.eye(3)[LABELS] > 0, 3, update="gd"),
+    "a head that moves": moving,
     "masking classes": masking(X, LABELS),
     "masking real targets": masking(POINTS, VALUES),
     "evaluation": evaluating,

@@ -16,6 +16,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 _setup_privateuseone_for_python_backend("mock")
 DEVICE, CPU = torch.device("mock", 0), torch.device("cpu")
 imitated = {"device": "cuda"}
+syncs = []  # each call so far that would make the host wait for the device
 
 
 class OnDevice(torch.Tensor):
@@ -39,6 +40,7 @@ class OnDevice(torch.Tensor):
         raise TypeError("a tensor on a device has no NumPy view")
 
     def tolist(self):
+        syncs.append("tolist")
         return self.real_values.tolist()
 
     def __format__(self, specification):
@@ -58,6 +60,11 @@ def _compute(operation, *args, **kwargs):
     name = operation.overloadpacket.__name__.removesuffix("_")
     if refusal := _mixes_devices(operation, name, args, kwargs, inputs) or _lacks_kernel(operation, name, args, kwargs):
         raise RuntimeError(f"{name} {refusal}")
+
+    by_mask = name == "index" and any(isinstance(part, OnDevice) and part.dtype == torch.bool for part in args[1])
+    to_host = kwargs.get("device") == CPU or (name == "copy" and not isinstance(args[0], OnDevice))
+    if to_host or by_mask or name in ("_local_scalar_dense", "nonzero", "equal", "masked_select") or "unique" in name:
+        syncs.append(name)
 
     stays = kwargs.get("device") != CPU
     real_args, real_kwargs = tree_map_only(OnDevice, _real, (args, kwargs))

@@ -42,3 +42,7 @@ for mistake in (
 print("refused")
 """
     assert "refused" in run("-c", script)
+
+
+def test_between_refits_a_batch_makes_at_most_three_host_syncs():
+    assert run("-m", "tests.devices.syncs").count("ok  ") == 7

@@ -84,6 +84,14 @@ def test_trainer_states_go_on(version):
         assert agreement((X @ trainer.weight.T + trainer.bias).argmax(1), truth) > 0.94
 
 
+@pytest.mark.parametrize("name", ["values", "fitted"])
+def test_a_head_of_format_4_stands_in_for_the_rows_that_it_saw(name):
+    p, trainer = regression(3000, 4, rate=0.2), RobustLinearTrainer()
+    trainer.load_state_dict(torch.load(saved(4, "trainers.pt"))[name])
+    trainer.step(p.X[-3:], p.X[-3:] @ p.weight)
+    assert p.error(trainer.weight) < 0.03
+
+
 @pytest.mark.parametrize("version", [2, 3, 4])
 def test_pickled_objects_open(version):
     objects = pickle.loads(saved(version, "objects.pickle").read_bytes())

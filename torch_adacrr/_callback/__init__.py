@@ -1,4 +1,4 @@
-"""The parts of `torch_adacrr.lightning.NoisyLabelFilter`: what it takes to hand each batch to the trainer's `mask`.
+"""The parts of `torch_adacrr.lightning.NoisyLabelFilter`: what it takes to hand each batch to the filter.
 
 `gate.py` holds the hooks on the heads, and `upkeep.py` what is done between epochs.
 """

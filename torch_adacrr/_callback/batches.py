@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.numerics import CPU
-from .._filter.targets import as_numbers
+from .._inputs.batch_labels import as_numbers
 from .guesses import are_views
 
 Selector = Callable[[Any], Any] | str | int
@@ -57,7 +57,7 @@ def line_up(features: Tensor, y: Tensor, numbers: Tensor | None, outputs: int, s
 
 
 def select(batch: Any, selector: Selector | None, argument: str) -> tuple[Any, Tensor]:
-    """Return what the `selector` finds in the batch, and the same as a tensor on the CPU."""
+    """Return what the `selector` finds in the batch, and the same as a tensor."""
     if selector is None:
         keys = [key for key in LABEL_KEYS if key in batch] if isinstance(batch, Mapping) else [1]
         if len(keys) != 1 or not isinstance(batch, Mapping | Sequence):
@@ -65,7 +65,7 @@ def select(batch: Any, selector: Selector | None, argument: str) -> tuple[Any, T
         selector = keys[0]
     try:
         found = selector(batch) if callable(selector) else batch[selector]
-        return found, (found if isinstance(found, Tensor) else torch.as_tensor(found, device=CPU)).detach().to(CPU)
+        return found, (found if isinstance(found, Tensor) else torch.as_tensor(found, device=CPU)).detach()
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         raise _not_found(batch, argument, f"numbers at {selector!r}") from error
 

@@ -27,13 +27,13 @@ class Drift:
     def saw(self, X: Tensor) -> None:
         self.batches += 1
         if self.batches % self.batches_per_look == 0 and len(self.recent) < 2 * LOOKS:
-            self.recent.append(X[:ROWS].to(CPU, copy=True))
+            self.recent.append(X[:ROWS].clone())
 
     def compare(self, stored: Tensor) -> tuple[bool, bool]:
         """Return whether the features have drifted, and whether any row came with exactly the features that it had."""
         if not self.recent:
             return False, False
-        older, recent = stored if self.older is None else self.older, torch.cat(self.recent)
+        older, recent = stored if self.older is None else self.older, torch.cat(self.recent).to(CPU)
         return has_drifted(older, recent), bool(torch.isin(row_hashes(recent), row_hashes(older)).any())
 
 

@@ -43,7 +43,7 @@ class Epoch:
             listed
             and y.ndim
             and len(y) % len(listed) == 0
-            and (y.unflatten(0, (-1, len(listed)))[1:] == y[: len(listed)]).all()
+            and (y.unflatten(0, (-1, len(listed)))[1:] == y[: len(listed)]).numpy().all()
         )
         return torch.tensor(listed, device=CPU) if fits else None
 

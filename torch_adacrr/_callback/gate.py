@@ -10,7 +10,8 @@ from torch.utils.hooks import RemovableHandle
 
 from .._core.numerics import converted
 from .._core.warnings import FitWarning, warn
-from .._filter.targets import IGNORED_LABEL, misaligned
+from .._inputs.batch_labels import misaligned
+from .._inputs.task import IGNORED_LABEL
 from . import guesses
 from .batches import LinedUp, line_up
 from .heads import LastLayers

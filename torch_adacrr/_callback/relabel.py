@@ -8,13 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.numerics import CPU
-
 
 class LabelCopy:
     """A copy of `labels`, which takes their place in `batch` from `install` until `restore`."""
 
-    def __init__(self, batch: Any, labels: Any) -> None:
+    def __init__(self, batch: Any, labels: Any, on_cpu: Tensor) -> None:
         places = _places_of(batch, labels) if isinstance(labels, Tensor) else []
         if not places:
             raise ValueError(
@@ -24,7 +22,7 @@ class LabelCopy:
             )
         self.places, self.original = places, labels
         self.copy = labels.detach().clone(memory_format=torch.contiguous_format)
-        self.given = self.values = labels.detach().to(CPU).reshape(-1).long().numpy()
+        self.given = self.values = on_cpu.reshape(-1).long().numpy()
 
     def write(self, labels: np.ndarray) -> np.ndarray:
         """Set the labels, and return what they were."""

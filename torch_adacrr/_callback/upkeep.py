@@ -4,12 +4,12 @@ import torch
 
 from .._core.numerics import CPU
 from .._core.warnings import FitWarning
-from .._filter.row_filter import LEAST_NEW_SHARE, Policy, RowFilter
-from .._filter.suspects import OutsideSuspects
+from .._filter.row_filter import LEAST_NEW_SHARE, Policy
 from .._rows.group import Group
 from .batches import LinedUp
 from .drift import Drift
 from .epochs import Epoch
+from .numbered_filter import NumberedFilter
 
 # An epoch is whole if it brings this share of the data set.
 WHOLE_SHARE = 0.9
@@ -26,10 +26,9 @@ class Upkeep:
         backbone_learns: Whether weights outside the heads got a gradient in this epoch.
     """
 
-    def __init__(self, row_filter: RowFilter, policy: Policy, epoch: Epoch) -> None:
-        self.filter, row_filter.policy = row_filter, policy
-        row_filter.reservoir.unconfirmed, row_filter.has_seen_all = set(row_filter.reservoir.keys), False
-        self.offered_at_merge, self.drift = row_filter.offered, Drift()
+    def __init__(self, row_filter: NumberedFilter, policy: Policy, epoch: Epoch) -> None:
+        self.filter, self.drift = row_filter, Drift()
+        row_filter.begin_run(policy)
         self.keeps_verdicts = self.renewing = self.saw_whole_epoch = self.features_fixed = self.saw_mixing = False
         self.stored_in_epoch = epoch.number if not row_filter.reservoir.parts else 0
         self.unseen_answers, fit = set(policy.verified), row_filter.fit
@@ -44,23 +43,21 @@ class Upkeep:
         self.renewing &= bool(own.reservoir.parts)
         self.drift.begin_epoch(epoch.batches, own.reservoir.rows().X if self.renewing else None)
         if self.renewing:
-            known = own.fit.suspects() if own.fit and own.knows_numbers() else {}
-            own.outside, self.offered_at_merge, self.renewing = OutsideSuspects(own.outside.current() | known), 0, False
-            own.clear()
-            self.stored_in_epoch = epoch.number
+            own.renew()
+            self.renewing, self.stored_in_epoch = False, epoch.number
         # Features that change between epochs make old rows look new, so only one data set's worth is let in.
         own.policy.admitting = epoch.new_rows or bool(own.reservoir.unconfirmed) or own.offered < max(epoch.size, 1)
         self.new_dataset, self.dataset_size, self.rows = epoch.replaces_rows and own.offered > 0, epoch.size, 0
 
-    def saw(self, batch: LinedUp, admitted: bool) -> None:
+    def saw(self, batch: LinedUp, admitted: bool, mixed: bool) -> None:
         """Take note of a batch that the filter has just judged. `admitted` says whether it stored any of its rows."""
         own = self.filter
         self.rows += len(batch.X)
         own.numbers_clash |= admitted and self.new_dataset and batch.numbers is not None and not own.policy.by_number
-        self.saw_mixing |= own.last_was_mixed
+        self.saw_mixing |= mixed
         if self.unseen_answers and batch.numbers is not None:
             self.unseen_answers.difference_update(batch.numbers.tolist())
-        if own.last_was_mixed == own.reservoir.holds_mixed:
+        if mixed == own.reservoir.holds_mixed:
             self.drift.saw(batch.X)
 
     def saw_backbone_learn(self) -> None:
@@ -71,22 +68,13 @@ class Upkeep:
     def end_epoch(self, group: Group, device: torch.device, last: bool) -> None:
         """Pool what the processes saw, drop what is out of date, and refit if it is worth it."""
         own, reservoir = self.filter, self.filter.reservoir
-        if group.size > 1:
-            reservoir.merge(group)
-            own.offered = self.offered_at_merge = self.offered_at_merge + sum(
-                group.gather(own.offered - self.offered_at_merge)
-            )
-        report = own.outside.changes, self.rows, reservoir.unconfirmed, own.numbers_clash, self.unseen_answers
-        changes, rows, unconfirmed, clashes, unseen = zip(*group.gather(report), strict=True)
-        own.outside.pool(list(changes))
-        own.numbers_clash, self.unseen_answers, self.rows = any(clashes), set.intersection(*unseen), 0
+        own.pool(group)
+        rows, unseen = zip(*group.gather((self.rows, self.unseen_answers)), strict=True)
+        self.unseen_answers, self.rows = set.intersection(*unseen), 0
 
         whole = sum(rows) >= WHOLE_SHARE * max(self.dataset_size or len(reservoir), 1)
-        outdated = set.intersection(*unconfirmed) if whole else set()
-        if outdated:
-            reservoir.remove(torch.isin(reservoir.rows().keys, torch.tensor(list(outdated), device=CPU)))
-        if whole:
-            reservoir.unconfirmed, self.saw_whole_epoch = set(), True
+        outdated = whole and own.drop_unconfirmed(group)
+        self.saw_whole_epoch |= whole
         # In the epoch that first stores them, the features have nothing older to be compared with.
         has_older = self.epoch > self.stored_in_epoch or self.drift.older is not None
         if all(group.gather(whole and has_older and not outdated and not self.new_dataset and bool(reservoir.parts))):

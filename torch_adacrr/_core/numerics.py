@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -59,3 +60,14 @@ def count_alike(keys: Tensor) -> Tensor:
     """For each key, how many along the last dimension equal it. Unlike `unique`, it does not sync."""
     ordered, keys = keys.sort().values, keys.contiguous()
     return torch.searchsorted(ordered, keys, right=True) - torch.searchsorted(ordered, keys)
+
+
+def on_host(*values: Any) -> list[Any]:
+    """Return the values with their tensors on the CPU. Those of one device cross together, in one host sync."""
+    away = [value for value in values if isinstance(value, Tensor) and value.device != CPU]
+    if len(away) < 2 or len({tensor.device for tensor in away}) > 1:
+        return [value.detach().to(CPU) if isinstance(value, Tensor) else value for value in values]
+    packed = torch.cat([tensor.detach().flatten().contiguous().view(torch.uint8) for tensor in away]).to(CPU)
+    parts = zip(away, packed.split([tensor.numel() * tensor.itemsize for tensor in away]), strict=True)
+    copies = {id(tensor): part.clone().view(tensor.dtype).view(tensor.shape) for tensor, part in parts}
+    return [copies.get(id(value), value) for value in values]

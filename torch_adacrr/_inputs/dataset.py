@@ -59,8 +59,12 @@ def read_dataset(
     group: Group | None = None,
     device: Any = None,
     tags: tuple[Array, list[str]] | None = None,
+    check_values: bool = True,
 ) -> Dataset:
-    """`tags` is `y` as a matrix with its columns' names, if `y` lists each row's tags."""
+    """`tags` is `y` as a matrix with its columns' names, if `y` lists each row's tags.
+
+    Without `check_values`, which takes a host sync, the caller must see that `X` is finite.
+    """
     X, y = collected(X), collected(y)
     source, given = _read_source(X, y if tags is None else tags[0])
     count = source.shape[0]
@@ -79,7 +83,7 @@ def read_dataset(
     rows = every_row = Rows(source, group, device=device)
     if rows.total == 0 or rows.features == 0:
         raise ValueError(f"`X` must not be empty, got {'no rows' if rows.total == 0 else 'no features'}.")
-    if not isinstance(source, LoaderSource):  # which was checked as it was first read
+    if check_values and not isinstance(source, LoaderSource):  # which was checked as it was first read
         check_finite(rows)
 
     weights, mean_weight = None, 1.0

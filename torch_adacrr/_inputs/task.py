@@ -18,6 +18,17 @@ from .votes import Votes
 FEW_VALUES = 20
 # Shares of a whole add up to within this of 1.
 SHARE_SLACK = 0.05
+# As in torch's losses, this is no label.
+IGNORED_LABEL = -100
+# A smoothed or mixed row counts as having a label if that label has at least this share.
+DOMINANT_SHARE = 0.75
+
+
+class FirstBatch(NamedTuple):
+    """What else is known when `y` is only the first batch. One batch shows too little to refuse a likely task."""
+
+    outputs: int | None  # of the head, if there is one
+    floats_may_be_labels: bool  # as they may under the user's own loss
 
 
 class _Shard(NamedTuple):
@@ -27,7 +38,14 @@ class _Shard(NamedTuple):
     shares: bool  # whether its rows add up to one
 
 
-def read_task(y: Array | Votes, task: Task, for_classes: bool, group: Group, doubts: list[FitWarning]) -> Task:
+def read_task(
+    y: Array | Votes,
+    task: Task,
+    for_classes: bool,
+    group: Group,
+    doubts: list[FitWarning],
+    batch: FirstBatch | None = None,
+) -> Task:
     """Settle `task="auto"`, refusing to guess where a guess is likely wrong. Some arguments are `for_classes` only."""
     if isinstance(y, Votes):
         if task not in ("auto", "classification"):
@@ -44,8 +62,25 @@ def read_task(y: Array | Votes, task: Task, for_classes: bool, group: Group, dou
     coded = distinct and min(tally) in (0, 1) and max(tally) - min(tally) == distinct - 1 and min(tally.values()) >= 5
     like_labels = "real" not in kinds and 2 <= distinct <= rows * columns / 2 and (distinct <= FEW_VALUES or coded)
 
+    shares = all(shard.shares for shard in shards)
+    if batch is not None and "text" not in kinds:
+        if floats and not batch.floats_may_be_labels:
+            return "regression"
+        if _is_binary(y) or (columns > 1 and shares):
+            return "classification" if columns == 1 or shares else "multilabel"
+        if columns > 1 and floats:
+            return "regression"
+        if columns == 1 and batch.outputs is not None:
+            return "classification" if batch.outputs > 1 else "regression"
+        if columns == 1 and "real" not in kinds:
+            # A batch may miss most of the classes, but amounts leave far wider gaps.
+            gapped = max(tally) >= max(4 * distinct, FEW_VALUES) or min(tally.keys() - {IGNORED_LABEL}) < 0
+            task = "regression" if gapped and floats else "classification"
+            if gapped:
+                doubts.append(FitWarning(f"`y` holds whole numbers, and the task was taken to be {task}. Set `task`."))
+            return task
+
     if columns > 1 and "text" not in kinds:
-        shares = all(shard.shares for shard in shards)
         if kinds == {"boolean"}:
             return "multilabel"
         if not floats or (shares and "real" not in kinds):
@@ -91,15 +126,22 @@ def row_shape(y: Array, group: Group) -> tuple[int, ...]:
     return shapes.pop()
 
 
+def _is_binary(y: Array) -> bool:
+    """Return whether every label is 0 or 1, or is smoothed from those by one amount."""
+    values = to_tensor(y).double()
+    low = torch.minimum(values, 1 - values)[(values != IGNORED_LABEL) & values.isfinite()]
+    return not len(low) or bool(low.max() - low.min() < 1e-6 and 0 <= low[0] < 1 - DOMINANT_SHARE)
+
+
 def _summarise(y: Array) -> _Shard:
     if isinstance(y, np.ndarray) and is_text(y):
         present = np.array([item for item in y.flat if item is not None])
         return _Shard(len(y), "text", {}, False) if is_text(present) else _summarise(present)._replace(rows=len(y))
     values = to_tensor(y)
     kind, shares = "boolean" if values.dtype == torch.bool else "integer", False
+    if values.ndim == 2 and values.numel() and kind == "integer":
+        shares = not ((values.amin(1) < 0) | ((values.sum(1) - 1).abs() > SHARE_SLACK)).any()
     if values.is_floating_point():
-        if values.ndim == 2:
-            shares = not ((values < 0).any(1) | ((values.sum(1) - 1).abs() > SHARE_SLACK)).any()
         if (values.frac().abs() > 0).any():
             return _Shard(len(y), "real", {}, shares)
         kind, values = "whole", values[values.isfinite()]

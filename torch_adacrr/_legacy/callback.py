@@ -6,6 +6,7 @@ import torch
 
 from .._core.numerics import CPU
 from .._filter.reservoir import Seen
+from .._filter.row_filter import RowFilter
 from .._results import storage
 
 
@@ -23,4 +24,13 @@ def filter_state(memory: Any) -> dict[str, Any]:
         "flagged_rows": torch.tensor(list(flagged), dtype=torch.int64, device=CPU),
         "flagged_suspicion": torch.tensor(list(flagged.values()), dtype=torch.float64, device=CPU),
         "numbers_clash": memory.numbers_clash,
+    }
+
+
+def pickled_filter_state(own: RowFilter) -> dict[str, Any]:
+    """Return the state of a filter that version 0.4 pickled, with its suspects outside the sample."""
+    flagged = vars(own)["outside"].current()
+    return own.state() | {
+        "flagged_rows": torch.tensor(list(flagged), dtype=torch.int64, device=CPU),
+        "flagged_suspicion": torch.tensor(list(flagged.values()), dtype=torch.float64, device=CPU),
     }

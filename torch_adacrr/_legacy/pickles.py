@@ -5,11 +5,13 @@ from types import ModuleType
 from typing import Any
 
 from .. import _trainer, functional, trainer
+from .._callback import suspects
 from .._classes.linear import basis
 from .._classes.prior import outliers
 from .._core import intervals
 from .._filter.reservoir import Seen
 from . import results
+from .trainer import Memory
 
 
 class Attributes:
@@ -29,6 +31,8 @@ _MOVED = {
     "_classes.answers.intervals": intervals,
     "_core.adaht": functional,
     **dict.fromkeys(("_trainer.trainer", "_trainer.steps"), trainer),
+    "_filter.suspects": suspects,
+    "_trainer.memory": _module(Memory=Memory),
     "_callback.memory": _module(Memory=Attributes),
     "_callback.reservoir": _module(Reservoir=Attributes, Seen=Seen),
     "_callback.stored_fit": _module(StoredFit=Attributes),

@@ -45,6 +45,7 @@ class Solution(NamedTuple):
     scale: Tensor
     standard_errors: Tensor
     kept: Tensor
+    penalty: Tensor  # that was tuned, on the weights of standardised columns
     cuts: Cuts
     local_scale: Tensor | None
 

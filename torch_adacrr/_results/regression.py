@@ -11,6 +11,7 @@ from .._inputs.arrays import Array
 from .._inputs.dataset import Dataset
 from .._inputs.task import read_values
 from .._regression.solution import Cuts, Solution
+from .._rows.rows import Rows
 from .base import Result
 from .verdict import Verdict, as_columns
 
@@ -34,6 +35,7 @@ class RegressionResult(Result):
     standard_errors: Tensor
     _cuts: Cuts | None = None
     _local_scale: Tensor | None = None
+    _penalty: Tensor | None = None
 
     @property
     def residuals(self) -> Tensor:
@@ -51,13 +53,17 @@ class RegressionResult(Result):
         if targets.shape[1] != len(self.weight):
             raise ValueError(f"`y` must have {len(self.weight)} outputs, as in the fit, got {targets.shape[1]}.")
         own = self.to(targets.device)
-        residuals = targets.double() - data.rows.linear(own.weight, own.bias)
-        mask, scaled = (own._cuts or own._cuts_from_kept_rows()).judge(data.rows, targets.double().T)
-        mask, residuals, suspicion = (
+        residuals = (targets.double() - data.rows.linear(own.weight, own.bias)).to(self.fitted.dtype)
+        mask, suspicion, residuals = (
             to_device(part.reshape(-1, *shape), data.device)
-            for part in (mask.T, residuals.to(self.fitted.dtype), own._suspicion(scaled.T))
+            for part in (*own._judge_rows(data.rows, targets), residuals)
         )
         return Verdict(mask=mask, labelled=torch.ones_like(mask), suspicion=suspicion, residuals=residuals)
+
+    def _judge_rows(self, rows: Rows, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mask and the suspicion of checked `(rows, outputs)` targets on this device, with no host sync."""
+        mask, scaled = (self._cuts or self._cuts_from_kept_rows()).judge(rows, y.double().T)
+        return mask.T, self._suspicion(scaled.T)
 
     def _cuts_from_kept_rows(self) -> Cuts:
         """For a result of format 1. New rows were not fitted, so may stray a little past the widest kept."""
@@ -113,6 +119,7 @@ def regression_result(
         scale=solution.scale.to(rows.dtype),
         standard_errors=solution.standard_errors.to(rows.dtype),
         _cuts=solution.cuts,
+        _penalty=solution.penalty.to(rows.dtype),
         _local_scale=None if solution.local_scale is None else like_y(data.expand(solution.local_scale.T, 1.0)),
         **data.described(),
     )

@@ -14,7 +14,7 @@ from .._core.numerics import CPU
 from .._core.record import Record
 
 KIND = "torch_adacrr.result"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def encode(task: str, fields: dict[str, Any]) -> dict[str, Any]:
@@ -27,13 +27,13 @@ def decode(state: Any, source: str) -> Record:
         raise ValueError(f"{source} must hold a torch_adacrr result, got something else ({type(state).__name__}).")
     check_version(state, source)
     try:
-        return _restored({"record": f"{state['task'].title()}Result", **state["fields"]})
+        return restored({"record": f"{state['task'].title()}Result", **state["fields"]})
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{source} must hold a whole torch_adacrr result, got a damaged one: {error}") from error
 
 
-def _restored(fields: dict[str, Any]) -> Record:
-    fields = {name: _restored(value) if isinstance(value, dict) else value for name, value in fields.items()}
+def restored(fields: dict[str, Any]) -> Record:
+    fields = {name: restored(value) if isinstance(value, dict) else value for name, value in fields.items()}
     if isinstance(fields.get("classes"), list):
         fields["classes"] = np.array(fields["classes"])
     return Record.kinds[fields.pop("record")](**fields)

@@ -1,9 +1,11 @@
-"""Checking and writing the trainer's head. A head that is refused stays as it was."""
+"""The trainer's head: its outputs, its classes, and writing it. A head that is refused stays as it was."""
 
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._classes.head.constrained import largest_weights as largest_weights
 from .._core.numerics import converted
 from .._results import ClassificationResult, Result
 
@@ -12,38 +14,64 @@ Head = tuple[Tensor, Tensor]  # the weight and the bias
 ABSENT_GAP = 20.0
 
 
-def head_from(result: Result, outputs: int, by_number: bool) -> Head:
-    """Return the result's head with this many `outputs`, if it can be. With `by_number`, class `i` is output `i`."""
+def predict(X: Tensor, head: Head) -> Tensor:
+    return torch.addmm(head[1], X, head[0].T)
+
+
+def pruned(weight: Tensor, variances: Tensor, count: int | None) -> Tensor:
+    """Keep only the `count` weights of each output that move it most."""
+    if count is None or count >= len(variances):
+        return weight
+    columns = (weight.square() * variances).topk(count).indices
+    return torch.zeros_like(weight).scatter_(1, columns, weight.gather(1, columns))
+
+
+def labels_of(result: Any, by_number: bool) -> Tensor:
+    """Return the labels that were fitted, as a step takes them. Votes and shares become their commonest label."""
+    if result.task == "classification":
+        return result.classes.long()[result.given_index] if by_number else result.given_index
+    return result.targets if result.task == "regression" else result.given.float().where(result.given >= 0, torch.nan)
+
+
+def head_from(result: Result, outputs: int, numbers: Any = None) -> Head:
+    """Return the result's head with this many `outputs`, if it can be. `numbers` are its classes' outputs, if given."""
     weight, bias = result.weight, result.bias
     if not isinstance(result, ClassificationResult):
         return weight, bias
     if outputs == 1 and len(weight) == 2:
         return weight.diff(dim=0), bias.diff()
-    classes = result.classes
-    if not (by_number and isinstance(classes, Tensor) and classes[0] >= 0 and classes[-1] < outputs):
+    if numbers is None or np.asarray(numbers).dtype.kind not in "biuf" or numbers[0] < 0 or numbers[-1] >= outputs:
         return weight, bias
+    classes = result.classes
     absent_weight, absent_bias = weight.mean(0).repeat(outputs, 1), (bias.mean() - ABSENT_GAP).repeat(outputs)
     return absent_weight.index_copy_(0, classes.long(), weight), absent_bias.index_copy_(0, classes.long(), bias)
 
 
-def check_features(weight: Tensor, features: int, device: torch.device) -> None:
-    if weight.shape[1] != features:
-        raise ValueError(f"`X` must have the head's {weight.shape[1]} features, got {features}.")
-    if weight.device != device:
-        raise ValueError(f"`X` and `head` must be on the same device, got {device} and {weight.device}.")
+def check_features(expected: int, features: int) -> None:
+    if expected != features:
+        raise ValueError(f"`X` must have the head's {expected} features, got {features}.")
+
+
+def check_device(head: nn.Linear, device: torch.device) -> None:
+    if head.weight.device != device:
+        raise ValueError(f"`X` and `head` must be on the same device, got {device} and {head.weight.device}.")
+
+
+def check_shape(weight: Tensor, outputs: int, features: int) -> None:
+    if weight.shape != (outputs, features):
+        raise ValueError(
+            f"`head` must have {weight.shape[1]} inputs and {len(weight)} outputs (one per target or class), "
+            f"got {features} and {outputs}."
+        )
 
 
 def check_finite(weight: Tensor, bias: Tensor) -> None:
-    if not (weight.isfinite().all() and bias.isfinite().all()):
+    if not (weight.isfinite().all() & bias.isfinite().all()):
         raise FloatingPointError(f"The weights overflow {weight.dtype}, so the head was left as it was. Lower `lr`.")
 
 
 def write_head(head: nn.Linear, weight: Tensor, bias: Tensor) -> None:
-    if weight.shape != head.weight.shape:
-        raise ValueError(
-            f"`head` must have {weight.shape[1]} inputs and {len(weight)} outputs (one per target or class), "
-            f"got {head.in_features} and {head.out_features}."
-        )
+    check_shape(weight, head.out_features, head.in_features)
     weight, bias = (converted(part, head.weight) for part in (weight, bias))
     check_finite(weight, bias)
     head.weight.copy_(weight)

@@ -24,9 +24,10 @@ def summarise(search: Search) -> Solution:
     line = design.to_raw((state.theta if search.judging is None else search.judging) * unit)
     cuts = Cuts(*line, state.cut * unit, floor * unit, values * unit, reach * unit, search.local_scale)
     fitted, scale = problem.fitted(state) * unit, (noise.sqrt() * unit)[:, 0]
-    return Solution(
-        *design.to_raw(state.theta * unit), state.mask, fitted, scale, errors, state.kept, cuts, problem.local_scale
-    )
+    tuned = problem.update.tuned if isinstance(problem.update, DenseUpdate) else None
+    penalty = (state.kept * (0.0 if tuned is None else tuned))[:, 0]
+    head = design.to_raw(state.theta * unit)
+    return Solution(*head, state.mask, fitted, scale, errors, state.kept, penalty, cuts, problem.local_scale)
 
 
 def _kept_variance(search: Search, residuals: Tensor) -> Tensor:

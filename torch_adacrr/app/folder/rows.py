@@ -1,7 +1,6 @@
 """The rows under review: what is fitted, what is shown, and what each row is called."""
 
 import functools
-import warnings
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_adacrr import FitWarning, fit
+from torch_adacrr._fit import fit_quietly
 
 from ..files import digest
 from ..messages import Refusal
@@ -123,10 +122,8 @@ class Rows:
 
     def _fit(self, X: Any, **more: Any) -> tuple[Any, list[str]]:
         options: dict[str, Any] = {"task": "classification", "progress": False} | self.options | more
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", FitWarning)
-            result = fit(X, self.y, **options)
-        return result, [str(item.message) for item in caught if issubclass(item.category, FitWarning)]
+        result, doubts = fit_quietly(X, self.y, **options)
+        return result, list(map(str, doubts))
 
 
 def as_matrix(X: Any) -> np.ndarray:

@@ -1,19 +1,17 @@
 """Reading a batch's labels and row numbers. `name` is what the user called the argument."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._classes.labels.forms import one_hot
 from .._core.numerics import CPU
-from .._inputs.task import SHARE_SLACK
-from .._loop.options import Task
-from .soft_targets import kind_of
-
-IGNORED_LABEL = -100
-# A row that is mixed with another counts as having a label if that has at least this share.
-DOMINANT_SHARE = 0.75
+from . import arrays
+from .arrays import Array
+from .batch_shares import kind_of
+from .task import DOMINANT_SHARE, IGNORED_LABEL
 
 
 class Targets(NamedTuple):
@@ -21,41 +19,19 @@ class Targets(NamedTuple):
 
     y: Tensor  # class numbers as `(rows, 1)`, or floats as `(rows, outputs)`
     judged: np.ndarray | None = None  # the rows that have a label to judge, or None for all
-    mixed: bool = (
-        False  # whether rows were mixed. Their numbers then name nothing, and a row that is not judged is kept
-    )
+    mixed: bool = False  # whether rows were mixed. Their numbers then name nothing, and unjudged rows are kept
 
+    def labelled(self, task: str) -> np.ndarray:
+        """Return where there is a label, with a column for each output, or one for classes."""
+        if task != "classification":
+            return np.isfinite(self.y.numpy())
+        return np.full((len(self.y), 1), True) if self.judged is None else self.judged[:, None]
 
-def count_outputs(y: Tensor) -> int:
-    """Return the number of outputs that a head for these labels has, at least."""
-    if y.ndim > 1 and y.shape[1] > 1:
-        return y.shape[1]
-    return (
-        1 if y.is_floating_point() and (y.nan_to_num(0.0) % 1).any() else max(int(y.nan_to_num(0.0, 0.0).max()) + 1, 2)
-    )
-
-
-def read_task(y: Tensor, rows: int, outputs: int, task: Task, name: str) -> Task:
-    """Return the task, from the first batch. Targets of 0 and 1, smoothed or not, on one output are two classes."""
-    one_per_row, one_per_output = y.numel() == rows, y.numel() == rows * outputs
-    if not (one_per_row or one_per_output):
-        raise misaligned(y, rows, outputs, name)
-    if task != "auto":
-        return task
-    table = y.to(CPU).double().reshape(rows, -1)
-    values = table[(table != IGNORED_LABEL) & table.isfinite()]
-    low = torch.minimum(values, 1 - values)
-    binary = not len(low) or bool(low.max() - low.min() < 1e-6 and 0 <= low[0] < 1 - DOMINANT_SHARE)
-    if one_per_row and (binary or outputs > 1):
-        return "classification"
-    if outputs > 1 and bool((values >= 0).all() and ((table.sum(1) - 1).abs() < SHARE_SLACK).all()):
-        return "classification"
-    if binary or y.is_floating_point():
-        return "multilabel" if binary else "regression"
-    raise ValueError(
-        f"`{name}` must be class numbers, shares of classes, 0/1 tags or real targets, got {y.dtype} values of shape "
-        f"{tuple(y.shape)}. Set task='regression' if these are real targets.{_way_out(name)}"
-    )
+    def only(self, mask: np.ndarray, task: str) -> "Targets":
+        """Return these labels without those that the `mask` drops."""
+        if task == "classification":
+            return self._replace(judged=mask[:, 0])
+        return self._replace(y=self.y.where(torch.from_numpy(mask), torch.nan))
 
 
 def read_targets(y: Tensor, rows: int, outputs: int, task: str, as_shares: bool | None, name: str) -> Targets:
@@ -70,7 +46,7 @@ def read_targets(y: Tensor, rows: int, outputs: int, task: str, as_shares: bool 
     mixed = False
     if outputs > 1 and y.numel() == rows * outputs:
         shares = y.reshape(rows, outputs).to(torch.promote_types(y.dtype, torch.float32))
-        kind = kind_of(shares)
+        kind = kind_of(shares.numpy())
         if kind != "mixed" and (as_shares or (as_shares is None and kind == "soft")):
             return Targets(shares)
         largest, y = shares.max(1)
@@ -79,20 +55,32 @@ def read_targets(y: Tensor, rows: int, outputs: int, task: str, as_shares: bool 
         found = Targets(y[:, None], (y >= 0).numpy(), mixed or kind == "soft")
     elif y.numel() != rows:
         raise misaligned(y, rows, outputs, name)
-    elif outputs == 1 and y.is_floating_point() and ((y > 0) & (y < 1)).any():
+    elif outputs == 1 and y.is_floating_point() and ((y > 0) & (y < 1)).numpy().any():
         y = _rounded(y.reshape(-1, 1).float().masked_fill(y.reshape(-1, 1) < 0, torch.nan))
-        found = Targets(y.nan_to_num(IGNORED_LABEL).long(), ~y.isnan().numpy()[:, 0], bool(y.isnan().any()))
+        found = Targets(y.nan_to_num(IGNORED_LABEL).long(), ~y.isnan().numpy()[:, 0], bool(y.isnan().numpy().any()))
     else:
         found = _class_numbers(y, max(outputs, 2), name)
     if as_shares:
-        return found._replace(
-            y=torch.zeros(rows, outputs, dtype=torch.float32, device=CPU).scatter_(1, found.y.clamp(min=0), 1.0)
-        )
+        return found._replace(y=one_hot(found.y[:, 0], outputs))
     return found
 
 
-def as_numbers(numbers: Tensor, rows: int, name: str) -> np.ndarray:
+def output_numbers(y: Array, classes: Array | None) -> Tensor:
+    """Return `y` as a tensor. If `fit` saw these `classes`, each label becomes the number of its output."""
+    if classes is None or y.shape[1:] not in ((), (1,)):
+        if arrays.is_text(y) and any(isinstance(label, str | bytes) for label in np.ravel(y)):
+            raise TypeError("`y` must hold numbers, unless `fit` has seen these classes, got text.")
+        return arrays.to_tensor(arrays.as_numbers(y, "y"))
+    names, labels = (np.asarray(part).reshape(-1).tolist() for part in (classes, y))
+    known = {IGNORED_LABEL: IGNORED_LABEL} | {name: number for number, name in enumerate(names)}
+    if unknown := [label for label in labels if label not in known]:
+        raise ValueError(f"`y` must hold one of the head's {len(classes)} classes, got {unknown[0]!r}.")
+    return torch.tensor([known[label] for label in labels], device=CPU).view(y.shape)
+
+
+def as_numbers(numbers: Any, rows: int, name: str) -> np.ndarray:
     """Return one row number for each row."""
+    numbers = numbers if isinstance(numbers, Tensor) else arrays.to_tensor(arrays.as_numbers(numbers, name))
     values = None if numbers.is_floating_point() else numbers.to(CPU).numpy().reshape(-1).astype(np.int64, copy=False)
     if values is None or len(values) != rows or values.min() < 0:
         raise ValueError(
@@ -117,8 +105,8 @@ def _class_numbers(y: Tensor, classes: int, name: str) -> Targets:
         judged = (values != IGNORED_LABEL) & ~np.isnan(values)
         if len(wrong := values[judged & ~np.isin(values, np.arange(classes))]):
             raise ValueError(
-                f"`{name}` must be class numbers from 0 to {classes - 1}, or {IGNORED_LABEL}, got {wrong[0]}. Set "
-                f"task='regression' if these are real targets.{_way_out(name)}"
+                f"`{name}` must be numbers, from 0, of the head's {classes} classes, got {wrong[0]}. For no label "
+                f"use {IGNORED_LABEL}, and for real targets set task='regression'.{_way_out(name)}"
             )
         values = np.where(judged, values, np.int64(IGNORED_LABEL))
     return Targets(torch.from_numpy(values.astype(np.int64, copy=False)[:, None]), judged)

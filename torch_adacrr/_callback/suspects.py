@@ -1,5 +1,7 @@
 """The suspects among the rows that the reservoir has no room for."""
 
+import math
+
 
 class OutsideSuspects:
     """Row numbers with their suspicion. The latest changes are held apart, so that processes can pool them."""
@@ -8,10 +10,11 @@ class OutsideSuspects:
         self.flagged = flagged or {}
         self.changes: dict[int, float | None] = {}
 
-    def note(self, numbers: list[int], kept: list[bool], suspicion: list[float]) -> None:
-        for number, is_kept, value in zip(numbers, kept, suspicion, strict=True):
-            if not is_kept or number in self.flagged or number in self.changes:
-                self.changes[number] = None if is_kept else value
+    def note(self, numbers: list[int], suspicion: list[float]) -> None:
+        """The suspicion of a row that is kept is minus infinity."""
+        for number, value in zip(numbers, suspicion, strict=True):
+            if value > -math.inf or number in self.flagged or number in self.changes:
+                self.changes[number] = value if value > -math.inf else None
 
     def current(self) -> dict[int, float]:
         return {number: value for number, value in {**self.flagged, **self.changes}.items() if value is not None}
