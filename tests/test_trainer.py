@@ -175,6 +175,7 @@ def test_batches_with_fewer_rows_than_features_and_a_last_batch_of_one(size):
     assert p.error(streamed(RobustLinearTrainer(), p.X, p.y, size).weight) < 4 * p.error(p.oracle(True))
 
 
+@pytest.mark.filterwarnings("ignore:With memory=0")
 @pytest.mark.parametrize(
     "options", [{}, {"memory": 0, "l2": 0}, {"schedule": Geometric(0.2)}, {"sparsity": 2}], ids=str
 )

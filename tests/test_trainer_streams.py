@@ -165,3 +165,16 @@ def test_a_missing_tag_is_masked():
     X, tags, _ = tagged(400)
     tags = tags.float().index_fill(0, torch.arange(0, 400, 8), math.nan)
     assert not RobustLinearTrainer().mask(X, tags)[::8].any()
+
+
+def test_with_no_memory_a_short_batch_is_masked_by_the_last_fit_and_a_short_first_one_warns():
+    p = regression(532, 50, rate=0.3)
+    assert p.error(streamed(RobustLinearTrainer(memory=0), p.X, p.y, 500).weight) < 0.3
+    with pytest.warns(FitWarning, match="`memory`"):
+        RobustLinearTrainer(memory=0).step(p.X[:60], p.y[:60])
+
+
+def test_tags_as_floats_warn_in_a_step():
+    X, tags, _ = tagged(200)
+    with pytest.warns(FitWarning, match="`task`"):
+        RobustLinearTrainer().step(X, tags.float())

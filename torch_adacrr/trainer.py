@@ -68,8 +68,8 @@ class RobustLinearTrainer:
         memory: About how many of the latest rows count, so that the head follows a change. `"auto"` keeps a bounded
             sample of all the rows, and warns if the newest keep being masked. `math.inf` does not warn. `0` keeps
             none, as in the paper.
-        mask_fn: An `AdaHTMask`, or any function from a step's residuals to its mask. With `None`, the trainer stores
-            rows, runs `fit` on them now and then, and masks each batch by the result.
+        mask_fn: An `AdaHTMask`, or any function from a step's residuals to a mask that is `True` for the rows to
+            keep. With `None`, the trainer stores rows, runs `fit` on them now and then, and masks by the result.
 
     The other arguments are those of `fit`. An option that does not apply to a call gets a `FitWarning`.
     """
@@ -128,9 +128,10 @@ class RobustLinearTrainer:
 
     @plain_numerics()
     def step(self, X: Any, y: Any, rows: Any = None) -> Step:
-        """Mask this batch, and take one step on the rest. The arguments are those of `mask`.
+        """Mask this batch, and take one step on the rest. The `Step` tells what it saw.
 
-        Class labels are the numbers of the head's outputs, or after `fit`, the labels that it saw.
+        The arguments are those of `mask`. Class labels are the numbers of the head's outputs, or after `fit`, the
+        labels that it saw.
         """
         data = read_dataset(X, y, check_values=False)
         source, device = data.rows, data.rows.source.device
@@ -147,8 +148,8 @@ class RobustLinearTrainer:
         loss, labelled = Loss.of(labels, task, len(head[0]), X), torch.from_numpy(labels.labelled(task)).to(X.device)
         if task != "regression":
             options.refuse_schedule()
-        elif options.update == "gd" and not self._steps:
-            self._warn_once(map(FitWarning, warnings.unstable_rate(source, options)))
+        elif not self._steps:
+            self._warn_once(map(FitWarning, warnings.of_first_step(source, options, self._memory)))
         d0 = self._d0
         if options.schedule is not None and d0 is None:
             head, d0 = paper.start(X, loss.targets, head, self._current() is not None, options)

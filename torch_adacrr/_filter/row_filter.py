@@ -160,9 +160,12 @@ class RowFilter:
         rows = min(self.offered, self._memory())
         return self.surprise > LEAST_NEW_SHARE * rows + math.sqrt(rows) / 2  # the second term allows for luck
 
-    def _next_fit(self) -> float:
+    def _enough_rows(self) -> int:
         needed = ROWS_PER_FEATURE * self.features if self.task == "regression" else ROWS_PER_CLASS * self.outputs
-        first, fitted = min(max(LEAST_ROWS, needed), self._memory()), self.offered_at_fit
+        return max(LEAST_ROWS, needed)
+
+    def _next_fit(self) -> float:
+        first, fitted = min(self._enough_rows(), self._memory()), self.offered_at_fit
         due = max(first, GROWTH * fitted)
         if self.policy.follow_closely:  # but a regression on too few rows is slow, and says little
             due = max(CLOSE_GROWTH * fitted, min(first, GROWTH * fitted) * (self.task == "regression"))
@@ -179,6 +182,8 @@ class RowFilter:
         if changed <= least_new_share * len(self.reservoir):
             return
         rows = self.reservoir.rows()
+        if self.fit and self._memory() < math.inf and len(rows.keys) < min(len(self.fit.keys), self._enough_rows()):
+            return  # a short batch is better judged by the last fit
         finite = rows.X.isfinite().all(1)  # mixed precision overflows now and then
         rows = rows if finite.all() else rows.take(finite)
         if not (rows.y.isfinite().any(0).all() if rows.y.is_floating_point() else len(rows.y.unique()) > 1):

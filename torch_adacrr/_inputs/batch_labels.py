@@ -93,7 +93,7 @@ def as_numbers(numbers: Any, rows: int, name: str) -> np.ndarray:
 def misaligned(y: Tensor, rows: int, outputs: int, name: str) -> ValueError:
     return ValueError(
         f"`{name}` must line up with the head's {rows} rows and {outputs} outputs, got shape {tuple(y.shape)}."
-        f"{_way_out(name)}"
+        f"{_way_out(name) or ' In a step, floats are real targets, so pass class numbers as integers.'}"
     )
 
 

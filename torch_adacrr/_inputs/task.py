@@ -65,6 +65,10 @@ def read_task(
     shares = all(shard.shares for shard in shards)
     if batch is not None and "text" not in kinds:
         if floats and not batch.floats_may_be_labels:
+            if columns > 1 and (shares or _is_binary(y)):
+                doubts.append(
+                    FitWarning("`y` looks like tags or shares, but floats are real targets here. Set `task`.")
+                )
             return "regression"
         if _is_binary(y) or (columns > 1 and shares):
             return "classification" if columns == 1 or shares else "multilabel"

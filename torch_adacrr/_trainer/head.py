@@ -67,7 +67,8 @@ def check_shape(weight: Tensor, outputs: int, features: int) -> None:
 
 def check_finite(weight: Tensor, bias: Tensor) -> None:
     if not (weight.isfinite().all() & bias.isfinite().all()):
-        raise FloatingPointError(f"The weights overflow {weight.dtype}, so the head was left as it was. Lower `lr`.")
+        advice = "Give the head a wider dtype, scale the targets down, or lower `lr` if you set one."
+        raise FloatingPointError(f"The weights overflow {weight.dtype}, so the head was left as it was. {advice}")
 
 
 def write_head(head: nn.Linear, weight: Tensor, bias: Tensor) -> None:

@@ -1,4 +1,4 @@
-"""What the trainer warns of: options that do not apply to a call, and a rate that is too high."""
+"""What the trainer warns of: options that do not apply to a call, and steps that cannot end well."""
 
 from collections.abc import Iterator
 
@@ -26,6 +26,18 @@ def unused_options(options: Options, has_mask_fn: bool, has_memory: bool, call: 
     return (f"`{name}` does not apply to this call of `{call}`. {why}." for name, why in reasons.items())
 
 
-def unstable_rate(rows: Rows, options: Options) -> Iterator[str]:
-    if options.lr is not None and options.lr > (most := 2 / float(curvature(rows, options.fit_intercept))):
+def of_first_step(rows: Rows, options: Options, memory: float | None) -> Iterator[str]:
+    if (
+        options.update == "fc"
+        and memory == 0
+        and not options.fixed_l2
+        and not options.sparsity
+        and 2 * rows.features > rows.count
+    ):
+        yield f"With memory=0, a batch of {rows.count} rows cannot settle {rows.features} weights. Raise `memory`."
+    if (
+        options.update == "gd"
+        and options.lr is not None
+        and options.lr > (most := 2 / float(curvature(rows, options.fit_intercept)))
+    ):
         yield f"`lr` should be below {most:.3g} for these rows, or the steps may diverge, got {options.lr:g}."
