@@ -1,7 +1,7 @@
 import numpy as np
 import torch
 
-from benchmarks import labels
+from benchmarks import labels, pairs
 
 
 def noisy_blobs(rate=0.3, kind="symmetric", **shape):
@@ -29,6 +29,13 @@ def tagged(rows=2000, tags=4):
     truth = torch.rand(rows, tags, generator=generator) < 0.25
     X = torch.randn(rows, 20, generator=generator) + truth.float() @ torch.randn(tags, 20, generator=generator) * 1.3
     return X, truth & (torch.rand(rows, tags, generator=generator) > 0.3), truth
+
+
+def vector_pairs(share=0.3, rows=1000, outputs=24, features=12):
+    """Features, targets of which a share are mismatched, those rows, and the true weights."""
+    generator = torch.Generator().manual_seed(0)
+    X, weight = torch.randn(rows, features, generator=generator), torch.randn(outputs, features, generator=generator)
+    return X, *pairs.mismatched(X @ weight.T + torch.randn(rows, outputs, generator=generator), share, 1), weight
 
 
 def categories(rows, kinds, rate, seed):

@@ -133,6 +133,12 @@ def test_trainer_steps(example):
     assert min(number(f"{update} steps", printed) for update in ("FC", "GD")) > number("no mask", printed) + 5
 
 
+def test_move_index(example):
+    need_encoder("intfloat/e5-small-v2")
+    printed = example("move_index.py", "400")
+    assert number("found", printed) > 90 and number("torch_adacrr +R²", printed) > number("ridge +R²", printed) + 0.05
+
+
 def test_lightning_sweep(example):
     need_encoder("facebook/dinov2-small")
     listed = re.findall(r"(\d)/a_(\d)_number", example("lightning_sweep.py"))

@@ -21,12 +21,13 @@ from ._inputs.sources import LoaderSource
 from ._inputs.tags import tag_lists, tag_matrix
 from ._inputs.task import read_task, read_values
 from ._loop.iteration import Monitor, Progress
-from ._loop.options import Options, Penalty, Task, UpdateName
+from ._loop.options import Options, Outliers, Penalty, Task, UpdateName
+from ._regression.rowwise.solve import solve_rowwise
 from ._regression.solve import rounding_error, solve
 from ._results import AnyResult, ClassificationResult, MultilabelResult, RegressionResult, Result
 from ._results.classification import classification_result
 from ._results.multilabel import multilabel_result
-from ._results.regression import regression_result
+from ._results.regression import regression_result, rowwise_result
 from ._rows.group import DistributedGroup, Group
 from ._rows.rows import Rows
 from .schedules import Schedule
@@ -53,6 +54,7 @@ class _Keywords(TypedDict, total=False):
     verified: Any
     device: Device
     row_ids: Any
+    outliers: Outliers
 
 
 @overload
@@ -87,6 +89,7 @@ def fit(
     verified: Any = None,
     device: Device = None,
     row_ids: Any = None,
+    outliers: Outliers = "auto",
 ) -> Result:
     """Fit a linear head to labels of which many may be wrong, and say which.
 
@@ -120,13 +123,15 @@ def fit(
         device: Where to compute, and to leave the result. `X` is moved there a chunk at a time. `None` is its own.
         row_ids: For classes and tags, a distinct id for each row. The fair sample then follows the ids and not the
             positions, so an audit survives sorting the rows.
+        outliers: For several real targets. `"rowwise"` keeps or drops a row's outputs together, as for mismatched
+            pairs of embeddings. `"cellwise"` judges each alone. `"auto"` chooses from the data.
 
     Returns:
         A `RegressionResult`, a `ClassificationResult` or a `MultilabelResult`.
     """
     group = DistributedGroup(process_group) if distributed or process_group is not None else Group()
     with group.failing_together():
-        options = Options(update, "auto", schedule, sparsity, l2, fit_intercept, None, max_iter, seed)
+        options = Options(update, "auto", schedule, sparsity, l2, fit_intercept, None, max_iter, seed, outliers)
         about = AboutRows(sample_weight, ignore_index, groups, class_weight, verified, row_ids)
         result, doubts, _ = run(X, y, options, about, task=task, progress=progress, group=group, device=device)
     warn(*doubts)
@@ -197,6 +202,8 @@ def run(
             about.refuse(task, "ignore_index", "groups", "class_weight", "verified", "row_ids")
             result: Result = _fit_values(data, options, monitor)
         else:
+            if options.outliers != "auto":
+                monitor.doubts.append(FitWarning(f"`outliers` is for real targets, and does not apply to {task}."))
             result = _fit_labels(data, task, options, about, most_ids, monitor)
     if not result.converged:
         advice = "Raise `max_iter`" + (", or use update='fc'." if options.update == "gd" else ".")
@@ -210,11 +217,14 @@ def _fit_values(data: Dataset, options: Options, monitor: Monitor) -> Result:
     if copies and (rows.group.size > 1 or isinstance(rows.source, LoaderSource)):
         raise ValueError("`solver` must be 'auto' for a loader or several processes, got 'lstsq', which copies `X`.")
     given, shape = read_values(data.y, rows.device, rows.group)
-    y = data.select(given).double().T.contiguous()
-    if 0 in (finite := rows.group.sum(y.isfinite().sum(1)).tolist()):
+    y = data.select(given)
+    counts = torch.stack([part.isfinite().sum(0) for part in y.split(1024)]).sum(0)  # by parts, as `y` may be large
+    if 0 in (finite := rows.group.sum(counts).tolist()):
         raise ValueError(f"`y` must have a finite target, got only NaN or infinity in output {finite.index(0)}.")
+    if (rowwise := solve_rowwise(rows, y, data.weights, options, monitor)) is not None:
+        return rowwise_result(data, given, rowwise, monitor.history)
     y_eps = max(rows.group.gather(rounding_error(given.dtype) if rows.count else 0.0))
-    solution, converged = solve(rows, y, y_eps, data.weights, options, monitor)
+    solution, converged = solve(rows, y.double().T.contiguous(), y_eps, data.weights, options, monitor)
     return regression_result(data, given, shape, solution, converged, monitor.history)
 
 

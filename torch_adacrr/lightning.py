@@ -1,6 +1,7 @@
 """A Lightning callback that filters noisy labels for any linear probe."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, get_args
 
 import lightning.pytorch as pl
@@ -25,7 +26,7 @@ from ._inputs.batch_labels import as_numbers
 from ._inputs.numbered_answers import check_verified, read_verified
 from ._inputs.task import FirstBatch, read_task
 from ._legacy.callback import filter_state, pickled_filter_state
-from ._loop.options import Options, Task
+from ._loop.options import Options, Outliers, Task
 from ._results import AnyResult, ClassificationResult, storage
 from ._rows.group import DistributedGroup, Group
 from .metrics import KeptFraction
@@ -53,6 +54,7 @@ class NoisyLabelFilter(pl.Callback):
         device: Where to refit. `None` is the head's device.
         relabel: For class labels. A row trains under its suggested label or its answer, and a suspect that keeps its
             label is masked. The step gets a changed copy of the labels, so the batch must be a list or a dict.
+        outliers: For several real targets, as in `fit`.
     """
 
     def __init__(
@@ -66,13 +68,15 @@ class NoisyLabelFilter(pl.Callback):
         verified: Mapping[int, int | None] | None = None,
         device: str | torch.device | None = None,
         relabel: bool = False,
+        outliers: Outliers = "auto",
     ) -> None:
         check_choice("task", task, get_args(Task))
+        check_choice("outliers", outliers, get_args(Outliers))
         check_integer("seed", seed, 0)
         self.head, self.labels, self.indices, self.task, self.seed = head, labels, indices, task, seed
         check_choice("relabel", bool(relabel) if isinstance(relabel, np.bool_) else relabel, (True, False))
         read_verified(verified)
-        self.verified, self.device, self.relabel = verified, device, bool(relabel)
+        self.verified, self.device, self.relabel, self.outliers = verified, device, bool(relabel), outliers
         self._filter: NumberedFilter | None = None
         self._handover = Handover()
         self._name = head if isinstance(head, str) or head is None else f"#{id(head)}"
@@ -299,6 +303,7 @@ class NoisyLabelFilter(pl.Callback):
         own, verified = self._filter, read_verified(self.verified)
         assert own is not None and self._epoch is not None
         check_verified(verified, own.task, own.outputs)
+        own.options = replace(own.options, outliers=self.outliers)
         self._upkeep = Upkeep(own, Policy(verified, self.device, argument="labels"), self._epoch)
 
     def _end_epoch(self, trainer: pl.Trainer, pl_module: pl.LightningModule, last: bool) -> None:

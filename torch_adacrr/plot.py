@@ -25,8 +25,13 @@ R = TypeVar("R", bound=Result)
 
 
 def residuals(result: RegressionResult, ax: Axes | None = None) -> Axes:
-    """Residuals, in noise levels, against predictions. The axis is linear near zero and logarithmic beyond."""
+    """Residuals, in noise levels, against predictions. The axis is linear near zero and logarithmic beyond.
+
+    After a rowwise fit each point is a row: the size of its residuals against its log odds of being wrong.
+    """
     result, ax = _prepare(result, RegressionResult, ax)
+    if result.outliers == "rowwise":
+        return _row_residuals(result, ax)
     fitted, errors, kept = (part[result.present].numpy() for part in (result.fitted, result.residuals, result.mask))
     scale = result.scale.numpy()
     errors = errors / np.where(scale > 0, scale, 1)
@@ -36,6 +41,19 @@ def residuals(result: RegressionResult, ax: Axes | None = None) -> Axes:
         ax.scatter(x, y, s=6, color=colour, alpha=0.5, linewidths=0, label=f"{name} ({chosen.sum():,})")
     ax.set_yscale("symlog", linthresh=3)
     ax.set(xlabel="prediction", ylabel="residual / noise level")
+    ax.legend(markerscale=3, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    return ax
+
+
+def _row_residuals(result: RegressionResult, ax: Axes) -> Axes:
+    verdict, step = result._verdict(), max(1, len(result.mask) // _MOST_POINTS)
+    judged, kept = verdict.labelled.any(1), result.mask.any(1)
+    errors = (result.targets[::step] - result.fitted[::step]) / result.scale.where(result.scale > 0, 1.0)
+    sizes, odds = errors.square().nanmean(1).sqrt(), verdict.suspicion[::step]
+    for chosen, name, colour in ((judged & ~kept, "dropped", _DROPPED), (kept, "kept", _KEPT)):
+        x, y = (values[chosen[::step]].numpy() for values in (odds, sizes))
+        ax.scatter(x, y, s=6, color=colour, alpha=0.5, linewidths=0, label=f"{name} ({int(chosen.sum()):,})")
+    ax.set(xlabel="log odds that the row is wrong", ylabel="root mean square residual / noise level", yscale="log")
     ax.legend(markerscale=3, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     return ax
 

@@ -11,7 +11,7 @@ from ._inputs.annotations import positions_in
 from ._inputs.arrays import as_array, collected, is_gap, is_pandas
 from ._inputs.coding import encode
 from ._inputs.gaps import is_ignored, is_missing_text
-from ._loop.options import Penalty, Task, UpdateName
+from ._loop.options import Outliers, Penalty, Task, UpdateName
 from .schedules import Schedule
 
 try:
@@ -29,15 +29,14 @@ _X_FORMS: dict[str, Any] = {"dtype": (np.float64, np.float32), "accept_sparse": 
 class _AdaCRR(BaseEstimator):
     def __init__(
         self,
-        *,
-        update: UpdateName = "fc",
-        sparsity: int | None = None,
-        l2: Penalty = "auto",
-        fit_intercept: bool = True,
-        schedule: Schedule | None = None,
-        max_iter: int | None = None,
-        seed: int = 0,
-        device: Device = None,
+        update: UpdateName,
+        sparsity: int | None,
+        l2: Penalty,
+        fit_intercept: bool,
+        schedule: Schedule | None,
+        max_iter: int | None,
+        seed: int,
+        device: Device,
     ) -> None:
         self.update = update
         self.sparsity = sparsity
@@ -50,7 +49,7 @@ class _AdaCRR(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An estimator pickled by an earlier release lacks the later parameters."""
-        super().__setstate__(vars(type(self)()) | state)
+        super().__setstate__(vars(type(self)()) | state)  # type: ignore[call-arg]
 
     def _fit(self, X: Any, y: Any, task: Task, sample_weight: Any, **options: Any) -> None:
         if sample_weight is not None and np.isscalar(sample_weight):
@@ -79,6 +78,22 @@ class AdaCRRRegressor(RegressorMixin, _AdaCRR):
         inlier_mask_: Shaped like `y`, and `True` for the rows that were kept.
         result_: The whole `RegressionResult`.
     """
+
+    def __init__(
+        self,
+        *,
+        update: UpdateName = "fc",
+        sparsity: int | None = None,
+        l2: Penalty = "auto",
+        fit_intercept: bool = True,
+        schedule: Schedule | None = None,
+        max_iter: int | None = None,
+        seed: int = 0,
+        device: Device = None,
+        outliers: Outliers = "auto",
+    ) -> None:
+        super().__init__(update, sparsity, l2, fit_intercept, schedule, max_iter, seed, device)
+        self.outliers = outliers
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y = validate_data(self, collected(X), y, **_X_FORMS, multi_output=True, y_numeric=True)
@@ -121,14 +136,7 @@ class AdaCRRClassifier(ClassifierMixin, _AdaCRR):
         class_weight: ClassWeight = None,
         ignore_index: Any = None,
     ) -> None:
-        shared = {
-            "update": update,
-            "sparsity": sparsity,
-            "l2": l2,
-            "fit_intercept": fit_intercept,
-            "schedule": schedule,
-        }
-        super().__init__(**shared, max_iter=max_iter, seed=seed, device=device)  # type: ignore[arg-type]
+        super().__init__(update, sparsity, l2, fit_intercept, schedule, max_iter, seed, device)
         self.class_weight = class_weight
         self.ignore_index = ignore_index
 

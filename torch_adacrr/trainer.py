@@ -17,14 +17,14 @@ from ._filter.row_filter import RowFilter
 from ._fit import AboutRows, run
 from ._inputs import arrays
 from ._inputs.arrays import Array
-from ._inputs.batch_labels import Targets, as_numbers, output_numbers
+from ._inputs.batch_labels import Targets, as_numbers, labels_of, output_numbers
 from ._inputs.dataset import read_dataset
 from ._inputs.sources import check_finite as check_finite_features
 from ._inputs.task import FirstBatch, read_task
 from ._inputs.votes import Votes
 from ._legacy.trainer import migrated
 from ._loop.iteration import Progress
-from ._loop.options import Options, Penalty, Solver, Task, UpdateName
+from ._loop.options import Options, Outliers, Penalty, Solver, Task, UpdateName
 from ._results import AnyResult, ClassificationResult, storage
 from ._rows.fingerprint import row_hashes
 from ._rows.group import Group
@@ -89,6 +89,7 @@ class RobustLinearTrainer:
         task: Task = "auto",
         memory: float | Literal["auto"] = "auto",
         mask_fn: Callable[[Tensor], Tensor] | None = None,
+        outliers: Outliers = "auto",
     ) -> None:
         if head is not None and not isinstance(head, nn.Linear):
             raise TypeError(f"`head` must be an nn.Linear or None, got {type(head).__name__}.")
@@ -101,7 +102,7 @@ class RobustLinearTrainer:
             raise ValueError(f"`mask_fn` must be a function such as AdaHTMask(), with no `schedule`, got {mask_fn!r}.")
         self.head, self.task, self.mask_fn = head, task, mask_fn
         self._memory = None if isinstance(memory, str) else float(memory)
-        self._options = Options(update, solver, schedule, sparsity, l2, fit_intercept, lr, seed=seed)
+        self._options = Options(update, solver, schedule, sparsity, l2, fit_intercept, lr, seed=seed, outliers=outliers)
         if head is not None and head.bias is None:
             self._options = replace(self._options, fit_intercept=False)
         self._own: Head | None = None
@@ -137,9 +138,9 @@ class RobustLinearTrainer:
         source, device = data.rows, data.rows.source.device
         if isinstance(data.y, Votes):
             raise ValueError("`y` must hold classes, tags or real targets in `step`, got votes. Use `fit`.")
-        if self.head is not None:
-            heads.check_device(self.head, device)
         X = torch.cat([chunk for _, chunk in source.chunks()])
+        if self.head is not None:
+            heads.check_inputs(self.head.in_features, X, device, self.head.weight.device)
         y, rows, hashes, total = on_host(data.y, rows, row_hashes(X), X.sum())
         if not np.isfinite(total.numpy()):
             check_finite_features(source)
@@ -233,8 +234,7 @@ class RobustLinearTrainer:
         """
         options = replace(self._options, max_iter=max_iter)
         if self.head is not None and isinstance(X, Tensor) and X.ndim == 2:
-            heads.check_device(self.head, X.device)
-            heads.check_features(self.head.in_features, X.shape[1])
+            heads.check_inputs(self.head.in_features, X, X.device, self.head.weight.device)
         result, said, rows = run(X, y, options, AboutRows(sample_weight), task=self.task, progress=progress)
         with plain_numerics():
             outputs = len(result.weight) if self.head is None else self.head.out_features
@@ -245,7 +245,7 @@ class RobustLinearTrainer:
             row_filter = RowFilter(cast(Task, result.task), rows.features, outputs, self._options)
             row_filter.policy.memory, present = self._memory, result.present.to(CPU)
             if self._options.schedule is None and (self.mask_fn is None or result.task != "regression"):
-                labels, kept = heads.labels_of(result, numbered).to(CPU), present.to(rows.device)
+                labels, kept = labels_of(result, numbered).to(CPU), present.to(rows.device)
                 for place, chunk in rows.chunks():
                     if present[place].any():
                         row_filter.remember(chunk[kept[place]], labels[place][present[place]])
@@ -297,7 +297,7 @@ class RobustLinearTrainer:
         head, task, doubts = self._current(), self._task, cast(list[FitWarning], [])
         y, known = output_numbers(y, self._classes), self._filter
         columns, outputs = y[0].numel(), None if head is None else len(head[0])
-        heads.check_features(known.features if known else (X if head is None else head[0]).shape[1], X.shape[1])
+        heads.check_inputs(known.features if known else (head[0] if head else X).shape[1], X)
         task = read_task(y, task, False, Group(), doubts, FirstBatch(outputs, floats_may_be_labels=call == "mask"))
         if task == "classification" and columns == 1 and self.head is None and self._classes is None and outputs != 1:
             # A head of the trainer's own gains an output for each class that it meets.

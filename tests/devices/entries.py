@@ -19,13 +19,14 @@ from torch_adacrr.metrics import KeptFraction, VerifiedAccuracy
 from torch_adacrr.schedules import Geometric
 from torch_adacrr.sklearn import AdaCRRClassifier
 
-from ..helpers import crowd, noisy_blobs, tagged
+from ..helpers import crowd, noisy_blobs, tagged, vector_pairs
 
 X, LABELS, TRUTH = noisy_blobs(0.2, rows=240, features=6, classes=3, separation=6)
 POINTS, VALUES = (part.float() for part in regression(240, 6, rate=0.25)[:2])
 ROW = torch.arange(240)
 FAIR = {row: int(TRUTH[row]) for row in fit(X, LABELS).to_verify(30).tolist()}
 UNEVEN = POINTS[:, 0] + 0.1 * POINTS[:, 1].exp() * X[:, 0].sin()
+PAIRS = vector_pairs(rows=240, outputs=8, features=6)[:2]
 SCHEDULE = Geometric(2, beta=0.5)
 FORMAT_1 = Path(__file__).parents[1] / "format_1"
 logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
@@ -171,6 +172,8 @@ ENTRIES = {
     "uneven and capped targets": fitting(POINTS, torch.stack([UNEVEN, UNEVEN.clamp(max=1)], 1)),
     "one-hot columns": fitting(torch.cat([POINTS + 100, torch.eye(3)[TRUTH]], 1), VALUES),
     "tall regression": fitting(*(part.float() for part in regression(34_000, 2, rate=0.2)[:2])),
+    "mismatched pairs": fitting(PAIRS[0], PAIRS[1].where(ROW[:, None] != 9 * ROW[:8], torch.nan)),
+    "steps on pairs": stepping(*PAIRS, 8, outliers="rowwise"),
     "wide regression": fitting(POINTS[:5], VALUES[:5], l2=1.0),
     "gradient descent": fitting(POINTS, VALUES, update="gd", sample_weight=ROW % 3),
     "a sparse schedule": fitting(POINTS, VALUES, sparsity=5, schedule=SCHEDULE),

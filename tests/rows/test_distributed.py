@@ -9,7 +9,7 @@ from torch_adacrr import Votes, fit
 from torch_adacrr._classes import sample
 from torch_adacrr.schedules import Geometric
 
-from ..helpers import agreement, categories, crowd, noisy_blobs
+from ..helpers import agreement, categories, crowd, noisy_blobs, vector_pairs
 from ..processes import run_ranks
 
 
@@ -28,6 +28,7 @@ def cases():
         "scheduled": (small.X, small.y, {"schedule": Geometric(0.2, beta=0.7), "update": "gd"}),
         "sparse": (*regression(400, 600, rate=0.2, support=3)[:2], {"sparsity": 6}),
         "wide": (*regression(30, 50)[:2], {"l2": 1.0}),
+        "pairs": (*vector_pairs(rows=9000)[:2], {}),
         "classes": (X[by_class], y[by_class], {}),
         "tags": (X[by_class], y[by_class, None] == torch.arange(3), {}),
         "text": (X[by_class], ["abcde"[code] for code in y[by_class]], {}),

@@ -112,7 +112,12 @@ class NumberedFilter(RowFilter):
         """Return their suspicion by row number. A sequence is as suspect as its worst token."""
         assert self.fit is not None
         numbers, verdict = self.fit.numbers.tolist(), self.fit.result._verdict()
-        worst = as_columns(verdict.suspicion.where(verdict.labelled & ~verdict.mask, -torch.inf)).amax(1).tolist()
+        worst = (
+            as_columns(verdict.suspicion)
+            .where(as_columns(verdict.labelled & ~verdict.mask), -torch.inf)
+            .amax(1)
+            .tolist()
+        )
         return {numbers[row]: worst[row] for row in verdict.suspects().flip(0).tolist()}
 
     def _with_answers(self, labels: np.ndarray, numbers: np.ndarray | None) -> np.ndarray:

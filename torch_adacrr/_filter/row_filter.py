@@ -64,7 +64,8 @@ class RowFilter:
     def __init__(self, task: Task, features: int, outputs: int, options: Options) -> None:
         # A NumPy number in the state would make the user's whole checkpoint unloadable.
         self.task, self.features, self.outputs = storage.plain([task, features, outputs])
-        self.options = replace(options, update="fc", solver="auto", lr=None)
+        outliers = options.outliers if task == "regression" else "auto"
+        self.options = replace(options, update="fc", solver="auto", lr=None, outliers=outliers)
         self.policy = Policy()
         self.fit: StoredFit | None = None
         self.doubts: list[FitWarning] = []  # of the last fit
@@ -124,7 +125,11 @@ class RowFilter:
         """Return the features and labels of the stored rows, and the last fit's mask of them."""
         assert self.fit is not None
         rows = self.reservoir.rows()
-        return rows.X.nan_to_num(0.0, 0.0, 0.0), rows.y, torch.from_numpy(self.fit.kept(rows.keys.numpy()))
+        return (
+            rows.X.nan_to_num(0.0, 0.0, 0.0),
+            rows.y,
+            torch.from_numpy(self.fit.kept(rows.keys.numpy())) & rows.y.isfinite(),
+        )
 
     def _store(self, X: Tensor, y: Tensor, numbers: np.ndarray | None, keys: np.ndarray, mixed: bool) -> np.ndarray:
         """Offer the rows to the reservoir, refit if that is due, and return which of the rows are new."""

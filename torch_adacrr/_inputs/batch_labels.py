@@ -78,6 +78,13 @@ def output_numbers(y: Array, classes: Array | None) -> Tensor:
     return torch.tensor([known[label] for label in labels], device=CPU).view(y.shape)
 
 
+def labels_of(result: Any, by_number: bool) -> Tensor:
+    """Return the labels that were fitted, as a step takes them. Votes and shares become their commonest label."""
+    if result.task == "classification":
+        return result.classes.long()[result.given_index] if by_number else result.given_index
+    return result.targets if result.task == "regression" else result.given.float().where(result.given >= 0, torch.nan)
+
+
 def as_numbers(numbers: Any, rows: int, name: str) -> np.ndarray:
     """Return one row number for each row."""
     numbers = numbers if isinstance(numbers, Tensor) else arrays.to_tensor(arrays.as_numbers(numbers, name))

@@ -146,7 +146,7 @@ def _summarise(y: Array) -> _Shard:
     if values.ndim == 2 and values.numel() and kind == "integer":
         shares = not ((values.amin(1) < 0) | ((values.sum(1) - 1).abs() > SHARE_SLACK)).any()
     if values.is_floating_point():
-        if (values.frac().abs() > 0).any():
+        if any((part.frac().abs() > 0).any() for part in (values[:64], values)):  # the first rows mostly settle it
             return _Shard(len(y), "real", {}, shares)
         kind, values = "whole", values[values.isfinite()]
     distinct, counts = (part[: MAX_SIDE + 1].tolist() for part in values.unique(return_counts=True))

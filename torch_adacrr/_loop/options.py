@@ -11,6 +11,7 @@ from ..schedules import Schedule
 Task = Literal["auto", "regression", "classification", "multilabel"]
 UpdateName = Literal["fc", "gd"]
 Solver = Literal["auto", "lstsq"]
+Outliers = Literal["auto", "rowwise", "cellwise"]
 Penalty = float | Literal["auto"]
 
 
@@ -25,10 +26,12 @@ class Options:
     lr: float | None = None
     max_iter: int | None = None
     seed: int = 0
+    outliers: Outliers = "auto"
 
     def __post_init__(self) -> None:
         check_choice("update", self.update, get_args(UpdateName))
         check_choice("solver", self.solver, get_args(Solver))
+        check_choice("outliers", self.outliers, get_args(Outliers))
         if not isinstance(self.fit_intercept, np.bool_):
             check_choice("fit_intercept", self.fit_intercept, (True, False))
         check_integer("seed", self.seed, 0)

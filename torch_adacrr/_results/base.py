@@ -84,10 +84,13 @@ class Result(Record, ABC):
     def to_frame(self) -> "pandas.DataFrame":
         """One row per sample: `given`, `predicted`, `score` and `kept`. With several outputs or tags, one set each.
 
-        The score is the residual in noise levels for regression, and `confidence` for classes and tags.
+        The score is the residual in noise levels for regression, and `confidence` for classes and tags. A rowwise fit
+        gives one `score` and one `kept` for each row, and counts its `missing` outputs. That score is the log odds that
+        the row is wrong.
         """
         table: dict[str, Any] = {}
-        for name, values in {**self._table(), "kept": self.mask}.items():
+        (own := self._table()).setdefault("kept", self.mask)
+        for name, values in own.items():
             columns = as_columns(values.to(CPU).numpy() if isinstance(values, Tensor) else values).T
             outputs = zip(getattr(self, "tag_names", None) or range(len(columns)), columns, strict=True)
             table |= {name if len(columns) == 1 else f"{name}_{output}": column for output, column in outputs}
@@ -99,13 +102,13 @@ class Result(Record, ABC):
     __hash__ = object.__hash__
 
     def __repr__(self) -> str:
-        kept = self.mask[self._verdict().labelled]
-        rows, share = int(self.present.sum()), kept.sum() / max(kept.numel(), 1)
+        labelled = self._verdict().labelled
+        rows, labels, kept = (int(part.count_nonzero()) for part in (self.present, labelled, self.mask & labelled))
         return "\n".join(
             [
                 f"torch_adacrr {self.task}: {rows:,} rows, {self.weight.shape[1]:,} features, {self._outputs()}",
-                f"  kept       {int(kept.sum()):,} of {kept.numel():,} labels ({share:.1%})",
-                *(_summary_line(name, text) for name, text in self._findings(kept.numel() - int(kept.sum())).items()),
+                f"  kept       {kept:,} of {labels:,} labels ({kept / max(labels, 1):.1%})",
+                *(_summary_line(name, text) for name, text in self._findings(labels - kept).items()),
                 f"  converged  {'yes' if self.converged else 'NO'}, after {self.n_iter} iterations",
             ]
         )

@@ -10,8 +10,10 @@ from .._core.numerics import plain_numerics, to_device
 from .._inputs.arrays import Array
 from .._inputs.dataset import Dataset
 from .._inputs.task import read_values
+from .._regression.rowwise.pairs import PairModel
+from .._regression.rowwise.solve import RowwiseSolution
 from .._regression.solution import Cuts, Solution
-from .._rows.rows import Rows
+from .._rows.rows import Rows, row_slices
 from .base import Result
 from .verdict import Verdict, as_columns
 
@@ -26,6 +28,8 @@ class RegressionResult(Result):
         scale: The noise level of the kept rows, per output.
         standard_errors: Shaped like `weight`. They allow for a penalty, and for noise whose level varies. In a sparse
             fit they take the support as known, and are zero off it.
+        outliers: `"rowwise"` if a row's outputs were kept or dropped together, and `"cellwise"` if each was judged
+            alone. In a rowwise fit a missing output is `False` in `mask`, but does not make its row a suspect.
     """
 
     task: ClassVar[str] = "regression"
@@ -33,7 +37,10 @@ class RegressionResult(Result):
     fitted: Tensor
     scale: Tensor
     standard_errors: Tensor
+    outliers: str = "cellwise"
     _cuts: Cuts | None = None
+    _pairs: PairModel | None = None
+    _odds: Tensor | None = None  # in a rowwise fit, each row's log odds of being wrong
     _local_scale: Tensor | None = None
     _penalty: Tensor | None = None
 
@@ -54,14 +61,19 @@ class RegressionResult(Result):
             raise ValueError(f"`y` must have {len(self.weight)} outputs, as in the fit, got {targets.shape[1]}.")
         own = self.to(targets.device)
         residuals = (targets.double() - data.rows.linear(own.weight, own.bias)).to(self.fitted.dtype)
-        mask, suspicion, residuals = (
-            to_device(part.reshape(-1, *shape), data.device)
-            for part in (*own._judge_rows(data.rows, targets), residuals)
+        mask, suspicion = own._judge_rows(data.rows, targets)
+        labelled = torch.ones_like(mask) if self._pairs is None else ~targets.isnan()
+        mask, labelled, residuals = (
+            to_device(part.reshape(-1, *shape), data.device) for part in (mask & labelled, labelled, residuals)
         )
-        return Verdict(mask=mask, labelled=torch.ones_like(mask), suspicion=suspicion, residuals=residuals)
+        suspicion = to_device(suspicion.reshape(mask.shape) if self._pairs is None else suspicion[:, 0], data.device)
+        return Verdict(mask=mask, labelled=labelled, suspicion=suspicion, residuals=residuals)
 
     def _judge_rows(self, rows: Rows, y: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mask and the suspicion of checked `(rows, outputs)` targets on this device, with no host sync."""
+        if self._pairs is not None:
+            odds = self._pairs.judge(rows, y)[:, None]
+            return (odds < 0).expand_as(y), odds
         mask, scaled = (self._cuts or self._cuts_from_kept_rows()).judge(rows, y.double().T)
         return mask.T, self._suspicion(scaled.T)
 
@@ -78,10 +90,23 @@ class RegressionResult(Result):
 
     def _verdict(self) -> Verdict:
         labelled = self.present.view(-1, *(1,) * (self.mask.ndim - 1)).expand_as(self.mask)
+        if self._odds is not None:
+            return Verdict(mask=self.mask, labelled=labelled & ~self.targets.isnan(), suspicion=self._odds)
         scaled = self.residuals if self._local_scale is None else self.residuals / self._local_scale
         return Verdict(mask=self.mask, labelled=labelled, suspicion=self._suspicion(scaled))
 
+    def _findings(self, suspects: int) -> dict[str, str]:
+        if self._odds is not None:
+            found = f"{len(self.suspects()):,} rows hold targets that do not go with their features"
+            return {"suspects": found, "outliers": "rowwise: a row's outputs are kept or dropped together"}
+        several = {"outliers": "cellwise: each output is judged alone"} if len(self.scale) > 1 else {}
+        return super()._findings(suspects) | several
+
     def _table(self) -> dict[str, Array]:
+        if self._odds is not None:
+            missing = self.targets.isnan()
+            scores = self._odds.where(self.present & ~missing.all(1), torch.nan)
+            return {"score": scores, "missing": missing.sum(1), "kept": self.mask.any(1)}
         scores = self._verdict().suspicion.exp().where(~self.residuals.isnan(), torch.nan)
         return {"given": self.targets, "predicted": self.fitted, "score": scores}
 
@@ -121,5 +146,36 @@ def regression_result(
         _cuts=solution.cuts,
         _penalty=solution.penalty.to(rows.dtype),
         _local_scale=None if solution.local_scale is None else like_y(data.expand(solution.local_scale.T, 1.0)),
+        **data.described(),
+    )
+
+
+def rowwise_result(data: Dataset, given: Tensor, solution: RowwiseSolution, history: list[Any]) -> RegressionResult:
+    rows = data.rows
+    weight, bias = solution.weight.to(rows.dtype).contiguous(), solution.bias.to(rows.dtype)
+    odds, fitted = data.expand(solution.odds, torch.inf), data.every_row.linear(weight, bias)
+    mask = given.isnan().logical_not_().logical_and_((odds < 0)[:, None])
+    sums = fitted.new_zeros(2, len(bias), dtype=torch.float64)
+    for place in row_slices(len(given), len(bias), rows.device):
+        squares = (given[place] - fitted[place]).masked_fill_(~mask[place], 0.0).square_()
+        sums += torch.stack([squares.sum(0), mask[place].sum(0, dtype=squares.dtype)])
+    squares, counts = rows.group.sum(sums)
+    scale = (squares / (counts - solution.freedom).clamp(min=1)).sqrt()
+    return RegressionResult(
+        weight=weight,
+        bias=bias,
+        mask=mask,
+        present=data.present,
+        noise_fraction=int(rows.group.sum((solution.odds >= 0).sum())) / rows.total,
+        converged=solution.converged,
+        history=history,
+        targets=given.to(torch.promote_types(given.dtype, rows.dtype), copy=True),
+        fitted=fitted,
+        scale=scale.to(rows.dtype),
+        standard_errors=torch.outer(scale, solution.unit_errors).to(rows.dtype),
+        outliers="rowwise",
+        _pairs=solution.model,
+        _odds=odds,
+        _penalty=solution.penalty.to(rows.dtype)[None],
         **data.described(),
     )

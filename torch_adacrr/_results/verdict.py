@@ -16,7 +16,8 @@ class Verdict:
     Attributes:
         mask: Shaped like `y`, and `True` for the labels to keep. A label that the fit never saw is masked.
         labelled: Shaped like `mask`, and `False` where there was no label. Those are neither kept nor suspected.
-        suspicion: Shaped like `mask`, and higher for a label that is more likely wrong.
+        suspicion: Shaped like `mask`, and higher for a label that is more likely wrong. After a rowwise fit it is
+            one number for each row: the log odds that the row is wrong.
         confidence: For classes and tags, the probability that each given label is right.
         suggested: For classes and tags, the label to use: the given one, unless another is more likely.
         alternative: For classes, the likeliest class other than the given one.
@@ -37,7 +38,8 @@ class Verdict:
             check_integer("k", k, 0)
         wrong = as_columns(self.labelled) & ~as_columns(self.mask)
         rows = wrong.any(1).nonzero()[:, 0]
-        worst = as_columns(self.suspicion).where(wrong, -torch.inf)[rows].amax(1)
+        suspicion = as_columns(self.suspicion)[rows]
+        worst = (suspicion if suspicion.shape[1] == 1 else suspicion.where(wrong[rows], -torch.inf)).amax(1)
         return rows[worst.argsort(descending=True, stable=True)][:k]
 
     def __repr__(self) -> str:

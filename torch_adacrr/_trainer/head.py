@@ -26,13 +26,6 @@ def pruned(weight: Tensor, variances: Tensor, count: int | None) -> Tensor:
     return torch.zeros_like(weight).scatter_(1, columns, weight.gather(1, columns))
 
 
-def labels_of(result: Any, by_number: bool) -> Tensor:
-    """Return the labels that were fitted, as a step takes them. Votes and shares become their commonest label."""
-    if result.task == "classification":
-        return result.classes.long()[result.given_index] if by_number else result.given_index
-    return result.targets if result.task == "regression" else result.given.float().where(result.given >= 0, torch.nan)
-
-
 def head_from(result: Result, outputs: int, numbers: Any = None) -> Head:
     """Return the result's head with this many `outputs`, if it can be. `numbers` are its classes' outputs, if given."""
     weight, bias = result.weight, result.bias
@@ -47,14 +40,11 @@ def head_from(result: Result, outputs: int, numbers: Any = None) -> Head:
     return absent_weight.index_copy_(0, classes.long(), weight), absent_bias.index_copy_(0, classes.long(), bias)
 
 
-def check_features(expected: int, features: int) -> None:
-    if expected != features:
-        raise ValueError(f"`X` must have the head's {expected} features, got {features}.")
-
-
-def check_device(head: nn.Linear, device: torch.device) -> None:
-    if head.weight.device != device:
-        raise ValueError(f"`X` and `head` must be on the same device, got {device} and {head.weight.device}.")
+def check_inputs(features: int, X: Tensor, *devices: torch.device) -> None:
+    if features != X.shape[1]:
+        raise ValueError(f"`X` must have the head's {features} features, got {X.shape[1]}.")
+    if len(set(devices)) > 1:
+        raise ValueError(f"`X` and `head` must be on the same device, got {devices[0]} and {devices[1]}.")
 
 
 def check_shape(weight: Tensor, outputs: int, features: int) -> None:

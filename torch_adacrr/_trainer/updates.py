@@ -12,9 +12,10 @@ from .._core.checks import check_side
 from .._core.numerics import converted
 from .._core.record import Record
 from .._filter.row_filter import RowFilter
+from .._filter.stored_fit import StoredFit
 from .._loop.options import Options
 from . import paper
-from .head import Head, head_from
+from .head import Head, head_from, predict
 from .least_squares import KeptRows
 from .losses import Loss
 from .whitened import Whitening, better_start
@@ -87,16 +88,14 @@ class Updates(Record):
         if fit is not None and not batch.own_mask and (kept is None or self.revision != row_filter.revision):
             stored, y, mask = (part.to(X.device) for part in row_filter.stored_rows())
             columns = converted(fit.result.weight, X).abs().topk(options.sparsity or 0).indices if sparse else None
-            kept = KeptRows.none(stored.to(X.dtype), outputs, outputs, intercept, columns).add(
-                stored, y, mask, intercept
-            )
+            groups = 1 if fit.result.outliers == "rowwise" else outputs
+            kept = KeptRows.none(stored.to(X.dtype), groups, outputs, intercept, columns)
+            kept = kept.add(*_by_group(kept, fit, stored.to(X.dtype), y.to(X.dtype), mask), intercept)
             kept = replace(kept, penalty=_tuned_penalty(row_filter, X) if memory else None)
-        elif kept is not None or fit is not None or batch.own_mask:
-            kept = kept or KeptRows.none(X, outputs, outputs, intercept)
-            new = torch.from_numpy(batch.new | (memory == 0)).to(X.device)
-            kept = kept.add(X, batch.loss.targets, batch.mask & new[:, None], intercept, memory)
         else:
-            return self, head
+            kept = kept or KeptRows.none(X, outputs, outputs, intercept)
+            new = batch.mask & torch.from_numpy(batch.new | (memory == 0)).to(X.device)[:, None]
+            kept = kept.add(*_by_group(kept, fit, X, batch.loss.targets, new), intercept, memory)
         if batch.own_mask and memory and options.schedule is None and options.l2 == "auto":
             damping = (X.shape[1] + 1 - kept.count / ROWS_PER_WEIGHT).clamp(min=0)
         return replace(self, kept=kept, revision=row_filter.revision), kept.solve(head, options, damping)
@@ -112,6 +111,16 @@ class Updates(Record):
         ridge = penalty * len(X) / max(min(self.rows + self.unstored, memory), len(X))
         head = whitening.step(X, loss, mask, head, options, ridge, min(self.stepped - len(X), memory))
         return replace(self, whitening=whitening), head
+
+
+def _by_group(
+    kept: KeptRows, fit: StoredFit | None, X: Tensor, y: Tensor, mask: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Where the outputs share a mask, a kept row's missing output is taken to be what the last fit predicts."""
+    if fit is None or len(kept.factor) == y.shape[1]:
+        return X, y, mask
+    head = converted(fit.result.weight, X), converted(fit.result.bias, X)
+    return X, y.where(mask, predict(X, head)), mask.any(1, keepdim=True)
 
 
 def _tuned_penalty(row_filter: RowFilter, like: Tensor) -> Tensor:

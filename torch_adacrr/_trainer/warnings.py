@@ -21,6 +21,8 @@ def unused_options(options: Options, has_mask_fn: bool, has_memory: bool, call: 
         reasons["memory"] = "Under `mask_fn` or a schedule, a sparse or a plain gradient step uses only its own batch"
     if descends and call == "mask":
         reasons["update"] = "It chooses how the head moves"
+    if options.outliers != "auto" and call != "fit" and (not real or (own_mask and call == "step")):
+        reasons["outliers"] = "It is for the default mask of real targets"
     if has_mask_fn and call != "step":
         reasons["mask_fn"] = "It masks the head's residuals in `step`"
     return (f"`{name}` does not apply to this call of `{call}`. {why}." for name, why in reasons.items())
