@@ -98,7 +98,7 @@ def fit(
             re-iterable of `(X, y)` batches, such as a `DataLoader`, with `y` left out.
         y: Class labels `(rows,)`, `Votes`, shares of votes `(rows, classes)`, 0/1 tags `(rows, tags)`, a list of
             tags for each row, or real targets `(rows,)` or `(rows, outputs)`. `None` or NaN is no label, and a NaN
-            target is a dropped row.
+            target is left out.
         task: `"regression"`, `"classification"` or `"multilabel"`. `"auto"` takes floats as regression, a boolean
             matrix as tags, and integers, booleans and strings as classes. Where in doubt it raises or warns.
         update: `"fc"` solves for the kept rows at each iteration. `"gd"` takes one gradient step, and is slower.

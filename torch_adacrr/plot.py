@@ -53,7 +53,7 @@ def _row_residuals(result: RegressionResult, ax: Axes) -> Axes:
     for chosen, name, colour in ((judged & ~kept, "dropped", _DROPPED), (kept, "kept", _KEPT)):
         x, y = (values[chosen[::step]].numpy() for values in (odds, sizes))
         ax.scatter(x, y, s=6, color=colour, alpha=0.5, linewidths=0, label=f"{name} ({int(chosen.sum()):,})")
-    ax.set(xlabel="log odds that the row is wrong", ylabel="root mean square residual / noise level", yscale="log")
+    ax.set(xlabel="log odds that the row is wrong", ylabel="root mean square residual / noise level")
     ax.legend(markerscale=3, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     return ax
 
@@ -70,7 +70,8 @@ def convergence(result: Result, ax: Axes | None = None) -> Axes:
     regression = isinstance(result, RegressionResult)
     if regression and (losses > 0).all():
         ax.set_yscale("log")
-    ax.set(xlabel="iteration", ylabel="noise level of the kept rows" if regression else "held-out cross-entropy")
+    unit = ", in standardised targets" * (getattr(result, "outliers", "") == "rowwise")
+    ax.set(xlabel="iteration", ylabel=f"noise level of the kept rows{unit}" if regression else "held-out cross-entropy")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
     share = ax.twinx()

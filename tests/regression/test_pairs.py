@@ -79,6 +79,19 @@ def test_wild_rows_and_outputs_in_other_units():
     )
 
 
+@pytest.mark.parametrize("share", [0.1, 0.4, 0.6])
+def test_targets_that_were_filled_with_zeros(share):
+    filled = torch.arange(1000) % 10 < 10 * share
+    result = fit(X, vector_pairs(0.0)[1] * ~filled[:, None])
+    assert result.outliers == "rowwise" and agreement(result.mask.any(1), ~filled) > 0.98
+
+
+def test_targets_that_are_the_vectors_of_a_few_classes():
+    features, y, truth = noisy_blobs(classes=8)
+    result = fit(features, WEIGHT.T[y])
+    assert result.outliers == "rowwise" and agreement(result.mask.any(1), y == truth) > 0.95
+
+
 def test_a_missing_output_is_not_a_wrong_row():
     gaps = torch.rand(Y.shape, generator=torch.Generator().manual_seed(2)) < torch.linspace(0, 0.5, 24)
     gaps[7] = True

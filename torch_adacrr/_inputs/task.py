@@ -144,7 +144,7 @@ def _summarise(y: Array) -> _Shard:
     values = to_tensor(y)
     kind, shares = "boolean" if values.dtype == torch.bool else "integer", False
     if values.ndim == 2 and values.numel() and kind == "integer":
-        shares = not ((values.amin(1) < 0) | ((values.sum(1) - 1).abs() > SHARE_SLACK)).any()
+        shares = not ((values < 0).any(1) | ((values.sum(1) - 1).abs() > SHARE_SLACK)).any()
     if values.is_floating_point():
         if any((part.frac().abs() > 0).any() for part in (values[:64], values)):  # the first rows mostly settle it
             return _Shard(len(y), "real", {}, shares)

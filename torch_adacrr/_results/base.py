@@ -85,8 +85,8 @@ class Result(Record, ABC):
         """One row per sample: `given`, `predicted`, `score` and `kept`. With several outputs or tags, one set each.
 
         The score is the residual in noise levels for regression, and `confidence` for classes and tags. A rowwise fit
-        gives one `score` and one `kept` for each row, and counts its `missing` outputs. That score is the log odds that
-        the row is wrong.
+        gives each row only a `score`, a `kept` and its count of `missing` outputs. That score is the log odds that the
+        row is wrong.
         """
         table: dict[str, Any] = {}
         (own := self._table()).setdefault("kept", self.mask)

@@ -98,6 +98,8 @@ class RegressionResult(Result):
     def _findings(self, suspects: int) -> dict[str, str]:
         if self._odds is not None:
             found = f"{len(self.suspects()):,} rows hold targets that do not go with their features"
+            if self._pairs is not None and self._pairs.log_shares[1].isinf():
+                found = f"{len(self.suspects()):,} rows are wild. The features cannot show which pairs are mismatched"
             return {"suspects": found, "outliers": "rowwise: a row's outputs are kept or dropped together"}
         several = {"outliers": "cellwise: each output is judged alone"} if len(self.scale) > 1 else {}
         return super()._findings(suspects) | several

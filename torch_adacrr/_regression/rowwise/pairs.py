@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..._core.numerics import count_alike
 from ..._core.record import Record
 from ..._loop.iteration import Outcome
+from ..._rows.fingerprint import row_hashes
 from ..._rows.rows import Rows
 from .ridge import Columns, Ridge, sums_of
 
@@ -86,11 +88,15 @@ class PairSearch:
         self.X, self.y, self.row_weights, self.columns, self.intercept = X, y, row_weights, columns, intercept
         self.rounds = 0
         self.usable = y.isfinite().any(1) & ~y.isinf().any(1)
-        start = _ordinary_rows(y, self.usable)
+        # A flat map fits rows that share one target exactly, as when it was filled with zeros. So those count less.
+        copies = count_alike(row_hashes(y + 0.0))  # which turns -0.0 into 0.0
+        self.say = copies.to(X.dtype).rsqrt()
+        start = _ordinary_rows(y, self.usable, self.usable & (copies == 1))
         targets = Columns.of(y[start].to(X.dtype), intercept)
         filled = targets.standardise(y[start]).nan_to_num_(0.0)
-        count = min(AXES, len(filled) // ROWS_PER_AXIS + 1)
-        axes = torch.linalg.eigh((filled.T @ filled).double()).eigenvectors[:, -count:].to(X.dtype)
+        values, axes = torch.linalg.eigh((filled.T @ filled).double())
+        count = min(AXES, len(filled) // ROWS_PER_AXIS + 1, max(int((values > 1e-5 * values.mean()).sum()), 1))
+        axes = axes[:, -count:].to(X.dtype)
         zeros, shares = axes.new_zeros(axes.shape[1]), axes.new_tensor(FIRST_SHARES)
         self.model = PairModel(targets, axes, zeros, zeros, zeros, zeros, shares.log())
         self.mask, self.predicted = start.to(X.dtype), zeros.expand(len(X), -1)
@@ -122,14 +128,14 @@ class PairSearch:
 
     def _refit(self) -> None:
         """Fit the ridge, predict each row without its own target, and measure both spreads on the right pairs."""
-        weights, counted = self.mask * self.row_weights, (self.mask > 1e-6)[:, None]
+        weights, counted = self.mask * self.say * self.row_weights, (self.mask > 1e-6)[:, None]
         Z = (self.predicted + self.residual).where(counted, 0.0)  # which fills a missing output with its prediction
         sums = sums_of(self.X, Z, weights)
         ridge = Ridge.of(sums, self.mask.sum(), self.intercept, None, torch.finfo(Z.dtype).eps)
         head, leverages = ridge.head(sums), ridge.leverages(self.X, weights).clamp(max=0.999)[:, None]
         self.predicted = (torch.addmm(head[-1].to(Z), self.X, head[:-1].to(Z)) - leverages * Z) / (1 - leverages)
 
-        shares = self.mask / self.mask.sum().clamp(min=1e-30)
+        shares = self.mask * self.say / (self.mask @ self.say).clamp(min=1e-30)
         weight, bias = (part.to(Z.dtype) for part in self.columns.to_raw(head))
         self.model = replace(self.model, weight=weight, bias=bias, mean=shares @ Z)
         self.residual, self.centred, self.known = self.model.departures(self.y, self.predicted)
@@ -141,12 +147,16 @@ class PairSearch:
         self.model = replace(self.model, variances=variances + 1e-6 * anyone.mean() + 1e-30)
 
 
-def _ordinary_rows(y: Tensor, usable: Tensor) -> Tensor:
-    """Return the rows to start from: those at most three times as far from the median as the nearest fifth lie."""
-    few = y[usable][:: len(y) // 512 + 1].double()
+def _ordinary_rows(y: Tensor, usable: Tensor, distinct: Tensor) -> Tensor:
+    """Return the rows to start from: those at most three times as far from the median as the nearest fifth lie.
+
+    Those measures are taken on the `distinct` targets.
+    """
+    distinct = distinct if distinct.sum() > 2 else usable
+    few = y[distinct][:: int(distinct.sum()) // 512 + 1].double()
     ordered = few.nan_to_num(math.inf).sort(0).values
     centre = ordered.gather(0, (~few.isnan()).sum(0, keepdim=True) // 2).nan_to_num(0.0, 0.0)
     scale = (few - centre).abs().nanmean(0)
     distances = ((y - centre.to(y)) / scale.where(scale > 0, 1.0).to(y)).square_().nanmean(1).where(usable, math.inf)
-    positive = distances[usable & (distances > 0)].sort().values
+    positive = distances[distinct & (distances > 0)].sort().values
     return usable if not len(positive) else distances <= 9 * positive[len(positive) // 5]

@@ -23,7 +23,10 @@ SAMPLE_ROWS_PER_FEATURE, SAMPLE_ROWS = 24, (8192, 20_000)
 LEAST_EVIDENCE = 1.0
 # Missing outputs are filled with the head's predictions, until it moves by less than this share or this many times.
 FILLING_TOLERANCE, FILLINGS = 1e-4, 100
-UNPREDICTABLE = "The features say too little of the targets to show mismatched pairs, so only wild rows were dropped."
+UNPREDICTABLE = (
+    "The features say too little of the targets to show mismatched pairs, or the right pairs are too few. So only wild "
+    "rows were dropped."
+)
 
 
 class RowwiseSolution(NamedTuple):
