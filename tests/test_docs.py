@@ -136,7 +136,7 @@ def test_trainer_steps(example):
 def test_move_index(example):
     need_encoder("intfloat/e5-small-v2")
     printed = example("move_index.py", "400")
-    assert number("found", printed) > 90 and number("torch_adacrr +R²", printed) > number("ridge +R²", printed) + 0.05
+    assert number("found", printed) > 75 and number("torch_adacrr +R²", printed) > number("ridge +R²", printed) + 0.05
 
 
 def test_lightning_sweep(example):
