@@ -1,6 +1,7 @@
 """What a regression fit returns. Pickled results name this module, so it stays here."""
 
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from .._core.record import Record
 from .._rows.rows import Rows
 from .local_scale import LocalScale
+from .special.tied_groups import TiedGroups
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,7 @@ class Cuts(Record):
     tied_values: Tensor
     tied_reach: Tensor  # negative for a fill value
     local_scale: LocalScale | None = None
+    groups: TiedGroups | None = None
 
     def judge(self, rows: Rows, y: Tensor) -> tuple[Tensor, Tensor]:
         """For new `(outputs, rows)` targets: the mask, and the residuals over their local scale."""
@@ -34,7 +37,11 @@ class Cuts(Record):
         tied = y[:, None].isclose(self.tied_values[..., None].to(y), rtol=1e-7, atol=0)
         reach = (tied * self.tied_reach[..., None]).sum(1)
         judged = scaled.masked_fill(residuals.abs() <= reach.maximum(self.floor), 0.0).masked_fill(reach < 0, torch.inf)
-        return judged.abs() < self.width, scaled
+        mask = judged.abs() < self.width
+        if self.groups is not None:
+            grouped, right = self.groups.judge(rows, y)
+            mask = right.where(grouped, mask)
+        return mask, scaled
 
 
 class Solution(NamedTuple):
@@ -55,14 +62,17 @@ class Solution(NamedTuple):
             return parts[0]
         tensors = [torch.cat(field) for field in list(zip(*parts, strict=True))[:-2]]
         cuts = [
-            torch.cat(field) for field in zip(*(list(vars(part.cuts).values())[:-1] for part in parts), strict=True)
+            torch.cat(field) for field in zip(*(list(vars(part.cuts).values())[:-2] for part in parts), strict=True)
         ]
+        firsts = accumulate((len(part.bias) for part in parts), initial=0)
+        found = zip((part.cuts.groups for part in parts), firsts, strict=False)
+        groups = TiedGroups.join([own.from_output(first) for own, first in found if own])
         example = next((part.cuts.local_scale for part in parts if part.cuts.local_scale), None)
         if example is None:
-            return cls(*tensors, Cuts(*cuts), None)  # type: ignore[arg-type, call-arg]
+            return cls(*tensors, Cuts(*cuts, None, groups), None)  # type: ignore[arg-type, call-arg]
         models = [vars(part.cuts.local_scale or example.even(len(part.bias))).values() for part in parts]
         scales = [
             torch.ones_like(part.fitted).float() if part.local_scale is None else part.local_scale for part in parts
         ]
         model = LocalScale(*map(torch.cat, zip(*models, strict=True)))
-        return cls(*tensors, Cuts(*cuts, model), torch.cat(scales))  # type: ignore[arg-type, call-arg]
+        return cls(*tensors, Cuts(*cuts, model, groups), torch.cat(scales))  # type: ignore[arg-type, call-arg]

@@ -23,7 +23,7 @@ from .search.stages import Search
 from .search.starting_error import starting_error
 from .solution import Solution
 from .special.targets import SUMMARY_ROWS, Targets
-from .summary.doubts import doubts, flat_fit_doubts
+from .summary.doubts import doubts, flat_fit_doubts, lost_category_doubts
 from .summary.estimates import summarise
 
 # On a tall X the search runs on a sample of this many rows per feature. X is tall if it has `TALL` times as many.
@@ -86,6 +86,7 @@ def solve(
         if options.schedule is None:
             search.include_censored()
         search.shrink_faint_columns()
+        monitor.doubts.extend(lost_category_doubts(search))
         monitor.doubts.extend(flat_fit_doubts(search))
         parts.append(summarise(search))
         converged &= search.converged

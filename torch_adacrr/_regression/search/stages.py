@@ -14,12 +14,13 @@ from ..special.faint_columns import shrink_faint_columns
 from ..special.far_rows import far_and_wrong
 from ..special.long_tail import tail_end
 from ..special.targets import SUMMARY_ROWS
+from ..special.tied_groups import TiedGroups, find_tied_groups
 from ..special.ties import GRID_STEPS
 from ..special.uneven_noise import fit_local_scale, scale_of_rows
 from .descent import Descent, Regression, Rule, State
 from .restarts import choose_fit
 from .rules import Automatic, Fixed, has_few_rows
-from .starts import Start, dropped_rows_start, other_starts, plainly_right
+from .starts import TEST_DEVIATIONS, Start, dropped_rows_start, other_starts, plainly_right
 
 # The first fit of the local scale takes in residuals of up to this many cuts.
 FIRST_REACH = 16
@@ -30,10 +31,14 @@ MOVE_NOISE, MOVE_VARIANCES = 0.1, 10
 class Search:
     def __init__(self, problem: Regression, monitor: Monitor, state: State) -> None:
         self.problem, self.monitor, self.state = problem, monitor, state
-        self.converged, self.lost_category, self.contested = True, False, False
+        self.converged, self.contested = True, False
+        self.lost: Tensor | None = None  # the rows of categories in which no two agree
         self.plain = False  # whether the first descent was plainly right
         self.local_scale: LocalScale | None = None
         self.judging: Tensor | None = None  # the coefficients behind the verdicts, if not the last
+        self.given = problem.targets.y  # before any is set aside as wrong
+        self.groups: TiedGroups | None = None
+        self.grouped = torch.zeros_like(state.mask)
 
     def find_clean_rows(self) -> None:
         """Descend, and then try the other starts unless that descent is plainly right."""
@@ -68,7 +73,7 @@ class Search:
         if problem.design.indicators is None or not isinstance(problem.update, DenseUpdate) or not self.converged:
             return
         mask, lost = largest_groups(problem.design, problem.in_cuts(state), state.mask)
-        self.lost_category = bool(problem.count(lost).any())
+        self.lost = lost
         if problem.count(mask != state.mask).any():
             problem.targets = replace(problem.targets, y=problem.targets.y.masked_fill(lost, math.nan))
             self.state = problem.least_squares(replace(state, mask=mask))
@@ -148,16 +153,27 @@ class Search:
             self.settle(rule, "penalty")
 
     def include_censored(self) -> None:
-        """Rows at a cap are right, but on no line. So the others were judged without them, and they join only now."""
-        problem, ties = self.problem, self.problem.targets.ties
-        if ties is not None and ties.reach.any():
-            self.judging, targets = self.state.theta, problem.targets
+        """Rows at a cap or in a tied group are right, but on no line. So they join once the others are judged."""
+        problem, ties, mask = self.problem, self.problem.targets.ties, self.state.mask
+        if ties is None:
+            return
+        targets, capped = problem.targets, bool(ties.reach.any())
+        if capped:
             at_value = targets.censored[:, None] == ties.values[..., None]
             fills = _unrelated_values(problem, self.state, at_value)
             ties, restored = ties._replace(reach=ties.reach * ~fills), (at_value & ~fills[..., None]).any(1)
             problem.targets = replace(targets, y=targets.censored.where(restored, targets.y), ties=ties)
             reach = (problem.targets.tied() * ties.reach[..., None]).amax(1)
-            mask = self.state.mask | (problem.residuals(self.state).abs() <= reach)
+            mask = mask | (problem.residuals(self.state).abs() <= reach)
+        if problem.design.indicators is not None and isinstance(problem.update, DenseUpdate) and self.converged:
+            y = self.given.where(targets.censored.isnan(), targets.censored)
+            self.groups = find_tied_groups(problem.design, y, mask, TEST_DEVIATIONS)
+            if self.groups is not None:
+                self.grouped, right = self.groups.judge(problem.design.rows, y)
+                problem.targets = replace(problem.targets, y=y.where(right, problem.targets.y))
+                mask = right.where(self.grouped, mask)
+        if capped or self.groups is not None:
+            self.judging = self.state.theta
             self.settle(Fixed(mask), "censored rows")
             self.tune(Fixed(mask))
 

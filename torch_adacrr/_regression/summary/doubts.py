@@ -45,11 +45,6 @@ def doubts(search: Search) -> Iterator[FitWarning]:
             "of a skewed target, and not errors. Plot `residuals`, and if so fit the target's logarithm, or use plain "
             "ridge."
         )
-    if search.lost_category:
-        yield FitWarning(
-            "Every row of some kind was dropped, such as one category of a one-hot column. No two of them agree on "
-            "its weight, so do not trust the predictions for such rows: `suspects()` lists them."
-        )
     if values := [row[2] for row in table if not math.isnan(row[2])]:
         yield FitWarning(
             f"Most targets are exactly {values[0]:.6g}, and the rest are continuous. That value was taken as real. If "
@@ -59,6 +54,15 @@ def doubts(search: Search) -> Iterator[FitWarning]:
         yield FitWarning(
             f"The fit kept {too_few[0]:.0f} of {design.rows.total} rows, no more than it has parameters, so it cannot "
             "tell wrong targets from right ones. Use l2='auto', `sparsity`, more rows or a wider `schedule`."
+        )
+
+
+def lost_category_doubts(search: Search) -> Iterator[FitWarning]:
+    """Warn of a category that has no kept row, even now that the tied groups have joined."""
+    if search.lost is not None and search.problem.count(search.lost & ~search.grouped).any():
+        yield FitWarning(
+            "Every row of some kind was dropped, such as one category of a one-hot column. No two of them agree on "
+            "its weight, so do not trust the predictions for such rows: `suspects()` lists them."
         )
 
 

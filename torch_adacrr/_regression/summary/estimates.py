@@ -1,5 +1,7 @@
 """The estimates of a finished search: weights, standard errors, and the cuts that judge new rows."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -19,10 +21,13 @@ def summarise(search: Search) -> Solution:
 
     floor, none = targets.floor(state.theta), unit.new_full((len(unit), 3), torch.nan)
     values, reach = (none, none.nan_to_num(0.0)) if targets.ties is None else (targets.ties.values, targets.ties.reach)
-    if targets.ties is not None:  # a fill value has no kept row
-        reach = reach.where(design.group.sum((targets.tied() & state.mask[:, None]).sum(2)) > 0, -1.0)
+    if targets.ties is not None:  # a fill value has no kept row outside the tied groups
+        reach = reach.where(
+            design.group.sum((targets.tied() & (state.mask & ~search.grouped)[:, None]).sum(2)) > 0, -1.0
+        )
     line = design.to_raw((state.theta if search.judging is None else search.judging) * unit)
-    cuts = Cuts(*line, state.cut * unit, floor * unit, values * unit, reach * unit, search.local_scale)
+    groups = search.groups and replace(search.groups, values=search.groups.values * unit[search.groups.outputs, 0])
+    cuts = Cuts(*line, state.cut * unit, floor * unit, values * unit, reach * unit, search.local_scale, groups)
     fitted, scale = problem.fitted(state) * unit, (noise.sqrt() * unit)[:, 0]
     tuned = problem.update.tuned if isinstance(problem.update, DenseUpdate) else None
     penalty = (state.kept * (0.0 if tuned is None else tuned))[:, 0]
