@@ -16,6 +16,10 @@ from .votes import Votes
 
 # Floats that take no more than this many whole values look like labels or ratings.
 FEW_VALUES = 20
+# Amounts take at least this many values, and the largest has fewer than this many rows.
+LEAST_AMOUNTS, RARE_ROWS = 8, 5
+# Past the commonest amount, the logarithms of rank and count have a correlation of at least this size.
+SMOOTH_TAIL = 0.75
 # Shares of a whole add up to within this of 1.
 SHARE_SLACK = 0.05
 # As in torch's losses, this is no label.
@@ -111,6 +115,13 @@ def read_task(
         raise _unclear(
             f"holds integers that are mostly distinct, or too many for classes ({distinct:,} in {rows:,} rows)"
         )
+    if _like_amounts(tally):
+        doubts.append(
+            FitWarning(
+                f"`y` holds whole numbers that thin out towards {max(tally):,}, as counts do, but they were fitted as "
+                f"{distinct:,} classes. Pass task='regression' for amounts, or task='classification' for classes."
+            )
+        )
     return "classification"
 
 
@@ -128,6 +139,25 @@ def row_shape(y: Array, group: Group) -> tuple[int, ...]:
     if len(shapes) > 1:
         raise ValueError(f"`y` must have rows of one shape on every rank, got {sorted(shapes)}.")
     return shapes.pop()
+
+
+def _like_amounts(tally: dict[float, int]) -> bool:
+    """Return whether the values thin out smoothly into a tail of rare ones. A list of classes ends abruptly."""
+    pairs = sorted(pair for pair in tally.items() if pair[0] >= 0)  # a negative one may mean no label
+    if len(pairs) < LEAST_AMOUNTS:
+        return False
+    values, counts = np.array(pairs, dtype=float).T
+    peak, span = int(counts.argmax()), values[-1] - values[0]
+    tail = np.log(counts[peak:])
+    if len(tail) < LEAST_AMOUNTS / 2 or counts[-1] >= RARE_ROWS or counts[peak] < 2 * RARE_ROWS:
+        return False
+    # Classes that are numbered by frequency thin out too, but from the first number on and without a gap.
+    by_frequency = span == len(values) - 1 and counts[peak] - counts[0] < 3 * np.sqrt(counts[peak])
+    third, last = np.histogram(values, 4, weights=counts)[0][2:]
+    smooth = np.corrcoef(np.log1p(np.arange(len(tail))), tail)[0, 1] < -SMOOTH_TAIL
+    rising = np.maximum.accumulate(counts[: peak + 1])
+    one_peak = (rising - counts[: peak + 1] <= 5 * np.sqrt(rising)).all()
+    return bool(not by_frequency and smooth and one_peak and (2 * last < third or last < RARE_ROWS))
 
 
 def _is_binary(y: Array) -> bool:
