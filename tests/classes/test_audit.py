@@ -167,3 +167,15 @@ def test_the_rows_of_a_category_are_no_copies():
     _, y, truth = noisy_blobs(rows=600, classes=3)
     X = torch.eye(3)[truth]
     assert fit(X, y, verified=answers(fit(X, y).to_verify(50), truth)).audit.rows == 50
+
+
+def test_added_rows_that_widen_the_audit_are_named_and_offered_first():
+    verified = answers(fit(X[:1000], Y[:1000]).to_verify(100))
+    verified[next(iter(verified))] = None
+    assert "looked at" not in str(fit(X[:1000], Y[:1000], verified=verified))
+    grown = fit(X, Y, verified=verified)
+    rows = grown.to_verify(grown.audit.unchecked)
+    assert len(rows) > 5 and (rows >= 1000).all() and f"to_verify({len(rows)})" in str(grown)
+    mended = fit(X, Y, verified=verified | answers(rows)).audit
+    assert not mended.unchecked
+    assert mended.noise.high - mended.noise.low < 0.7 * (grown.audit.noise.high - grown.audit.noise.low)

@@ -92,6 +92,7 @@ class ClassificationResult(LabelResult):
 
         The first are a fair sample, which gives the `audit`. Once 50 of those are answered, two rows in three are the
         ones in most doubt, which help the head most. So check them in order, in a few batches, and refit in between.
+        Any rows that the fair sample lacks, which `audit.unchecked` counts, come before all others.
         """
         check_integer("k", k, 0)
         order = self._review_order
@@ -183,7 +184,7 @@ class ClassificationResult(LabelResult):
                 | ({"verified": f"{checked:,} rows"} if checked else {})
                 | {"next": advice}
             )
-        return {
+        findings = {
             "suspects": f"{suspects:,}",
             **changed,
             "verified": f"{checked:,} rows. The fair sample has {audit.rows:,}, and gives these 95% intervals:",
@@ -191,6 +192,14 @@ class ClassificationResult(LabelResult):
             "remaining": f"{audit.remaining} of the suggested labels are wrong",
             "accuracy": f"{audit.accuracy} of new rows get their true class from the head",
         }
+        if audit.unchecked:
+            offer = f"{'callback.' * self._of_callback}to_verify({audit.unchecked})"
+            findings["next"] = (
+                f"Nobody has looked at {audit.unchecked:,} of the fair sample's rows, as happens when rows are added "
+                f"or passed over. Each counts as both right and wrong, which widens the intervals. Check {offer} to "
+                "narrow them."
+            )
+        return findings
 
     def _alternatives(self) -> Tensor:
         if self._alternative_index is None:

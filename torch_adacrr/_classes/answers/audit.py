@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._core.intervals import LEAST_ANSWERS, Interval, share_interval
 from ..._core.numerics import count_alike
 from ..._core.record import Record
-from ..labels.forms import Labels, confidence
+from ..labels.forms import NOT_VERIFIED, Labels, confidence
 from ..sample import FOLDS
 
 # A few weights of the model were tuned on these same answers. Each is charged as Akaike's final prediction error does.
@@ -26,12 +26,14 @@ class Audit(Record):
         noise: The share of the given labels that are wrong.
         remaining: The share of the `suggested` labels that are still wrong, over the rows that have a given label.
         accuracy: The head's accuracy against true labels, on new rows like these.
+        unchecked: How many rows of the fair sample nobody has looked at. They widen the intervals until checked.
     """
 
     rows: int
     noise: Interval
     remaining: Interval
     accuracy: Interval
+    unchecked: int = 0
 
 
 class Counts(NamedTuple):
@@ -62,7 +64,7 @@ def take_audit(labels: Labels, guesses: Guesses, fair: Tensor, drawn: Tensor, co
     Rows with the same number in `copies` are copies of each other.
     """
     given, answers = labels.given[:, 0], labels.verified[:, 0]
-    labelled, skipped, total = given >= 0, answers < 0, max(counts.labelled, 1)
+    labelled, skipped, unseen, total = given >= 0, answers < 0, answers == NOT_VERIFIED, max(counts.labelled, 1)
 
     # Rows that fill a good part of the data are a category, as in a table with few values, and no row's copies.
     each = torch.arange(len(copies), device=copies.device)
@@ -90,4 +92,4 @@ def take_audit(labels: Labels, guesses: Guesses, fair: Tensor, drawn: Tensor, co
     accuracy = interval(guesses.predicted == answers, torch.zeros_like(guesses.posterior[:, 0]), fair, math.inf)
     # The user's head learns from one more fold of answers than those tested. Errors fall at most as their root.
     accuracy = replace(accuracy, high=1 - (1 - accuracy.high) * math.sqrt(1 - 1 / FOLDS))
-    return Audit(len(copies[fair & ~skipped].unique()), noise, remaining, accuracy)
+    return Audit(len(copies[fair & ~skipped].unique()), noise, remaining, accuracy, int((fair & unseen).sum()))

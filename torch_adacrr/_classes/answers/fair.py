@@ -55,8 +55,8 @@ def belief_in_answers(fair: Tensor, verified: Tensor) -> Tensor:
 def offer_order(draws: Tensor, margins: Tensor, verified: Tensor, reach: float, looked_at: int, fair: int) -> Tensor:
     """Return the rows that nobody has looked at, in the order in which to check them.
 
-    `looked_at` and `fair` count the rows looked at by all the processes, and those of them in the fair sample. Three
-    queues are merged: the rest of the fair order, the fair rows that were passed over, and the rows in most doubt.
+    `looked_at` and `fair` count the rows looked at by all the processes, and those of them in the fair sample. Fair
+    rows that were passed over come first. Then the rest of the fair order is merged with the rows in most doubt.
     """
     rows = draws.argsort(stable=True)
     if not looked_at:  # the model's doubts are not worth following until it has been checked
@@ -65,10 +65,8 @@ def offer_order(draws: Tensor, margins: Tensor, verified: Tensor, reach: float, 
     passed_over, first = int((draws[rows] <= reach).sum()), max(FIRST_FAIR - fair, 0)
     place = torch.arange(-passed_over, len(rows) - passed_over, dtype=torch.float64, device=rows.device)
     turns = place.where(place < first, first + FAIR_EVERY * (place - first) + -looked_at % FAIR_EVERY)
-    turns[:passed_over] = FAIR_EVERY * (place[:passed_over] + passed_over)
 
     # Doubtful rows are drawn and not ranked, so that a batch is spread out.
-    luck = redraw(draws[rows], looked_at)
-    waits = (-luck.log()).log() - DOUBT_POWER * (1.01 - margins[rows]).log()
+    waits = (-redraw(draws[rows], looked_at).log()).log() - DOUBT_POWER * (1.01 - margins[rows]).log()
     by_doubt = first + 0.25 + waits.argsort().argsort() * (FAIR_EVERY / (FAIR_EVERY - 1))
     return rows[torch.minimum(turns, by_doubt).argsort(stable=True)].int()
