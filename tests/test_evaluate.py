@@ -164,3 +164,47 @@ def test_a_checkpoint_can_follow_true_accuracy(tmp_path):
     runner.fit(module, loader(X, truth, 50), DataLoader(loader(X, y).dataset, 200))
     assert saver.best_model_score == pytest.approx(agreement(module(X).argmax(1), truth), abs=0.03)
     assert saver.best_model_score > agreement(module(X).argmax(1), y) + 0.1
+
+
+@pytest.mark.parametrize(("wins", "losses", "checks"), [(0.02, 0.02, 300), (0.01, 0.0, 300), (0.2, 0.1, 60)])
+def test_the_interval_for_new_rows_covers_the_true_difference(wins, losses, checks):
+    held, truth = [], torch.zeros(300, dtype=torch.long)
+    for luck in torch.rand(100, 300, generator=torch.Generator().manual_seed(0)):
+        models, y = {"a": (luck < losses).long(), "b": (luck > 1 - wins).long()}, torch.arange(300) % 2
+        verified = {row: truth[row] for row in evaluate(models, y).to_verify(checks).tolist()}
+        found = evaluate(models, y, verified=verified).difference("a", "b", new_rows=True)
+        held.append(found.low <= wins - losses <= found.high)
+    assert np.mean(held) >= 0.93
+
+
+def test_a_lead_of_one_row_is_not_settled():
+    y = torch.arange(100) % 2
+    found = evaluate({"a": y, "b": y.index_fill(0, torch.tensor(0), 1)}, y, verified=y)
+    assert found.difference("a", "b").low > 0 and "not settled" in str(found) and "new rows" in str(found)
+    with pytest.raises(TypeError, match="`new_rows`"):
+        found.difference("a", "b", "yes")
+
+
+def test_the_frame_has_a_line_per_model():
+    assert evaluate(MODELS, Y).to_frame()[["accuracy", "low", "high"]].isna().all(axis=None)
+    found = evaluate(MODELS, Y, verified=checked(MODELS))
+    frame, best = found.to_frame(), found.accuracy["sound"]
+    assert len(frame) == len(MODELS)
+    assert frame.loc["sound"].tolist() == [found.agreement["sound"], best.estimate, best.low, best.high]
+
+
+def test_the_metric_takes_one_score_a_row_in_batches_of_any_size():
+    logits, y = torch.randn(100, generator=torch.Generator().manual_seed(0)), torch.arange(100) % 2
+    for scores in (logits, logits[:, None], logits.sigmoid(), logits.sigmoid()[:, None], (logits > 0).float()):
+        metric = VerifiedAccuracy(dict(enumerate(y.tolist())))
+        for rows in torch.arange(100).split(1):
+            metric.update(scores[rows], y[rows], rows)
+        assert metric.compute() == pytest.approx(agreement((logits > 0).long(), y))
+
+
+def test_the_metric_warns_if_it_is_never_reset():
+    metric = VerifiedAccuracy(checked(MODELS["echo"]))
+    for name in ("echo", "sound"):
+        metric.update(MODELS[name], Y, torch.arange(3000))
+    with pytest.warns(FitWarning, match="reset"):
+        assert metric.compute() == pytest.approx(float(metric_on_rank(0, 1)))

@@ -19,6 +19,9 @@ from ._inputs.numbered_answers import read_verified
 
 __all__ = ["KeptFraction", "NoiseDetection", "VerifiedAccuracy"]
 
+# It stands for the class of a row whose one float is held as its sureness.
+_UNREAD = -(2**62)
+
 
 class _Counts(Metric):
     full_state_update = False
@@ -83,6 +86,8 @@ class VerifiedAccuracy(Metric):
 
     Call `update(predictions, y, rows)` with class numbers, probabilities or logits, the given class numbers, and the
     rows' numbers. A negative label is no label. A row that comes twice, as DDP pads its shards, counts once.
+    With two classes, one logit or one probability of class 1 will do, as `(rows,)` or `(rows, 1)`. If `reset()` is
+    forgotten between epochs, it warns.
 
     Args:
         verified: `{row number: class}` for the rows that `evaluate(...).to_verify` offered for a single model. That
@@ -118,19 +123,41 @@ class VerifiedAccuracy(Metric):
         if scores.ndim == 2 and scores.shape[1] > 1 and not scores.isnan().any():
             scores = scores.float()
             sureness, scores = (scores if are_probabilities(scores).all() else scores.softmax(1)).max(1)
-        if scores.numel() != len(rows) or (scores != scores.long()).any():
+        # One batch may not show what a single column of floats holds, so `compute` reads it.
+        unread = scores.is_floating_point()
+        if (
+            scores.numel() != len(rows)
+            or scores.isnan().any()
+            or (unread and (scores != scores.long()).any() and (y > 1).any())
+        ):
             raise ValueError(
-                "`predictions` must be class numbers, or a column of scores for each class with no NaN, got "
-                f"{predictions.dtype} values of shape {tuple(predictions.shape)}."
+                "`predictions` must be class numbers, a column of scores for each class, or one score a row if `y` is "
+                f"0 or 1, with no NaN, got {predictions.dtype} values of shape {tuple(predictions.shape)}."
             )
-        self.numbers.append(torch.stack([part.long().to(scores.device) for part in (rows, scores.flatten(), y)], 1))
+        scores = scores.flatten()
+        if unread:
+            sureness, scores = scores.float(), torch.full_like(scores, _UNREAD, dtype=torch.int64)
+        self.numbers.append(torch.stack([part.long().to(scores.device) for part in (rows, scores, y)], 1))
         self.sureness.append(sureness.to(scores.device))
 
     @plain_numerics()
     def compute(self) -> Tensor:
-        numbers, sureness = (dim_zero_cat(state).to(CPU) for state in (self.numbers, self.sureness))
+        numbers, sureness = (dim_zero_cat(state).to(CPU, copy=True) for state in (self.numbers, self.sureness))
+        if (unread := numbers[:, 1] == _UNREAD).any():
+            numbers[unread, 1], sureness[unread] = _read_column(sureness[unread], binary=bool(numbers[:, 2].max() < 2))
         order = numbers[:, 0].argsort(stable=True)
-        order = order[torch.nn.functional.pad(numbers[order, 0].diff() != 0, (1, 0), value=True)]
+        repeated = numbers[order, 0].diff() == 0
+        changed = repeated & ((numbers[order, 1].diff() != 0) | (sureness[order].diff().abs() > 1e-3))
+        order = order[torch.nn.functional.pad(~repeated, (0, 1), value=True)]
+        # DDP pads with fewer rows than there are processes, and a second epoch brings most rows again.
+        processes = torch.distributed.get_world_size() if _is_distributed() else 1
+        if changed.any() and repeated.sum() >= max(len(order) / 2, processes):
+            warn(
+                FitWarning(
+                    "VerifiedAccuracy was given the same rows again with other predictions, and counts only one for "
+                    "each row. Call reset() after each epoch, or log the metric itself and not its compute()."
+                )
+            )
         rows, labels, given = numbers[order].T
         listed = (self.verified.get(row, NOT_VERIFIED) for row in rows.tolist())
         answers = rows.new_tensor([COULD_NOT_TELL if answer is None else answer for answer in listed])
@@ -147,6 +174,18 @@ class VerifiedAccuracy(Metric):
             checked = Checked(models, given, answers, (draws + (answers == NOT_VERIFIED)) / 2)
         value = checked.accuracy(0).estimate if checked.count else checked.agreement(0)
         return torch.tensor(value, dtype=torch.float32, device=dim_zero_cat(self.sureness).device)
+
+
+def _read_column(values: Tensor, binary: bool) -> tuple[Tensor, Tensor]:
+    """Return the classes and their probabilities, from class numbers, or from probabilities or logits of class 1."""
+    if (values == values.long()).all() and (values.min() >= 0 or not binary):
+        return values.long(), torch.ones_like(values)
+    chances = values if 0 <= values.min() <= values.max() <= 1 else values.sigmoid()
+    return (chances > 0.5).long(), torch.maximum(chances, 1 - chances)
+
+
+def _is_distributed() -> bool:
+    return torch.distributed.is_available() and torch.distributed.is_initialized()
 
 
 def _check_mask(name: str, mask: Tensor) -> None:

@@ -1,12 +1,13 @@
 """Intervals for a model's accuracy, and for the difference between two, from the checked rows."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._classes.labels.forms import NOT_VERIFIED
-from .._core.intervals import LEAST_ANSWERS, Interval, share_interval
+from .._core.intervals import LEAST_ANSWERS, Interval, Z, share_interval
 from .design import Disputes, chances
 
 
@@ -51,6 +52,17 @@ class Checked:
             len(rows) / len(self.given),
         )
         return found._within(-1.0, 1.0, shift=-share, scale=2 * share)
+
+    def difference_on_new_rows(self, first: int, second: int) -> Interval:
+        """These rows are a sample too, and its error adds to that of the checks."""
+        found, rows = self.difference(first, second), len(self.given) + 2
+        # As in Bonett and Price's interval, each model wins one more row, so that a few disputes settle nothing.
+        disputed = (int((self.models[first].labels != self.models[second].labels).sum()) + 2) / rows
+        centre = found.estimate * len(self.given) / rows
+        luck = Z * math.sqrt((disputed - centre**2) / rows)
+        low = min(centre - math.hypot(found.estimate - found.low, luck), found.low)
+        high = max(centre + math.hypot(found.high - found.estimate, luck), found.high)
+        return Interval(found.estimate, low, high)._within(-1.0, 1.0)
 
     def _predictors(self, model: int, rows: Tensor | slice) -> list[Tensor]:
         """Return the signs that a model is right: agreeing with the label or with other models, and being sure."""

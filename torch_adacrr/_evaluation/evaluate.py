@@ -1,10 +1,12 @@
 """`evaluate`, and what it returns."""
 
 import itertools
+import math
 import textwrap
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,8 +21,12 @@ from .._inputs.dataset import read_dataset
 from .._inputs.labels import read_labels
 from .._inputs.limits import MOST_SINGLE_ROW_CLASSES
 from .._inputs.votes import Votes
+from .._results.base import data_frame
 from .estimates import Checked
 from .predictions import read_predictions
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class _ByModel(dict[Any, Any]):
@@ -50,12 +56,33 @@ class Evaluation:
         )
 
     @plain_numerics()
-    def difference(self, a: Any, b: Any) -> Interval | None:
-        """An `Interval` for the accuracy of model `a` less that of `b`, or `None` until enough rows are checked."""
+    def difference(self, a: Any, b: Any, new_rows: bool = False) -> Interval | None:
+        """An `Interval` for the accuracy of model `a` less that of `b`, or `None` until enough rows are checked.
+
+        It is for these rows. With `new_rows=True` it is for new rows like these, and so is wider: choose a model by it.
+        """
+        if not isinstance(new_rows, bool | np.bool_):
+            raise TypeError(f"`new_rows` must be True or False, got {new_rows!r}.")
         for argument, name in (("a", a), ("b", b)):
             if name not in self._places:
                 raise ValueError(f"`{argument}` must name one of the models, {list(self._places)}, got {name!r}.")
-        return self._checked.difference(self._places[a], self._places[b]) if self._checked.enough else None
+        measure = self._checked.difference_on_new_rows if new_rows else self._checked.difference
+        return measure(self._places[a], self._places[b]) if self._checked.enough else None
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A table with a line for each model, best first: `agreement`, `accuracy`, and its interval's `low` and `high`.
+
+        The last three are NaN until enough rows are checked.
+        """
+        ranked, unknown = self._ranked(), Interval(math.nan, math.nan, math.nan)
+        found = [self.accuracy[name] or unknown for name in ranked]
+        table = {
+            "agreement": [self.agreement[name] for name in ranked],
+            "accuracy": [interval.estimate for interval in found],
+            "low": [interval.low for interval in found],
+            "high": [interval.high for interval in found],
+        }
+        return data_frame(table, ranked)
 
     @plain_numerics()
     def to_verify(self, k: int) -> Tensor:
@@ -78,12 +105,13 @@ class Evaluation:
                 "of them, and pass the answers as verified=. Its keys are positions, and not entries of an index."
             )
             return "\n".join([*lines, textwrap.indent(textwrap.fill(advice, 100), "  ")])
+        if len(ranked) > 1:
+            lines.append("  Differences, with their 95% intervals for new rows like these:")
         # Each model is set against the best, and against the next one down.
         for a, b in dict.fromkeys([*((ranked[0], name) for name in ranked[1:]), *itertools.pairwise(ranked)]):
-            found = self.difference(a, b)
+            found = self.difference(a, b, new_rows=True)
             assert found is not None
             verdict = f"settled, {a if found.low > 0 else b} is better" if found.low * found.high > 0 else "not settled"
-            verdict = "settled, they are level" if found.low == found.high == 0 else verdict
             ends = f"from {100 * found.low:+.1f} to {100 * found.high:+.1f}"
             lines.append(f"  {a} less {b}: {100 * found.estimate:+.1f} points ({ends}): {verdict}")
         return "\n".join(lines)
