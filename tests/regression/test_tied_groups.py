@@ -3,6 +3,8 @@ import pytest
 
 from torch_adacrr import fit, load
 
+from ..processes import run_ranks
+
 
 def shops(closed, count=8, rows=2000, first=0):
     rng = np.random.default_rng(0)
@@ -50,3 +52,13 @@ def test_each_of_many_outputs_has_its_own_groups():
     Y = np.where(shop[:, None] == np.arange(34) % 7, 0, y[:, None])
     result = fit(X, Y)
     assert result.mask[Y == 0].all() and result.judge(X, Y).mask[Y == 0].all()
+
+
+def mask_on_rank(rank, world):
+    X, y, shop, _ = shops({0: 0})
+    mine = (shop > 2) == rank
+    return fit(X[mine], y[mine], distributed=True).mask
+
+
+def test_a_group_that_one_process_holds_is_kept(tmp_path):
+    assert all(mask.float().mean() > 0.99 for mask in run_ranks(mask_on_rank, 2, tmp_path))
