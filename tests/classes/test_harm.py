@@ -4,7 +4,7 @@ import pytest
 import torch
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks import labels
+from benchmarks import class_sweep, labels
 from torch_adacrr import fit
 
 from ..helpers import agreement, noisy_blobs, tagged
@@ -77,3 +77,25 @@ def test_a_narrow_table_with_correlated_columns_is_fitted_as_well_as_by_a_plain_
     y = labels.spoil(truth, "symmetric", rate, 1)[:3000]
     plain = LogisticRegression().fit(X[:3000].numpy(), y).score(X[3000:].numpy(), truth[3000:])
     assert agreement(fit(X[:3000], y).predict(X[3000:]), truth[3000:]) > plain - 0.015
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_few_random_problems_end_behind_doing_nothing():
+    gains = torch.tensor([class_sweep.gains(seed) for seed in range(40)])
+    assert ((gains < -10).sum(0) <= 1).all() and (gains.mean(0) > 1.5).all()
+
+
+@pytest.mark.parametrize("bands", [5, 12])
+def test_clean_bands_of_a_noisy_quantity_keep_their_labels(bands):
+    X = labels.blobs(3000, 4, 2, 0)[0]
+    amounts = X[:, 0] + 0.6 * X[:, 3]
+    y = amounts.argsort().argsort() * bands // 3000
+    assert agreement(fit(X[:, :3].exp(), y).suggested, y) > 0.95
+
+
+@pytest.mark.filterwarnings("ignore:The features predict")
+def test_answers_reach_the_head_when_the_labels_say_nothing():
+    X, truth = labels.blobs(1000, 20, 3, 3)
+    y = torch.randint(3, (1000,), generator=torch.Generator().manual_seed(5))
+    result = fit(X, y, verified={row: int(truth[row]) for row in fit(X, y).to_verify(100).tolist()})
+    assert agreement(result.predict(X), truth) > agreement(fit(X, truth).predict(X), truth) - 0.04

@@ -4,6 +4,7 @@ import pytest
 import torch
 from matplotlib import pyplot
 
+from benchmarks import labels
 from torch_adacrr import FitWarning, Votes, fit, plot
 
 from ..helpers import agreement, assert_same_fit, crowd, noisy_blobs
@@ -88,3 +89,16 @@ def test_memory_follows_the_votes():
 def test_bad_votes_name_their_cause(make, cause):
     with pytest.raises(ValueError, match=cause):
         fit(X, make(), ignore_index=-1)
+
+
+def test_answers_show_up_annotators_who_err_alike():
+    X, truth = labels.blobs(2000, separation=2)
+    shared = labels.spoil_by_features(X, truth, "ambiguous", 0.2, 1)
+    table = torch.stack([labels.spoil(shared, "symmetric", 0.1, seed) for seed in (2, 3, 4)], 1)
+    first, right = fit(X, Votes(table)), (table == truth[:, None]).float().mean(0)
+    result = fit(X, Votes(table), verified={row: int(truth[row]) for row in first.to_verify(300).tolist()})
+    assert (result.annotators.accuracy - right).abs().max() < 0.04 < (first.annotators.accuracy - right).min()
+    all_differ = (table.sort().values.diff() > 0).all(1)
+    assert (
+        first.suggested_confidence[all_differ].mean() < agreement(first.suggested[all_differ], truth[all_differ]) + 0.15
+    )

@@ -20,7 +20,7 @@ from .head.blend import fit_blend
 from .head.constrained import fit_constrained
 from .head.folds import held_out_predictions
 from .head.training import Training
-from .labels.forms import NOT_VERIFIED, Labels, confidence
+from .labels.forms import NOT_VERIFIED, Labels
 from .model import LabelModel, Verdicts
 from .prior.outliers import fit_outliers
 from .prior.rounds import ROUNDS, Prior, fit_prior
@@ -46,7 +46,7 @@ class ClassFit(NamedTuple):
     audit: Audit | None
     surprises: Surprises | None
     fair_reach: float
-    recheck_order: Tensor  # the verified rows, with the answer that most deserves a second look first
+    left_out: tuple[Tensor, Tensor]  # the sample's verified rows, and their posteriors without their own answers
     converged: bool
     history: list[Entry]
 
@@ -54,11 +54,12 @@ class ClassFit(NamedTuple):
 class SampleFit(NamedTuple):
     model: LabelModel
     prior: Prior
+    for_head: Prior  # the same, but with linear scorers that have learnt from the answers
     verdicts: Verdicts
     history: list[Entry]
     doubts: list[FitWarning]
     audit: Audit | None = None
-    answer_chances: Tensor | None = None  # for each verified row, the chance of its answer by all else that is known
+    left_out: Tensor | None = None  # (rows, classes): the posterior, for a verified row without its own answer
     surprises: Surprises | None = None
 
 
@@ -84,7 +85,7 @@ def fit_classes(
         first = rows.group.once(
             lambda: fit_prior(split.sample, split.sample.labels, totals, 1, monitor.aside(1)), rows.device
         )
-        totals = clean_totals(split, totals, first.evened_heads(), first.noise)
+        totals = clean_totals(split, totals, first.balanced_heads(), first.noise)
 
     def fit_on_sample() -> SampleFit:
         prior = fit_prior(split.sample, split.sample.labels, totals, rounds, monitor)
@@ -99,27 +100,18 @@ def fit_classes(
 
     training = Training(rows, labels, verdicts, row_weights, row_weights.new_ones(()), monitor)
     training = training.balanced() if class_weights is None else replace(training, class_weights=class_weights)
-    basis, prior = split.sample.basis, found.prior
+    basis, prior = split.sample.basis, found.for_head
     if options.fixed_l2 is not None or options.is_sparse(rows.features) or not options.fit_intercept:
         basis, head, converged = fit_constrained(training, split, options)
     else:
         head, converged = fit_blend(training, split, prior, found.verdicts, descend=options.update == "gd"), True
     weight, bias = basis.to_raw(head.flatten(1))
-    overlap = float(1 - prior.chances.amax(-1).mean())
     converged &= rounds == ROUNDS
-    return ClassFit(
-        weight,
-        bias,
-        verdicts,
-        found.model,
-        overlap,
-        found.audit,
-        found.surprises,
-        split.fair_reach,
-        _recheck_order(split, found, draws),
-        converged,
-        found.history,
-    )
+    answered = labels.verified[split.picked, 0] >= 0
+    posterior = prior.chances[:, 0] if found.left_out is None else found.left_out
+    left_out = split.picked[answered], posterior[split.own_places()[answered]]
+    answers = found.audit, found.surprises, split.fair_reach, left_out
+    return ClassFit(weight, bias, verdicts, found.model, float(1 - prior.sureness), *answers, converged, found.history)
 
 
 def fit_label_model(sample: Sample, prior: Prior, monitor: Monitor) -> SampleFit:
@@ -134,12 +126,12 @@ def fit_label_model(sample: Sample, prior: Prior, monitor: Monitor) -> SampleFit
 
     # Votes that meet other votes show how often annotators err, and need no allowance.
     alone, halfway = 1 - (noise.voters.met if noise.voters else 0.0), prior.scale.sqrt()
-    odds = (SUSPECT_ODDS / halfway) ** alone, halfway**alone
+    odds = (SUSPECT_ODDS / halfway) ** alone, (halfway[:, None, None] * prior.beyond_overlap) ** alone
     model = LabelModel(
-        replace(basis, axes=None), basis.to_columns(prior.evened_heads().mean(1)), noise, outliers, None, *odds
+        replace(basis, axes=None), basis.to_columns(prior.balanced_heads().mean(1)), noise, outliers, None, *odds
     )
     verdicts = model.verdicts_from(*model.posterior(X, prior.chances, labels), labels)
-    return SampleFit(model, prior, verdicts, monitor.history, doubts)
+    return SampleFit(model, prior, prior, verdicts, monitor.history, doubts)
 
 
 def add_answers(found: SampleFit, split: Split, totals: Totals, counts: Counts, monitor: Monitor) -> SampleFit:
@@ -159,23 +151,22 @@ def add_answers(found: SampleFit, split: Split, totals: Totals, counts: Counts, 
         model, correction=learnt.model, flip_odds=model.flip_odds**power, suggestion_odds=model.suggestion_odds**power
     )
     posterior, audit = learnt.posterior[:, None], None
+    for_head = found.prior.following(posterior, sample, totals)
     if fair_answers >= LEAST_ANSWERS:
         unanswered = replace(labels, verified=torch.full_like(labels.verified, NOT_VERIFIED))
         suggested = model.verdicts_from(posterior, outlier, unanswered).suggested[:, 0].long()
-        predicted = held_out_predictions(sample, totals, found.prior, learnt, fair, monitor)
+        predicted = held_out_predictions(sample, totals, for_head, learnt, fair, monitor)
         audit = take_audit(
             labels, Guesses(learnt.posterior, suggested, predicted), fair, split.drawn, sample.copies, counts
         )
-    verdicts = model.verdicts_from(posterior, outlier, labels)
-    return SampleFit(
-        model,
-        found.prior,
-        verdicts,
-        found.history,
-        found.doubts + doubts,
-        audit,
-        confidence(learnt.posterior, answers),
-        Surprises.of(labels, learnt),
+    return found._replace(
+        model=model,
+        for_head=for_head,
+        verdicts=model.verdicts_from(posterior, outlier, labels),
+        doubts=found.doubts + doubts,
+        audit=audit,
+        left_out=learnt.posterior,
+        surprises=Surprises.of(labels, learnt),
     )
 
 
@@ -183,19 +174,10 @@ def judge_all(split: Split, found: SampleFit) -> Verdicts:
     """Return the verdicts on this process's rows. A row outside the sample is judged by its fold's linear scorers."""
     verdicts = Verdicts(*(field.new_empty(split.rows.count, *field.shape[1:]) for field in found.verdicts))
     verdicts.write(split.picked, found.verdicts.take(split.own_places()))
-    heads = split.sample.basis.to_columns(found.prior.evened_heads())
+    heads = split.sample.basis.to_columns(found.prior.balanced_heads())
     for chunk in split.outside("judging the labels", found.model.width):
         verdicts.write(chunk.rows, found.model.verdicts(chunk.X, chunk.held_out(heads), chunk.labels))
     return verdicts
-
-
-def _recheck_order(split: Split, found: SampleFit, draws: Tensor) -> Tensor:
-    """A slip is an answer that nothing else supports. One in the fair sample costs more, as it also sways the audit."""
-    rows = (split.labels.verified[:, 0] >= 0).nonzero()[:, 0]
-    if found.answer_chances is None:
-        return rows
-    chances = torch.ones_like(draws).index_copy_(0, split.picked, found.answer_chances[split.own_places()].to(draws))
-    return rows[(chances[rows] / (1 + (draws[rows] <= split.fair_reach))).argsort(stable=True)]
 
 
 def _doubt_groups(sample: Sample) -> list[FitWarning]:

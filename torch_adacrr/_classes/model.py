@@ -37,6 +37,7 @@ class Verdicts(NamedTuple):
     confidence: Tensor
     suggested: Tensor
     alternative: Tensor
+    suggested_confidence: Tensor
     relabelled: Tensor
     margin: Tensor  # between the two likeliest classes
     weight: Tensor  # in the fit of the head
@@ -74,7 +75,7 @@ class LabelModel(Record):
     outliers: Outliers | None = None
     correction: Correction | None = None
     flip_odds: Tensor | None = None  # (outputs,): for the suspects
-    suggestion_odds: Tensor | None = None  # (outputs,): for `suggested`. Results before format 4 use `flip_odds`
+    suggestion_odds: Tensor | None = None  # for `suggested`, by output or by cell. Before format 4 it was `flip_odds`
 
     @property
     def width(self) -> int:
@@ -114,11 +115,14 @@ class LabelModel(Record):
         alternative = suggested.where(suggested != labels.given, others.argmax(-1))
         relabelled = (labels.given >= 0) & (outlier < 0.5) & (suggested != labels.given)
         margin = doubting.topk(2).values.diff()[..., 0].neg_()
+        # Where votes differ the row is hard, and annotators and features then err alike. Answers measure that.
+        tempered = likeliest if self.correction else normalised(likeliest ** labels.agreement())
         return Verdicts(
             right > 0.5,
             right,
             suggested.short(),
             alternative.short(),
+            confidence(tempered, suggested).minimum(confidence(doubting, suggested)) * (1 - outlier),
             relabelled,
             margin,
             1 - outlier,

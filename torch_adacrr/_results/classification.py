@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._classes.answers.audit import Audit
-from .._classes.answers.fair import FIRST_FAIR, offer_order, row_draws
+from .._classes.answers.fair import FIRST_FAIR, row_draws
 from .._classes.fit import ClassFit
 from .._classes.labels.forms import NOT_VERIFIED, Labels
 from .._classes.labels.votes import VoteLists
@@ -22,6 +22,7 @@ from .._legacy import results as legacy
 from .annotators import Annotators, tally_annotators
 from .base import data_frame
 from .labels import LabelResult, judge_rows, shared_fields
+from .review_order import offer_order, recheck_order
 from .verdict import Verdict
 
 if TYPE_CHECKING:
@@ -47,6 +48,8 @@ class ClassificationResult(LabelResult):
             and without them misses errors that follow the features. `by_class` counts the answers behind it.
         overlap: The share of rows that the features alone are expected to put in the wrong class.
         audit: What the verified rows of the fair sample show, or `None` until it has 20. See `to_verify`.
+        suggested_confidence: Per row, the probability that `suggested` is right. Until rows are verified, it cannot see
+            errors that follow the features, or that all the annotators share. It is `None` in a result before format 5.
         annotators: With `Votes`, each annotator's record. Otherwise `None`.
     """
 
@@ -58,6 +61,7 @@ class ClassificationResult(LabelResult):
     verified: Tensor = field(default=None)  # type: ignore[assignment]
     annotators: Annotators = field(default=None)  # type: ignore[assignment]
     audit: Audit | None = None
+    suggested_confidence: Tensor | None = None
     _alternative_index: Tensor | None = None
     _review_order: Tensor | None = None
     _recheck_order: Tensor | None = None
@@ -235,14 +239,14 @@ def classification_result(
     looked_at = labels.verified[:, 0] != NOT_VERIFIED
     counts = rows.group.sum(torch.stack([looked_at.sum(), (looked_at & (draws <= found.fair_reach)).sum()])).tolist()
     order = offer_order(draws, verdicts.margin[:, 0], labels.verified[:, 0], found.fair_reach, *counts)
-    recheck = found.recheck_order
+    recheck = recheck_order(labels.verified[:, 0], found, draws)
     if rows.present is not None:
         positions = rows.present.nonzero()[:, 0]
         order, recheck = positions[order].int(), positions[recheck]
     fields, given, suggested = shared_fields(data, labels, found)
     fields |= {"mask": fields["mask"].view(len(given), *read.shape), "confidence": fields["confidence"][:, 0]}
     if isinstance(labels, VoteLists):
-        fields["annotators"] = tally_annotators(read.annotators or [], labels, verdicts, rows.group)
+        fields["annotators"] = tally_annotators(read.annotators or [], labels, found, rows.group)
     return ClassificationResult(
         **fields | {"transition": fields["transition"][0]},
         weight=found.weight.to(rows.dtype).contiguous(),
@@ -255,6 +259,7 @@ def classification_result(
         ignore_index=ignore_index,
         audit=found.audit,
         _alternative_index=data.expand(verdicts.alternative[:, 0], suggested[:, 0]),
+        suggested_confidence=data.expand(verdicts.suggested_confidence[:, 0], 0.0).to(rows.dtype),
         _review_order=order,
         _recheck_order=recheck,
         _share_columns=read.share_columns,

@@ -16,13 +16,14 @@ class Surprises(NamedTuple):
 
     counts: Tensor  # (true class, label): the answers, less those that the other answers led the model to expect
     answers: Tensor  # (true class, 1)
+    belief: Tensor  # how far the rows were picked without regard to their answers
 
     @classmethod
     def of(cls, labels: Labels, learnt: Learnt) -> "Surprises":
         rows = ((labels.verified >= 0) & (labels.given >= 0)).nonzero()[:, 0]
         answers, given = (one_hot(part[rows, 0], labels.classes) for part in (labels.verified, labels.given))
         belief = (learnt.believed / max(len(rows), 1)).clamp(max=1)
-        return cls((answers - learnt.posterior[rows]).T @ given * belief, answers.sum(0)[:, None])
+        return cls((answers - learnt.posterior[rows]).T @ given * belief, answers.sum(0)[:, None], belief)
 
     def added_to(self, counts: Tensor) -> Tensor:
         """Return the expected `counts` by class and label, with the surprises extended to the unverified rows."""

@@ -9,7 +9,7 @@ from ..linear.discriminant import COVARIANCE_AXES, Moments, fit_discriminants
 from ..linear.logistic import LEAST_LOG, Logistic
 from ..linear.mixture import combine
 from ..model import Verdicts
-from ..prior.rounds import Prior, evening
+from ..prior.rounds import Prior, balancing_offsets
 from ..sample import Sample
 from ..split import Split
 from .correction import STEPS, TOLERANCE, held_out_correction, logistic_on, penalty
@@ -47,7 +47,9 @@ def fit_blend(training: Training, split: Split, prior: Prior, sampled: Verdicts,
         for _ in range(NEWTON_STEPS):
             corrected = _newton_step(on_sample, on_all, l2, start, corrected)
     head = start.lerp(corrected, strength)
-    head[-1] += (mean_weights * training.class_weights).log().clamp(min=LEAST_LOG) + evening(sizes)
+    head[-1] += (mean_weights * training.class_weights).log().clamp(min=LEAST_LOG) + balancing_offsets(
+        sizes, prior.sureness
+    )
     return head
 
 

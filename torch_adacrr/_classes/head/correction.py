@@ -46,8 +46,7 @@ def held_out_correction(sample: Sample, prior: Prior, targets: Tensor, monitor: 
     problem, l2 = logistic_on(sample, targets, monitor, held.stop), penalty(sample)
     move = problem.fit(l2, start, TOLERANCE, steps=STEPS, centre=start)[0] - start
 
-    evidence = sample.labels.take(held).likelihood(prior.noise) * sample.possible_classes(sample.labels)[held]
-    strengths = start.new_tensor(STRENGTHS)
+    strengths, evidence = start.new_tensor(STRENGTHS), prior.evidence[held]
     logits = apply_head(sample.Z[held], start) + strengths[:, None, None, None] * apply_head(sample.Z[held], move)
     likelihoods = (torch.linalg.vecdot(probabilities(logits), evidence) + LEAST_LIKELIHOOD).log().sum(1)
     return (strengths @ likelihoods.softmax(0))[:, None], move

@@ -10,7 +10,7 @@ from ..linear.basis import weighted_sums
 from ..linear.discriminant import Moments, fit_discriminants
 from ..linear.logistic import normalised
 from ..linear.mixture import combine
-from ..prior.rounds import ROUNDS, Prior, evening, fit_prior
+from ..prior.rounds import ROUNDS, Prior, balancing_offsets, fit_prior
 from ..prior.totals import Totals
 from ..sample import FOLDS, Sample
 from .correction import STEPS, held_out_correction, logistic_on, penalty
@@ -56,7 +56,7 @@ def held_out_predictions(
         penalty(sample), start, TOLERANCE, steps=STEPS, centre=start
     )
     heads = start.lerp(corrected, strength)
-    heads[-1] += evening((cleaned + outside)[-1] + 1e-3)
+    heads[-1] += balancing_offsets((cleaned + outside)[-1] + 1e-3, prior.sureness)
     return sample.held_out(heads)[:, 0].argmax(1)
 
 

@@ -63,12 +63,17 @@ class Labels(Record):
         return noise.transition.mT.contiguous()[outputs, self.given].masked_fill_(self.given[..., None] < 0, 1.0)
 
     def flip_factors(self, odds: Tensor) -> Tensor:
-        """Return the factor on each true class's likelihood if each output's flips were `odds` times as likely."""
-        return self.unseen_flips().mul_(odds.log()[:, None]).exp_()
+        """Return the factor on each true class's likelihood if flips were `odds` times as likely, by output or cell."""
+        by_class = odds[:, None] if odds.ndim == 1 else Labels.likelihood(self, NoiseModel(odds))
+        return self.unseen_flips().mul_(by_class.log()).exp_()
 
     def unseen_flips(self) -> Tensor:
         """Return how far each true class would mean a flip that only the features could show, from 0 to 1."""
         return (1 - self.shares()).mul_(self.given[..., None] >= 0)
+
+    def agreement(self) -> Tensor | float:
+        """Return the share of each row's votes that its given label has."""
+        return 1.0
 
     def single(self) -> "Labels":
         """Return one label or one row of shares for each row. Its likelihood is linear in the transition matrix."""

@@ -74,6 +74,12 @@ class VoteLists(Labels):
         """The more votes a row has, the less a flip can hide from them."""
         return super().unseen_flips().div_(self.counts[:, None, None].clamp(min=1))
 
+    def agreement(self) -> Tensor:
+        agreeing = torch.zeros_like(self.counts).index_add_(
+            0, self.rows, (self.choices == self.given[self.rows, 0]).long()
+        )
+        return (agreeing.clamp(min=1) / self.counts.clamp(min=1))[:, None, None]
+
     def single(self) -> Labels:
         return Labels(self.classes, self.given, self.verified)
 

@@ -43,10 +43,8 @@ def _solve_within_classes(means: Tensor, moments: Moments) -> tuple[Tensor, Tens
     leading = means[:axes].flatten(2).transpose(0, 1)  # (folds, axes, logits)
     # Tags share the covariance of all rows. With two classes, that changes only a discriminant's length.
     if means.shape[2] == 1:
-        # The mean of (z − m)(z − m)ᵀ is that of z zᵀ, less this product and its transpose.
         sums, shares = moments.by_class[:axes].flatten(2).transpose(0, 1), moments.by_class[-1]
-        product = leading @ (sums - leading * shares / 2).mT
-        within -= product + product.mT
+        within -= sums / (shares + 1 / moments.rows) @ sums.mT
     diagonal = torch.cat([within.diagonal(dim1=1, dim2=2).mean(0).clamp(min=0), moments.variances[axes:]])
     sphere = diagonal.mean() + 1e-3 * moments.variances.mean() + 1e-12
     shrinkage = min(SHRINKAGE * len(diagonal) / moments.rows, MOST_SHRINKAGE)

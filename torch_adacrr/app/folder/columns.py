@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
 
 from ..reading.labels import Labels
 from ..reading.writing import Columns
@@ -13,7 +12,6 @@ from .items import Items
 from .rows import alternative_labels, given_labels, suggested_labels, tags_where
 
 CLEANED, PREDICTED = ("suggested", "confidence", "suspect", "verified"), ("predicted", "probability")
-CHUNK_ROWS = 4096
 
 
 def cleaned_names(settings: Settings, classes: list[Any]) -> list[str]:
@@ -32,7 +30,7 @@ def cleaned_columns(result: Any, items: Items, labels: Labels, settings: Setting
     else:
         columns = _tag_columns(result, labels, settings) if result.task == "multilabel" else _class_columns(result)
     if result.task == "classification":
-        columns |= _columns_of_suggestions(result, items.rows.X)
+        columns |= _columns_of_suggestions(result)
         if items.rows.votes:
             columns["votes"] = [items.rows.describe_votes(row) or None for row in range(len(items.rows))]
     if settings.annotator:
@@ -89,16 +87,8 @@ def _class_columns(result: Any) -> Columns:
     return dict(zip(CLEANED, values, strict=True))
 
 
-def _columns_of_suggestions(result: Any, X: np.ndarray) -> Columns:
-    """Where a label is changed, the chance that it is wrong is shared out by the head and the transition matrix."""
-    given, suggested, shares = result.given_index, result.suggested_index, []
-    for start in range(0, len(X), CHUNK_ROWS):
-        own, chosen = (part[start : start + CHUNK_ROWS, None] for part in (given, suggested))
-        chances = result.predict_proba(X[start : start + CHUNK_ROWS]).to(given.device) + 1e-12
-        label = own.clamp(min=0)
-        others = (chances * (result.transition.T[label[:, 0]] + 1e-12)).scatter(1, label, 0).where(own >= 0, chances)
-        shares.append(others.gather(1, chosen)[:, 0] / others.sum(1))
-    chance = result.confidence.where(suggested == given, (1 - result.confidence) * torch.cat(shares))
+def _columns_of_suggestions(result: Any) -> Columns:
+    given, suggested, chance = result.given_index, result.suggested_index, result.suggested_confidence
     return {
         "changed": ((suggested != given) & result.present).tolist(),
         "suggested_confidence": _rounded(chance.masked_fill(result.verified, 1)),
