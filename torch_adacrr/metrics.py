@@ -114,11 +114,12 @@ class VerifiedAccuracy(Metric):
         for name, column in (("y", y), ("rows", rows)):
             if (
                 not isinstance(column, Tensor)
-                or column.shape != predictions.shape[:1]
+                or column.shape not in (predictions.shape[:1], (len(predictions), 1))
                 or (column != column.long()).any()
             ):
                 found = f"shape {tuple(column.shape)} of {column.dtype}" if isinstance(column, Tensor) else type(column)
                 raise ValueError(f"`{name}` must be a tensor of {len(predictions)} whole numbers, got {found}.")
+        y, rows = y.flatten(), rows.flatten()
         scores, sureness = predictions.detach(), torch.ones_like(rows, dtype=torch.float32)
         if scores.ndim == 2 and scores.shape[1] > 1 and not scores.isnan().any():
             scores = scores.float()

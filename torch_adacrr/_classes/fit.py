@@ -122,7 +122,7 @@ def fit_label_model(sample: Sample, prior: Prior, monitor: Monitor) -> SampleFit
         if len(X) >= 4 * FOLDS * labels.classes:  # with fewer rows, nobody expects more
             doubts.append(FitWarning("The features predict held-out labels no better than chance: all were kept."))
     elif labels.given.shape[1] == 1:
-        outliers = fit_outliers(X, prior.chances[:, 0], labels.likelihood(noise)[:, 0])
+        outliers = fit_outliers(X, prior.chances[:, 0], prior.evidence[:, 0])
 
     # Votes that meet other votes show how often annotators err, and need no allowance.
     alone, halfway = 1 - (noise.voters.met if noise.voters else 0.0), prior.scale.sqrt()

@@ -116,13 +116,14 @@ class LabelModel(Record):
         relabelled = (labels.given >= 0) & (outlier < 0.5) & (suggested != labels.given)
         margin = doubting.topk(2).values.diff()[..., 0].neg_()
         # Where votes differ the row is hard, and annotators and features then err alike. Answers measure that.
-        tempered = likeliest if self.correction else normalised(likeliest ** labels.agreement())
+        power = None if self.correction else labels.agreement()
+        sure = confidence(doubting if power is None else normalised(doubting**power), suggested) * (1 - outlier)
         return Verdicts(
             right > 0.5,
             right,
             suggested.short(),
             alternative.short(),
-            confidence(tempered, suggested).minimum(confidence(doubting, suggested)) * (1 - outlier),
+            sure.where(suggested != labels.given, sure.minimum(right)),
             relabelled,
             margin,
             1 - outlier,

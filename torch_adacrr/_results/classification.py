@@ -199,7 +199,7 @@ class ClassificationResult(LabelResult):
         if audit.unchecked:
             offer = f"{'callback.' * self._of_callback}to_verify({audit.unchecked})"
             findings["next"] = (
-                f"Nobody has looked at {audit.unchecked:,} of the fair sample's rows, as happens when rows are added "
+                f"Nobody has looked at {audit.unchecked:,} more rows of the fair sample, as when rows are added "
                 f"or passed over. Each counts as both right and wrong, which widens the intervals. Check {offer} to "
                 "narrow them."
             )

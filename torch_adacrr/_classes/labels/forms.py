@@ -71,9 +71,9 @@ class Labels(Record):
         """Return how far each true class would mean a flip that only the features could show, from 0 to 1."""
         return (1 - self.shares()).mul_(self.given[..., None] >= 0)
 
-    def agreement(self) -> Tensor | float:
-        """Return the share of each row's votes that its given label has."""
-        return 1.0
+    def agreement(self) -> Tensor | None:
+        """With votes, return the share of each row's that its given label has."""
+        return None
 
     def single(self) -> "Labels":
         """Return one label or one row of shares for each row. Its likelihood is linear in the transition matrix."""

@@ -80,7 +80,7 @@ def fit_prior(sample: Sample, labels: Labels, totals: Totals, rounds: int, monit
         sureness, beyond = probabilities(logits).amax(-1).mean(), beyond / beyond.diagonal(dim1=1, dim2=2)[..., None]
         shift = balancing_offsets(targets.sum(0) + 1, sureness)
         chances = probabilities(logits + shift)
-        useful = _beats_chance(labels.single(), logits, scaled_flips(counted, scale))
+        useful = _beats_chance(labels.single(), logits, scaled_flips(most, scale))
         # A head is little hurt by doubting a right label, so soft labels take more flips than the likeliest.
         noise = labels.noise_model(scaled_flips(counts[1] * beyond, scale.sqrt() * useful), chances, noise)
         targets = labels.or_verified(normalised(chances * labels.likelihood(noise)))
