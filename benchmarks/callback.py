@@ -15,6 +15,7 @@ import torch
 from transformers import AutoModel
 
 import torch_adacrr
+from examples import segmentation_probe as dense
 from torch_adacrr.lightning import NoisyLabelFilter
 
 from . import labels
@@ -159,6 +160,33 @@ def cost_table(args):
     )
 
 
+def dense_table(args):
+    """The example's segmentation probe on 400 pictures, from cached features, for 20 epochs."""
+
+    def cells(name, features, masks, test):
+        models = {}
+
+        def job(filtering):
+            models[filtering] = dense.train(
+                features, masks, *[NoisyLabelFilter(indices=2, ignore_index=dense.VOID)] * filtering
+            )
+
+        plain, filtered = median_times([functools.partial(job, filtering) for filtering in (0, 1)], 1)
+        return [
+            name,
+            *(f"{dense.mean_iou(models[own], *test):.1f}" for own in (0, 1)),
+            f"{plain:.1f}",
+            f"{filtered / plain:.1f}",
+        ]
+
+    (pictures, truth, noisy), clean = dense.draw(500, 0.35), dense.draw(500, 0.0)[2]
+    features, test = dense.patch_features(pictures).split(400)
+    rows = (
+        cells(name, features, masks[:400], (test, truth[400:])) for name, masks in (("noisy", noisy), ("clean", clean))
+    )
+    table(["masks", "mean IoU, unfiltered", "filtered", "unfiltered, s", "filtered / unfiltered"], rows)
+
+
 class ImageProbe(Probe):
     """A frozen backbone, with a random crop and flip of each image."""
 
@@ -195,6 +223,7 @@ def main():
         "accuracy": accuracy_table,
         "regression": regression_table,
         "cost": cost_table,
+        "dense": dense_table,
         "relabel": relabel_table,
         "backbone": backbone_table,
     }

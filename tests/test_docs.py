@@ -139,6 +139,12 @@ def test_move_index(example):
     assert number("found", printed) > 75 and number("torch_adacrr +R²", printed) > number("ridge +R²", printed) + 0.05
 
 
+def test_segmentation_probe(example):
+    need_encoder("facebook/dinov2-small")
+    printed = example("segmentation_probe.py", "72")
+    assert number("with the callback", printed) > number("unfiltered", printed)
+
+
 def test_lightning_sweep(example):
     need_encoder("facebook/dinov2-small")
     listed = re.findall(r"(\d)/a_(\d)_number", example("lightning_sweep.py"))

@@ -121,7 +121,7 @@ def evaluating(device):
     return [torch.tensor(found.difference("scores", "labels").estimate, device=device), metric.compute()]
 
 
-def filtering(features, y, outputs, extra=(), epochs=2, **options):
+def filtering(features, y, outputs, extra=(), epochs=2, dense=False, **options):
     """Lightning has no accelerator for the stand-in, so the module moves itself and its batches."""
 
     def entry(target):
@@ -139,6 +139,9 @@ def filtering(features, y, outputs, extra=(), epochs=2, **options):
                 return torch.optim.SGD(self.parameters(), 0.01, foreach=False)
 
         probe, callback = Placed(6, outputs), NoisyLabelFilter(**{"indices": 2} | options)
+        if dense:
+            probe.head, weight = torch.nn.Conv1d(6, outputs, 1), probe.head.weight
+            probe.head.weight.data, probe.head.bias.data = weight.data[..., None], torch.zeros(outputs)
         probe.head.to(target)
         rows = DataLoader(TensorDataset(features, y, torch.arange(len(y))), 80)
         trainer(callback, *extra, max_epochs=epochs).fit(probe, rows)
@@ -196,6 +199,7 @@ ENTRIES = {
     "gradient steps on a schedule": stepping(POINTS, VALUES, 1, update="gd", schedule=SCHEDULE),
     "callback": filtering(X, LABELS, 3),
     "relabelling callback": filtering(X, LABELS, 3, relabel=True, verified=FAIR),
+    "dense callback": filtering(X.view(60, 4, 6).mT, LABELS.view(60, 4), 3, dense=True),
     "regression callback": filtering(POINTS, VALUES, 1),
     "masks, metric and mean": small_parts,
 }

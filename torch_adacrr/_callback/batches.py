@@ -1,5 +1,6 @@
 """Finding the labels and row numbers in a user's batch, and lining them up with the head's inputs."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from .._core.numerics import CPU
 from .._inputs.batch_labels import as_numbers
 from .guesses import are_views
+from .patches import patch_labels
 
 Selector = Callable[[Any], Any] | str | int
 
@@ -24,10 +26,21 @@ class LinedUp(NamedTuple):
     numbers: np.ndarray | None
     shared_numbers: bool = False  # whether rows share a number, as the tokens of a sequence do
     copies: np.ndarray | None = None  # with views: for each of the head's rows, its place among these
+    grid: tuple[int, ...] = ()  # for dense labels. `X` is then (pictures, patches, features), with a number a picture
 
 
-def line_up(features: Tensor, y: Tensor, numbers: Tensor | None, outputs: int, stacked: bool) -> LinedUp | None:
-    """Return the batch row by row, or `None` if the labels do not fit. `stacked` says that an earlier one had views."""
+def line_up(
+    features: Tensor, y: Tensor, numbers: Tensor | None, outputs: int, channels_first: bool, layout: str | None
+) -> LinedUp | None:
+    """Return the batch row by row, or `None` if the labels do not fit. `features` has its channels last.
+
+    `layout` is how an earlier batch stacked its views, if one did: "in turn" or "interleaved".
+    """
+    grid = tuple(features.shape[1:-1])
+    by_picture = y.ndim > 1 and len(y) == len(features) and (numbers is None or numbers.numel() == len(y))
+    if by_picture and math.prod(grid) > 1 and (dense := patch_labels(y, grid, outputs, channels_first)) is not None:
+        own = None if numbers is None else as_numbers(numbers, len(y), "indices")
+        return LinedUp(features.detach().flatten(1, -2), dense.flatten(0, -2), own, grid=tuple(dense.shape[1:-1]))
     X = features.detach().reshape(-1, features.shape[-1])
     per_output = y.ndim > 1 and y.shape[-1] == outputs and (y.is_floating_point() or y.numel() != len(X))
     y = y.reshape(-1, outputs if per_output or y.numel() == len(X) * outputs else 1)
@@ -45,15 +58,15 @@ def line_up(features: Tensor, y: Tensor, numbers: Tensor | None, outputs: int, s
             (y.view(views, count, -1) == y[:count]).all(),
             (y.view(count, views, -1) == y[::views, None]).all(),
         )
-        if repeated and len(features) != count and (stacked or not constant):
+        if repeated and len(features) != count and (layout or not constant):
             return one_after_another
         return LinedUp(X, y, None if own is None else own.repeat(views), shared_numbers=True)
     if len(y) != count:
         return None
     # The step repeats the labels itself, so only the features can show how it stacked the views.
-    if are_views(X[:count], X[count : 2 * count]):
+    if layout == "in turn" or (layout is None and are_views(X[:count], X[count : 2 * count])):
         return one_after_another
-    return LinedUp(X[::views], y, own, copies=place // views) if are_views(X[::views], X[1::views]) else None
+    return LinedUp(X[::views], y, own, copies=place // views) if layout or are_views(X[::views], X[1::views]) else None
 
 
 def select(batch: Any, selector: Selector | None, argument: str) -> tuple[Any, Tensor]:

@@ -3,6 +3,7 @@
 A normalisation layer can hide that from these moments, so `upkeep.py` also asks whether other weights are learning.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +18,8 @@ LOOKS, ROWS = 16, 64
 
 class Drift:
     """Collects a few of an epoch's features, and compares them with older ones."""
+
+    hashed: tuple[Tensor, Tensor] | None = None  # the older features, and their hashes
 
     def begin_epoch(self, batches: float, older: Tensor | None) -> None:
         """`older` are the features to compare with, if the stored ones are about to be replaced by this epoch's."""
@@ -34,7 +37,10 @@ class Drift:
         if not self.recent:
             return False, False
         older, recent = stored if self.older is None else self.older, torch.cat(self.recent).to(CPU)
-        return has_drifted(older, recent), bool(torch.isin(row_hashes(recent), row_hashes(older)).any())
+        if self.hashed is None or self.hashed[0] is not older:
+            self.hashed = older, row_hashes(older)
+        fixed = bool(np.isin(row_hashes(recent).numpy(), self.hashed[1].numpy()).any())
+        return not fixed and has_drifted(older, recent), fixed
 
 
 def has_drifted(stored: Tensor, recent: Tensor) -> bool:

@@ -1,6 +1,7 @@
 """Which rows an epoch brings, and their numbers in the user's data."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,6 +19,8 @@ class Epoch:
     `first_batch` is the index that Lightning gives to the loader's first batch. It is above zero in a resumed epoch.
 
     Attributes:
+        planned: How many epochs the run is to have, which `max_steps` may make a fraction.
+        is_last: Whether it is the last whole one.
         new_rows: Whether its data set has not been seen before.
         replaces_rows: Whether that data set took the place of another.
     """
@@ -25,7 +28,16 @@ class Epoch:
     def __init__(self, trainer: pl.Trainer, previous: "Epoch | None", first_batch: int) -> None:
         loader = trainer.train_dataloader
         self.number, self.batches = trainer.current_epoch, trainer.num_training_batches
-        self.is_last = self.number + 1 == trainer.max_epochs
+        self.first_step, self.planned = (
+            trainer.global_step,
+            math.inf if trainer.max_epochs in (None, -1) else trainer.max_epochs or 0,
+        )
+        # Under manual optimisation a batch may take several steps, which only the last epoch shows.
+        steps = previous and self.first_step - previous.first_step
+        steps = steps or self.batches / trainer.accumulate_grad_batches
+        if trainer.max_steps > 0:
+            self.planned = min(self.planned, self.number + (trainer.max_steps - self.first_step) / max(steps, 1))
+        self.is_last, self.is_cut_short = 1 <= self.planned - self.number < 2, self.planned - self.number < 1
         self.dataset: Any = getattr(loader, "dataset", loader)
         self.size = _dataset_size(loader)
         self.replaces_rows: bool = previous is not None and self.dataset is not previous.dataset

@@ -1,21 +1,22 @@
 """The hooks on the heads, for one call of `trainer.fit`: they read the inputs, and gate the gradient of the outputs."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from .._core.numerics import converted
+from .._core.numerics import converted, plain_numerics
 from .._core.warnings import FitWarning, warn
-from .._inputs.batch_labels import misaligned
+from .._inputs.batch_labels import Targets, misaligned
 from .._inputs.task import IGNORED_LABEL
 from . import guesses
 from .batches import LinedUp, line_up
-from .heads import LastLayers
+from .heads import LastLayers, Layer, channels_last, sizes_of
 from .relabel import LabelCopy
+from .tally import Tally
 
 # Mixup may be drawn only now and then, so this many steps are checked for it.
 CHECKED_STEPS = 32
@@ -23,30 +24,52 @@ TRAINED_BACKBONE = (
     "The head's inputs need gradients, so the layers before it learn from the labels. They learn the wrong ones too, "
     "and hide them from the filter. Freeze those layers, or detach the head's inputs, for the verdicts to hold."
 )
-# From a head, a batch and whether the head trains its inputs, to the batch's mask and the labels to train under.
-Judge = Callable[[nn.Linear, LinedUp, bool], tuple[np.ndarray, np.ndarray | None]]
+
+
+class Decision(NamedTuple):
+    mask: np.ndarray
+    suggested: np.ndarray | None  # with `relabel`, the labels to train under
+    labels: Targets  # as the filter read them
+    task: str
+
+
+# It takes a head, a batch and whether the head trains its inputs.
+Judge = Callable[[Layer, LinedUp, bool], Decision]
 
 
 class Gate:
     """Hooks last one batch, so that the module can be pickled, copied or exported at any other time.
 
-    Unless they are `known`, the heads are picked from the `candidates` by what the first forward pass shows.
+    Unless they are `known`, the heads are picked from the `candidates`, each in the first pass that calls it.
+
+    Attributes:
+        steps: How many batches have called a head. What cannot be handled is an error only in the first.
     """
 
-    def __init__(self, candidates: dict[str, nn.Linear], known: bool, judge: Judge) -> None:
-        self.heads, self.judge = candidates, judge
-        self.last_layers = None if known or len(candidates) == 1 else LastLayers()
+    def __init__(self, candidates: dict[str, Layer], known: bool, judge: Judge, manual: bool) -> None:
+        known = known or len(candidates) == 1
+        self.heads, self.undecided = (candidates, {}) if known else ({}, candidates)
+        self.judge, self.manual, self.uncalled = judge, manual, dict(candidates)
         self.hooks: list[RemovableHandle] = []
         self.labels: LabelCopy | None = None
         self.guessed: dict[str, bool] = {}  # each message, and whether it was given
-        self.stacked = self.checked_relabelling = False
-        self.steps = self.kept = self.dropped = 0
+        self.layout: str | None = None
+        self.checked_relabelling = False
+        self.steps, self.tally = 0, Tally()
         self.detach()
 
     def attach(self, y: Tensor, numbers: Tensor | None, labels: LabelCopy | None, as_given: bool) -> None:
         """`as_given` says that no filter changes the labels, so that the gradient can be held against them."""
         self.y, self.numbers, self.labels, self.as_given = y, numbers, labels, as_given
-        self.hooks = [head.register_forward_hook(self._on_forward, with_kwargs=True) for head in self.heads.values()]
+        layers = (self.heads | self.undecided).values()
+        self.hooks = [layer.register_forward_hook(self._on_forward, with_kwargs=True) for layer in layers]
+
+    def refuse(self, error: Exception) -> None:
+        """Raise on the first batch. Later, warn once, and let training go on."""
+        if not self.steps:
+            raise error
+        if not any(message.startswith(guesses.UNFILTERED_BATCH[:40]) for message in self.guessed):
+            self._guess(guesses.UNFILTERED_BATCH.format(error=error))
 
     def detach(self) -> None:
         if self.labels is not None:
@@ -56,116 +79,160 @@ class Gate:
         self.factors: Tensor | None = None
         self.nodes: dict[nn.Module, Any] = {}  # each head's first output in the graph
         self.refusal: ValueError | None = None
+        self.watched = LastLayers()
         while self.hooks:
             self.hooks.pop().remove()
 
     def before_backward(self, loss: Tensor) -> None:
-        if self.last_layers is not None and self.last_layers.calls:
-            watched, self.last_layers = self.last_layers, None
-            self.heads = {name: self.heads[name] for name in watched.heads()}
-            for name, head in self.heads.items():
-                self._gate(head, *watched.calls[name], in_time=False)
+        if self.watched.calls:
+            self._decide(self.watched)
+            self.watched = LastLayers()
         if not self.steps and any(guesses.feeds_more_weights(loss, node) for node in self.nodes.values()):
             self._guess(guesses.MORE_WEIGHTS)
 
+    def after_backward(self) -> None:
+        """A layer that learns without being called has its weights used directly, where no hook can reach."""
+        shapes = {sizes_of(head) for head in self.heads.values()} if self.uncalled else ()
+        for name, layer in self.uncalled.items():
+            if layer.weight.grad is not None and sizes_of(layer) in shapes:
+                self._guess(guesses.UNFILTERED_HEAD.format(name=name))
+
     def end_step(self) -> None:
-        attached, called, refusal = bool(self.hooks), bool(self.nodes) or self.last_layers is not None, self.refusal
-        watched = self.last_layers is not None and bool(self.last_layers.calls)
+        attached, called, refusal, watched = bool(self.hooks), bool(self.nodes), self.refusal, bool(self.watched.calls)
         self.detach()
         if refusal is not None and not called:
-            raise refusal
-        if attached and not self.steps and not (watched or (called and self.last_layers is None)):
-            raise ValueError(
-                f"`head` must be called, with gradients on, in training_step, but {list(self.heads)} was not. Set "
-                "head= to the layer that makes the predictions. If the module was compiled and run before this fit, "
-                "the compiled code skips new hooks: call torch.compiler.reset() first, or compile only the backbone."
-            )
-        if refusal is not None:
+            self.refuse(refusal)
+        elif refusal is not None:
             self._guess(guesses.OTHER_ROWS)
-        self.steps += attached and self.last_layers is None
+        # Under manual optimisation a head may train only in some batches.
+        if attached and not (self.steps or watched or called or self.manual):
+            raise ValueError(
+                f"`head` must be called, with gradients on, in training_step, but {list(self.heads | self.undecided)} "
+                "was not. Set head= to the layer that makes the predictions. If the module was compiled and run before "
+                "this fit, the compiled code skips new hooks: call torch.compiler.reset() first, or compile only the "
+                "backbone."
+            )
+        self.steps += called
         untold = [message for message, told in self.guessed.items() if not told]
         self.guessed |= dict.fromkeys(untold, True)
         warn(*map(FitWarning, untold))
 
+    def _decide(self, watched: LastLayers) -> None:
+        """Take the last layers of this pass for heads. After the first pass, those must be like the earlier heads."""
+        first = [] if self.heads else watched.heads(self.undecided)
+        for name in watched.last():
+            layer, (features, output) = self.undecided[name], watched.calls[name]
+            alike = any(sizes_of(layer) == sizes_of(head) for head in self.heads.values())
+            same_rows = self.features is None or guesses.are_views(self.features, channels_last(layer, features))
+            if name in first or (alike and same_rows):
+                self.heads[name] = layer
+                self._gate(name, features, output, in_time=False)
+            else:
+                self._guess(guesses.UNFILTERED_HEAD.format(name=name))
+        self.undecided = {name: layer for name, layer in self.undecided.items() if name not in watched.calls}
+
     @torch.compiler.disable
-    def _on_forward(self, head: nn.Linear, args: Any, kwargs: Any, output: Tensor) -> None:
-        if not output.requires_grad:
+    def _on_forward(self, layer: Layer, args: Any, kwargs: Any, output: Tensor) -> None:
+        name = next((name for name, own in (self.heads | self.undecided).items() if own is layer), None)
+        if name is None or not output.requires_grad:
             return
         features = args[0] if args else kwargs["input"]
-        if self.last_layers is None:
-            self._gate(head, features, output, in_time=True)
+        self.uncalled.pop(name, None)
+        if name in self.heads:
+            self._gate(name, features, output, in_time=True)
         else:
-            self.last_layers.saw(next(name for name, layer in self.heads.items() if layer is head), features, output)
+            self.watched.saw(name, features, output)
 
-    def _gate(self, head: nn.Linear, features: Tensor, output: Tensor, in_time: bool) -> None:
+    def _gate(self, name: str, features: Tensor, output: Tensor, in_time: bool) -> None:
         """Judge the step's first call that lines up with the labels. Other heads and views get the same mask."""
+        head = self.heads[name]
+        features = channels_last(head, features)
         if self.features is None:
-            batch = line_up(features, self.y, self.numbers, head.out_features, self.stacked)
-            if batch is None:
-                self.refusal = misaligned(self.y, features.shape[:-1].numel(), head.out_features, "labels")
-                return
-            self.features, self.stacked = features.detach(), self.stacked or batch.copies is not None
-            self.factors = self._factors(head, batch, features.requires_grad, output, self.labels if in_time else None)
+            try:
+                self._judge_call(head, features, output, self.labels if in_time else None)
+            except (ValueError, TypeError) as error:
+                self.features = features.detach()
+                return self.refuse(error)
+            if self.features is None:
+                return None
         elif features.shape[:-1] != self.features.shape[:-1] or (
             head in self.nodes
             and features.shape == self.features.shape
             and not guesses.are_views(self.features, features)
         ):
-            return self._guess(guesses.OTHER_ROWS)
+            return self._guess(guesses.OTHER_ROWS if head in self.nodes else guesses.UNFILTERED_HEAD.format(name=name))
         self.nodes.setdefault(head, output.grad_fn)
-        if (factors := self.factors) is not None:
+        if self.factors is not None:
+            factors = self.factors if isinstance(head, nn.Linear) else self.factors.movedim(-1, 1)
             repair = self.y.is_floating_point()  # a NaN target has a NaN gradient, which no factor could zero
             output.register_hook(lambda grad: (grad.masked_fill(factors == 0, 0) if repair else grad) * factors)
+        return None
 
-    def _factors(
-        self, head: nn.Linear, batch: LinedUp, trains_inputs: bool, output: Tensor, labels: LabelCopy | None
-    ) -> Tensor | None:
-        """Change the `labels`, if any, and return what to multiply each row's gradient by. `None` is 1 for all."""
-        if trains_inputs:
+    def _judge_call(self, head: Layer, features: Tensor, output: Tensor, labels: LabelCopy | None) -> None:
+        """Change the `labels`, if any, and find what to multiply each row's gradient by. `None` is 1 for all."""
+        outputs, logits = sizes_of(head)[0], channels_last(head, output.detach())
+        batch = line_up(features, self.y, self.numbers, outputs, not isinstance(head, nn.Linear), self.layout)
+        if batch is None:
+            self.refusal = misaligned(self.y, features.shape[:-1].numel(), outputs, "labels")
+            return
+        if batch.copies is not None and len(batch.y) > 1:
+            self.layout = "in turn" if batch.copies[1] else "interleaved"
+        if features.requires_grad:
             self._guess(TRAINED_BACKBONE)
-        mask, suggested = self.judge(head, batch, trains_inputs)
-        copies = slice(None) if batch.copies is None else batch.copies
+        mask, suggested, read, task = self.judge(head, batch, features.requires_grad)
+        self.features, copies = features.detach(), slice(None) if batch.copies is None else batch.copies
         given = batch.y[:, 0].float().numpy() if batch.y.is_floating_point() else batch.y.numpy()[:, 0]
         ignored = (given == IGNORED_LABEL) & (batch.y.shape[1] == 1)
         if guesses.MIXUP in self.guessed:
             mask, suggested = np.broadcast_to(~ignored[:, None], mask.shape), None
-        kept = int(np.count_nonzero(mask[~ignored]))
-        self.kept, self.dropped = self.kept + kept, self.dropped + mask[~ignored].size - kept
+        with plain_numerics():
+            self.tally.add(logits.flatten(0, -2), read, task, mask, ignored, batch.copies)
 
+        whole_numbers = not batch.y.is_floating_point() and batch.y.shape[1] == 1
         if labels is not None and suggested is not None:
-            self._relabel(labels, suggested if len(suggested) == len(labels.given) else suggested[copies], output)
+            self._relabel(labels, suggested if len(suggested) == len(labels.given) else suggested[copies], head, output)
             mask = mask | (suggested != given)[:, None]
         elif (
-            self.steps < CHECKED_STEPS and head.out_features > 3 and not (batch.y.is_floating_point() or ignored.any())
+            whole_numbers
+            and self.as_given
+            and self.steps < CHECKED_STEPS
+            and outputs > 3
+            and not (ignored.any() or batch.grid)
         ):
-            self._watch_for_mixup(output, batch.y[copies])
-        if mask[~ignored].all():
-            return None
-        factors = mask * (np.count_nonzero(~ignored) / mask[~ignored].sum(0).clip(min=1))
-        factors[ignored] = 1
-        return converted(torch.from_numpy(factors[copies].reshape(*output.shape[:-1], -1)), output)
+            self._watch_for_mixup(logits.flatten(0, -2), head, output, batch.y[copies])
+        if whole_numbers and self.steps < 2:
+            self._watch_for_ignored_class(head, output, given[copies])
+        if not mask[~ignored].all():
+            factors = mask * (np.count_nonzero(~ignored) / mask[~ignored].sum(0).clip(min=1))
+            factors[ignored] = 1
+            self.factors = converted(torch.from_numpy(factors[copies].reshape(*logits.shape[:-1], -1)), output)
 
-    def _relabel(self, labels: LabelCopy, new: np.ndarray, output: Tensor) -> None:
+    def _relabel(self, labels: LabelCopy, new: np.ndarray, head: Layer, output: Tensor) -> None:
         old = labels.write(new)
-        unnumbered = self.numbers is None and len(new) == output.shape[:-1].numel()
+        unnumbered = self.numbers is None and len(new) == channels_last(head, output).shape[:-1].numel()
         if unnumbered and not self.checked_relabelling and (old != new).sum() > 2:
             self.checked_relabelling = True
 
             def check(gradient: Tensor) -> None:
-                if guesses.follows_old_labels(gradient.reshape(len(old), -1), old, new):
+                if guesses.follows_old_labels(channels_last(head, gradient).reshape(len(old), -1), old, new):
                     self._guess(guesses.COPIED_LABELS)
 
             output.register_hook(check)
 
-    def _watch_for_mixup(self, output: Tensor, y: Tensor) -> None:
-        logits = output.detach().flatten(0, -2)
-
+    def _watch_for_mixup(self, logits: Tensor, head: Layer, output: Tensor, y: Tensor) -> None:
         def check(gradient: Tensor) -> None:
-            if guesses.seems_mixed(logits, gradient.flatten(0, -2), y.long().to(logits.device)):
+            if guesses.seems_mixed(logits, channels_last(head, gradient).flatten(0, -2), y.long().to(logits.device)):
                 self._guess(guesses.MIXUP)
 
-        if self.as_given and y.shape[1] == 1:
-            output.register_hook(check)
+        output.register_hook(check)
+
+    def _watch_for_ignored_class(self, head: Layer, output: Tensor, given: np.ndarray) -> None:
+        def check(gradient: Tensor) -> None:
+            label = guesses.class_without_gradient(channels_last(head, gradient).flatten(0, -2), given)
+            if label is not None:
+                self._guess(guesses.NO_GRADIENT.format(label=label))
+
+        output.register_hook(check)
 
     def _guess(self, message: str) -> None:
         """Keep a warning for the end of the step. A gradient's hook may run in another thread."""

@@ -18,8 +18,17 @@ MIXUP = (
 )
 MORE_WEIGHTS = (
     "The output of `head` seems to go through more weights, as in a cosine head or a 1 × 1 convolution. Masked rows "
-    "still train those. Make the classifier an nn.Linear, and set head= to it."
+    "still train those. Make the classifier an nn.Linear or nn.Conv2d, and set head= to it."
 )
+NO_GRADIENT = (
+    "Rows labelled {label} seem to get no gradient, as if the loss ignored them, but the filter takes them for a "
+    "class. If they have no label, pass the loss's `ignore_index` to NoisyLabelFilter too."
+)
+UNFILTERED_HEAD = (
+    "The layer {name!r} seems to be a head, and gets gradients that are not filtered. If it learns the same labels "
+    "from the same features, call it in training_step and list it in `head`. Otherwise set head= to the others."
+)
+UNFILTERED_BATCH = "NoisyLabelFilter left a batch unfiltered, as it will any others like it. {error}"
 COPIED_LABELS = (
     "The step seems to copy or convert the labels before it calls the head, so relabel=True cannot reach them. Set "
     "`indices`, so that the new labels are known before the step, or read the labels after the call."
@@ -50,6 +59,14 @@ def seems_mixed(logits: Tensor, gradient: Tensor, y: Tensor) -> bool:
     second, third = (chances - gradient / scale).scatter(1, y, -torch.inf).topk(2).values.T
     two_hot = (scale[:, 0] > 0) & (second > 0.02) & (second < 1.02) & (third.abs() < 0.02 * second)
     return bool(two_hot.sum() > len(y) / 3 + 2)
+
+
+def class_without_gradient(gradient: Tensor, given: np.ndarray) -> int | None:
+    """Return a class of several rows none of which gets any gradient, though other rows do."""
+    moved = gradient.any(1).cpu().numpy()
+    classes, counts = np.unique(given[given >= 0], return_counts=True)
+    idle = np.setdiff1d(classes[counts > 2], given[moved])
+    return int(idle[0]) if len(idle) and moved.any() else None
 
 
 def follows_old_labels(gradient: Tensor, old: np.ndarray, new: np.ndarray) -> bool:

@@ -6,14 +6,37 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-Heads = str | nn.Linear | nn.ModuleList | Sequence[str | nn.Linear] | None
+Layer = nn.Linear | nn.Conv1d | nn.Conv2d
+Heads = str | Layer | nn.ModuleList | Sequence[str | Layer] | None
 
 
-def find_candidates(module: nn.Module, head: Heads) -> dict[str, nn.Linear]:
+def is_linear(layer: nn.Module) -> bool:
+    """Return whether the layer is one linear map of each row, patch or token."""
+    if isinstance(layer, nn.Conv1d | nn.Conv2d):
+        return {*layer.kernel_size, *layer.stride, layer.groups} == {1} and (
+            isinstance(layer.padding, str) or not any(layer.padding)
+        )
+    return isinstance(layer, nn.Linear)
+
+
+def channels_last(layer: Layer, values: Tensor) -> Tensor:
+    return values if isinstance(layer, nn.Linear) else values.movedim(1, -1)
+
+
+def sizes_of(layer: Layer) -> tuple[int, int]:
+    """Return the numbers of its outputs and of its features."""
+    return (
+        (layer.out_features, layer.in_features)
+        if isinstance(layer, nn.Linear)
+        else (layer.out_channels, layer.in_channels)
+    )
+
+
+def find_candidates(module: nn.Module, head: Heads) -> dict[str, Layer]:
     """Return the heads by name, or with `None` all the layers that may be one."""
     modules = dict(module.named_modules(remove_duplicate=False))
-    linears = {name: layer for name, layer in modules.items() if isinstance(layer, nn.Linear)}
-    trainable = [name for name, layer in module.named_modules() if name in linears and layer.weight.requires_grad]
+    linears: dict[str, Any] = {name: layer for name, layer in modules.items() if is_linear(layer)}
+    trainable = [name for name, _ in module.named_modules() if name in linears and linears[name].weight.requires_grad]
     named: Any = modules.get(head, head) if isinstance(head, str) else head
     if isinstance(named, nn.ModuleDict):
         named = list(named.values())
@@ -21,12 +44,12 @@ def find_candidates(module: nn.Module, head: Heads) -> dict[str, nn.Linear]:
     names = [next((name for name, layer in linears.items() if one is layer or one == name), None) for one in wanted]
     if not names or None in names:
         raise ValueError(
-            f"`head` must be an nn.Linear of the module, its dotted name, or a list of those, got {head!r}. "
-            f"Set head= to any of the trainable ones: {trainable or 'there are none'}."
+            f"`head` must be an nn.Linear or a 1 × 1 convolution of the module, its dotted name, or a list of those, "
+            f"got {head!r}. Set head= to any of the trainable ones: {trainable or 'there are none'}."
         )
     heads = {name: linears[name] for name in names if name is not None}
-    if head is not None and len({layer.out_features for layer in heads.values()}) > 1:
-        sizes = {name: layer.out_features for name, layer in heads.items()}
+    if head is not None and len({sizes_of(layer)[0] for layer in heads.values()}) > 1:
+        sizes = {name: sizes_of(layer)[0] for name, layer in heads.items()}
         raise ValueError(f"`head` must list heads with the same outputs, got {sizes}. Give each task its own filter.")
     return heads
 
@@ -51,13 +74,19 @@ class LastLayers:
         self.outputs[output.grad_fn] = name
         self.calls.setdefault(name, (features, output))
 
-    def heads(self) -> list[str]:
-        """Return the last layers, which must read the same features and have as many outputs."""
-        last = [name for name in self.calls if name not in self.inner]
+    def last(self) -> list[str]:
+        return [name for name in self.calls if name not in self.inner]
+
+    def heads(self, layers: dict[str, Layer]) -> list[str]:
+        """Return the first pass's last layers, which must read the same features and have as many outputs.
+
+        Beside an `nn.Linear`, a convolution is taken for the head of some other task.
+        """
+        last = [name for name in self.last() if isinstance(layers[name], nn.Linear)] or self.last()
         calls = [self.calls[name] for name in last]
         if not last or not all(torch.equal(X, calls[0][0]) and out.shape == calls[0][1].shape for X, out in calls[1:]):
             raise ValueError(
-                f"`head` is in doubt: expected last trainable nn.Linear layers that read the same features and have "
+                f"`head` is in doubt: expected last trainable linear layers that read the same features and have "
                 f"as many outputs, got {len(last)} that differ. Set head= to any of {sorted(last or self.calls)}."
             )
         return last

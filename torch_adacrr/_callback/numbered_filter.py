@@ -1,5 +1,6 @@
 """The filter with what only the callback needs: the user's row numbers, several runs, and several processes."""
 
+import math
 from dataclasses import replace
 from typing import Any, Self
 
@@ -23,11 +24,12 @@ class NumberedFilter(RowFilter):
 
     def __init__(self, task: Task, features: int, outputs: int, options: Options) -> None:
         super().__init__(task, features, outputs, options)
-        self.outside, self.offered_at_pooling = OutsideSuspects(), 0
+        self.outside, self.offered_at_pooling, self.fits = OutsideSuspects(), 0, 0
         self._changes: dict[tuple[int, int], int] = {}  # the suggested class, by row number and given label
 
     def use(self, fit: StoredFit) -> None:
         super().use(fit)
+        self.fits += 1
         if isinstance(result := fit.result, ClassificationResult):
             changed = result.relabelled.to(CPU)
             given, suggested = (
@@ -79,7 +81,7 @@ class NumberedFilter(RowFilter):
     def pool(self, group: Group) -> None:
         """Give every process the same stored rows and suspects."""
         if group.size > 1:
-            self.reservoir.merge(group)
+            self._merge(group)
             self.offered_at_pooling += sum(group.gather(self.offered - self.offered_at_pooling))
             self.offered = self.offered_at_pooling
         changes, clashes = zip(*group.gather((self.outside.changes, self.numbers_clash)), strict=True)
@@ -90,7 +92,9 @@ class NumberedFilter(RowFilter):
         """Drop the rows of an earlier run that no process has met again. Return whether there were any."""
         outdated, self.reservoir.unconfirmed = set.intersection(*group.gather(self.reservoir.unconfirmed)), set()
         if outdated:
-            self.reservoir.remove(torch.isin(self.reservoir.rows().keys, torch.tensor(list(outdated), device=CPU)))
+            own, rows = self.reservoir, self.reservoir.rows()
+            own.parts = [rows.take(~torch.isin(rows.keys, torch.tensor(list(outdated), device=CPU)))]
+            own.shared, own.keys, own.highest_key = own.parts[: len(own.shared)], own.keys - outdated, math.inf
         return bool(outdated)
 
     def state(self) -> dict[str, Any]:
@@ -107,6 +111,16 @@ class NumberedFilter(RowFilter):
         own, suspicion = super().from_state(state, options), storage.with_float64(state["flagged_suspicion"])
         own.outside = OutsideSuspects(dict(zip(state["flagged_rows"].tolist(), suspicion.tolist(), strict=True)))
         return own
+
+    def _merge(self, group: Group) -> None:
+        """Give every process the same sample. Each sends only its new rows, and twice its fair share at most."""
+        own, mine = self.reservoir, []
+        if own.parts:
+            rows = own.rows()
+            new = (~torch.isin(rows.keys, own.shared[0].keys if own.shared else rows.keys[:0])).nonzero()[:, 0]
+            mine = [rows.take(new[rows.keys[new].argsort()[: 2 * own.capacity // group.size + 1]])]
+        own.parts = own.shared + [part for parts in group.gather(mine) for part in parts]
+        own.shared = [own.rows()] if own.parts else []
 
     def _stored_suspects(self) -> dict[int, float]:
         """Return their suspicion by row number. A sequence is as suspect as its worst token."""

@@ -1,5 +1,7 @@
 """Keeps the filter's stored rows current from epoch to epoch, and the same in every process."""
 
+import math
+
 import torch
 
 from .._core.numerics import CPU
@@ -13,6 +15,8 @@ from .numbered_filter import NumberedFilter
 
 # An epoch is whole if it brings this share of the data set.
 WHOLE_SHARE = 0.9
+# The first fit of labels waits for this share of the run, or for the first epoch's end, which saves the smaller fits.
+UNFILTERED_SHARE = 0.05
 # While a backbone learns, its features are stored afresh each time the epochs have grown this much, and in the last.
 RENEWAL_GROWTH = 1.5
 
@@ -27,7 +31,7 @@ class Upkeep:
     """
 
     def __init__(self, row_filter: NumberedFilter, policy: Policy, epoch: Epoch) -> None:
-        self.filter, self.drift = row_filter, Drift()
+        self.filter, self.drift, self.rows_each = row_filter, Drift(), 1
         row_filter.begin_run(policy)
         self.keeps_verdicts = self.renewing = self.saw_whole_epoch = self.features_fixed = self.saw_mixing = False
         self.stored_in_epoch = epoch.number if not row_filter.reservoir.parts else 0
@@ -40,19 +44,28 @@ class Upkeep:
     def begin_epoch(self, epoch: Epoch) -> None:
         own, self.epoch, self.backbone_learns = self.filter, epoch.number, False
         self.renewing |= epoch.is_last and own.cautious and not self.keeps_verdicts and self.saw_whole_epoch
-        self.renewing &= bool(own.reservoir.parts)
+        self.renewing &= bool(own.reservoir.parts) and not epoch.is_cut_short
         self.drift.begin_epoch(epoch.batches, own.reservoir.rows().X if self.renewing else None)
         if self.renewing:
             own.renew()
             self.renewing, self.stored_in_epoch = False, epoch.number
         # Features that change between epochs make old rows look new, so only one data set's worth is let in.
-        own.policy.admitting = epoch.new_rows or bool(own.reservoir.unconfirmed) or own.offered < max(epoch.size, 1)
+        own.policy.admitting = (
+            epoch.new_rows or bool(own.reservoir.unconfirmed) or own.offered < max(epoch.size, 1) * self.rows_each
+        )
         self.new_dataset, self.dataset_size, self.rows = epoch.replaces_rows and own.offered > 0, epoch.size, 0
+        self.planned_rows = epoch.planned * epoch.size if epoch.size and math.isfinite(epoch.planned) else 0
+
+    def expect(self, rows_each: int) -> None:
+        """Take note of how many rows the next batch offers for each of the data set's: more than one if it is dense."""
+        self.rows_each = rows_each
+        if self.filter.task != "regression":  # whose fits are quick, and whose wrong targets do harm at once
+            self.filter.policy.first_fit = int(UNFILTERED_SHARE * self.planned_rows * rows_each)
 
     def saw(self, batch: LinedUp, admitted: bool, mixed: bool) -> None:
         """Take note of a batch that the filter has just judged. `admitted` says whether it stored any of its rows."""
         own = self.filter
-        self.rows += len(batch.X)
+        self.rows += len(batch.X) // self.rows_each
         own.numbers_clash |= admitted and self.new_dataset and batch.numbers is not None and not own.policy.by_number
         self.saw_mixing |= mixed
         if self.unseen_answers and batch.numbers is not None:
@@ -79,7 +92,10 @@ class Upkeep:
         has_older = self.epoch > self.stored_in_epoch or self.drift.older is not None
         if all(group.gather(whole and has_older and not outdated and not self.new_dataset and bool(reservoir.parts))):
             self._watch_features(group)
-        own.refit(device, least_new_share=0.0 if last or outdated else LEAST_NEW_SHARE)
+        try:
+            own.refit(device, least_new_share=0.0 if last or outdated else LEAST_NEW_SHARE)
+        except ValueError as error:  # which must not stop a run midway
+            own.doubts = [FitWarning(f"NoisyLabelFilter could not fit the rows that it stored. {error}")]
 
     def _watch_features(self, group: Group) -> None:
         """Decide whether the features still change, and whether to store them afresh in the next epoch."""

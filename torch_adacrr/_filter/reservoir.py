@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._core.numerics import CPU
-from .._rows.group import Group
 
 
 class Seen(NamedTuple):
@@ -32,6 +31,8 @@ class Reservoir:
         arrivals: Under a `memory`, how many rows had come when each key last did.
         clock: How many rows have come under a `memory`. Those that came before `oldest` are dropped.
     """
+
+    pruned: Seen | None = None
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
@@ -70,6 +71,8 @@ class Reservoir:
 
     def rows(self) -> Seen:
         """The sample on the CPU, sorted by row number where that is known, and otherwise in the order seen."""
+        if len(self.parts) == 1 and self.parts[0] is self.pruned and not self.arrivals:
+            return self.pruned
         joined = Seen(*(torch.cat([part.to(CPU) for part in field]) for field in zip(*self.parts, strict=True)))
         first = {key: place for place, key in reversed(list(enumerate(joined.keys.tolist())))}
         lowest = sorted(key for key in first if self.arrivals.get(key, 0) >= self.oldest)[: self.capacity]
@@ -77,20 +80,5 @@ class Reservoir:
         index = joined.keys.new_tensor(sorted(first[key] for key in lowest))
         self.parts, self.keys = [joined.take(index[joined.numbers[index].argsort(stable=True)])], set(lowest)
         self.highest_key = lowest[-1] if len(lowest) == self.capacity else math.inf
-        return self.parts[0]
-
-    def remove(self, outdated: Tensor) -> None:
-        """`outdated` is a mask over `rows()`."""
-        self.parts = [self.rows().take(~outdated)]
-        self.shared = [self.rows()] if self.shared else []
-        self.keys, self.highest_key = set(self.parts[0].keys.tolist()), math.inf
-
-    def merge(self, group: Group) -> None:
-        """Give every process the same sample. Each sends only its new rows, and twice its fair share at most."""
-        mine = []
-        if self.parts:
-            rows = self.rows()
-            new = (~torch.isin(rows.keys, self.shared[0].keys if self.shared else rows.keys[:0])).nonzero()[:, 0]
-            mine = [rows.take(new[rows.keys[new].argsort()[: 2 * self.capacity // group.size + 1]])]
-        self.parts = self.shared + [part for parts in group.gather(mine) for part in parts]
-        self.shared = [self.rows()] if self.parts else []
+        self.pruned = self.parts[0]
+        return self.pruned

@@ -37,6 +37,7 @@ class Policy:
     argument: str = "y"  # what the user calls the labels
     admitting: bool = True  # whether rows that are known only by their features may be stored
     by_number: bool = True  # whether a number names one row, whatever its features
+    first_fit: int = 0  # the fewest rows to wait for, where the run is long
     follow_closely: bool = False  # whether to fit from the first batch on, and more often
     memory: float | None = None  # how many of the latest rows count. `None` is all, and warns if the data change
 
@@ -171,7 +172,7 @@ class RowFilter:
 
     def _next_fit(self) -> float:
         first, fitted = min(self._enough_rows(), self._memory()), self.offered_at_fit
-        due = max(first, GROWTH * fitted)
+        due = max(first, GROWTH * fitted, min(self.policy.first_fit, self.reservoir.capacity))
         if self.policy.follow_closely:  # but a regression on too few rows is slow, and says little
             due = max(CLOSE_GROWTH * fitted, min(first, GROWTH * fitted) * (self.task == "regression"))
         return min(due, max(fitted + self._memory() / 2, first * (not self.policy.follow_closely)))

@@ -52,14 +52,13 @@ class StoredFit:
         kept, unchanged, suggested = (part[places] for part in self.sorted_verdicts)
         if outside.any():
             index = torch.from_numpy(outside.nonzero()[0])
-            # Mixed precision overflows now and then, and such a step is skipped anyway.
-            rows = Rows.of(X[index].nan_to_num(0.0, 0.0, 0.0))
-            kept[outside], unchanged[outside], suggested[outside], worst = self._judge(rows, y[index])
+            kept[outside], unchanged[outside], suggested[outside], worst = self.judge(X[index], y[index])
             suspicion[outside] = np.where(kept[outside], -np.inf, worst).max(1)
         return BatchVerdicts(kept, unchanged, suggested, outside, suspicion)
 
-    def _judge(self, rows: Rows, y: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray | int, np.ndarray]:
+    def judge(self, X: Tensor, y: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray | int, np.ndarray]:
         """Judge as `result.judge` does, but in one host sync, as these rows and labels are already checked."""
+        rows = Rows.of(X.nan_to_num(0.0, 0.0, 0.0))  # mixed precision overflows now and then, in a step that is skipped
         if self.result.weight.device != rows.source.device:
             self.result = self.result.to(rows.source.device)
         result, shares = self.result, []
