@@ -1,8 +1,8 @@
 """A Lightning callback that filters noisy labels for any linear probe."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Integral
 from typing import Any, get_args
 
 import lightning.pytorch as pl
@@ -81,8 +81,7 @@ class NoisyLabelFilter(pl.Callback):
         check_integer("seed", seed, 0)
         self.head, self.labels, self.indices, self.task, self.seed = head, labels, indices, task, seed
         check_choice("relabel", bool(relabel) if isinstance(relabel, np.bool_) else relabel, (True, False))
-        if isinstance(ignore_index, bool) or not isinstance(ignore_index, Integral):
-            raise ValueError(f"`ignore_index` must be an integer, got {ignore_index!r}.")
+        check_integer("ignore_index", ignore_index, -math.inf)
         read_verified(verified)
         self.ignore_index = int(ignore_index)
         self._pictures: Pictures | None = None  # where the labels are dense

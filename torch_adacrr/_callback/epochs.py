@@ -28,13 +28,11 @@ class Epoch:
     def __init__(self, trainer: pl.Trainer, previous: "Epoch | None", first_batch: int) -> None:
         loader = trainer.train_dataloader
         self.number, self.batches = trainer.current_epoch, trainer.num_training_batches
-        self.first_step, self.planned = (
-            trainer.global_step,
-            math.inf if trainer.max_epochs in (None, -1) else trainer.max_epochs or 0,
-        )
+        self.first_step: int = trainer.global_step
+        self.planned = math.inf if trainer.max_epochs in (None, -1) else trainer.max_epochs or 0
         # Under manual optimisation a batch may take several steps, which only the last epoch shows.
-        steps = previous and self.first_step - previous.first_step
-        steps = steps or self.batches / trainer.accumulate_grad_batches
+        taken = self.first_step - previous.first_step if previous else 0
+        steps = taken or self.batches / trainer.accumulate_grad_batches
         if trainer.max_steps > 0:
             self.planned = min(self.planned, self.number + (trainer.max_steps - self.first_step) / max(steps, 1))
         self.is_last, self.is_cut_short = 1 <= self.planned - self.number < 2, self.planned - self.number < 1

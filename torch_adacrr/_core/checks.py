@@ -13,9 +13,10 @@ def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, got {value!r}.")
 
 
-def check_integer(name: str, value: object, minimum: int) -> None:
+def check_integer(name: str, value: object, minimum: float) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
-        raise ValueError(f"`{name}` must be an integer of at least {minimum}, got {value!r}.")
+        bound = f" of at least {minimum}" if minimum > -math.inf else ""
+        raise ValueError(f"`{name}` must be an integer{bound}, got {value!r}.")
 
 
 def check_number(name: str, value: object, low: float, high: float = math.inf, *, closed: bool = False) -> None:
