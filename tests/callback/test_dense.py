@@ -63,6 +63,20 @@ def test_a_sample_is_stored_and_pictures_rank_by_their_share(monkeypatch, option
     assert (shares[callback.suspects()].diff() <= 0).all() and len(callback.suspects()) == shares.count_nonzero()
 
 
+@pytest.mark.filterwarnings("error::torch_adacrr.FitWarning")
+def test_a_patch_that_recurs_does_not_join_the_pictures_into_one_fold():
+    maps, y = MAPS.clone(), Y.clone()
+    maps[:, :, 0, 0], y[:, 0, 0] = MAPS[0, :, 0, 0], TRUTH[0, 0, 0]
+    assert agreement(masks(train(Segmenter(), loader(maps, y, 16), indices=2)[0]), y.eq(Y) & ~WRONG | y.ne(Y)) > 0.97
+
+
+def test_a_void_label_or_a_verified_mask_is_refused_by_name():
+    with pytest.raises(ValueError, match="pass ignore_index=255"):
+        train(Segmenter(), loader(MAPS, Y.masked_fill(WRONG, 255), 16))
+    with pytest.raises(ValueError, match="`verified` must map row numbers to class numbers"):
+        train(Segmenter(), loader(MAPS, Y, 16), indices=2, verified={7: Y[7]})
+
+
 def test_a_patch_on_an_edge_is_left_alone():
     y = FINE.clone()
     y[:, 2:5] = (y[:, 2:5] + 1) % 5

@@ -200,6 +200,9 @@ class RowFilter:
             named, distinct = min(numbers) >= 0 and not self.numbers_clash, len(set(numbers)) == len(numbers)
             # The tokens of one sequence share a number, and must not vouch for each other.
             groups, row_ids = (rows.numbers if named and wanted else None for wanted in (not distinct, distinct))
+            if groups is not None:  # a token that recurs would join all its sequences into one group
+                _, copy_of, copies = row_hashes(rows.X).to(CPU).unique(return_inverse=True, return_counts=True)
+                groups = groups.where(copies[copy_of] == 1, max(numbers) + 1 + copy_of)
             about = AboutRows(verified=answers or None, groups=groups, row_ids=row_ids)
         device, previous = self.policy.device or device, self.current_fit()  # type: ignore[assignment]
         y = rows.y.squeeze(1)

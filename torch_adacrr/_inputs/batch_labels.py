@@ -111,9 +111,10 @@ def _class_numbers(y: Tensor, classes: int, name: str) -> Targets:
     if values.dtype != np.int64 or values.view(np.uint64).max() >= classes:
         judged = (values != IGNORED_LABEL) & ~np.isnan(values)
         if len(wrong := values[judged & ~np.isin(values, np.arange(classes))]):
+            void = f"use {IGNORED_LABEL}" + f" or pass ignore_index={wrong[0]}" * (name != "y")
             raise ValueError(
                 f"`{name}` must be numbers, from 0, of the head's {classes} classes, got {wrong[0]}. For no label "
-                f"use {IGNORED_LABEL}, and for real targets set task='regression'.{_way_out(name)}"
+                f"{void}, and for real targets set task='regression'.{_way_out(name)}"
             )
         values = np.where(judged, values, np.int64(IGNORED_LABEL))
     return Targets(torch.from_numpy(values.astype(np.int64, copy=False)[:, None]), judged)

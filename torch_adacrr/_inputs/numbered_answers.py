@@ -15,7 +15,7 @@ def read_verified(verified: Any) -> Verified:
         raise TypeError(f"`verified` must be a mapping of row number to class, got a {type(verified).__name__}.")
     answers: Verified = {}
     for pair in (verified or {}).items():
-        row, label = (part.item() if isinstance(part, Tensor) else part for part in pair)
+        row, label = (part.item() if isinstance(part, Tensor) and part.numel() == 1 else part for part in pair)
         if not all(isinstance(part, Integral) and int(part) >= 0 for part in (row, 0 if label is None else label)):
             raise ValueError(f"`verified` must map row numbers to class numbers, both from 0, got {row!r}: {label!r}.")
         answers[int(row)] = None if label is None else int(label)
