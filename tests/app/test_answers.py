@@ -202,16 +202,20 @@ def test_a_sheets_lines_stay_on_their_rows_where_texts_repeat(run, fit_table, ha
     assert pd.read_csv("sheet.csv")["row_key"][-5:].notna().all()
 
 
-def test_a_sheet_tells_of_cleared_and_replaced_answers(run, fit_table):
+def test_a_sheet_tells_of_cleared_answers_and_never_replaces_one_unseen(run, fit_table):
     fit_table(DATA)
     run("review", "out", "--sheet", "sheet.csv", "--batch", 3)
     sheet = pd.read_csv("sheet.csv")
     new_session().answer("", Sent(int(sheet["position"][1]), "topic 00"))
     sheet.assign(answer="topic 01").to_csv("sheet.csv", index=False)
-    assert "replaced others from the page, at line 3." in run("review", "out", "--sheet", "sheet.csv", "--batch", 0)
+    printed = run("review", "out", "--sheet", "sheet.csv", "--batch", 0)
+    assert "line 3 was not used, as the page has “topic 00”" in printed
+    assert new_session().file.labels() == dict(
+        zip(sheet["position"], ["topic 01", "topic 00", "topic 01"], strict=True)
+    )
     sheet.assign(answer=["", "topic 01", "topic 02"]).to_csv("sheet.csv", index=False)
     printed = run("review", "out", "--sheet", "sheet.csv", "--batch", 0)
-    assert "now blank at line 2." in printed and "replaced" not in printed
+    assert "now blank at line 2." in printed and new_session().file.labels()[sheet["position"][2]] == "topic 02"
 
 
 def test_copies_in_a_sheet_are_offered_once_and_must_agree():

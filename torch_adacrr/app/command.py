@@ -15,7 +15,7 @@ from .arguments import parse_arguments
 from .embedding.encoders import best_device
 from .embedding.features import make_features, read_inputs
 from .files import replace_file
-from .folder.answers import SHEET, sole_writer
+from .folder.answers import SHEET, as_words, sole_writer
 from .folder.columns import predicted_columns, predicted_names
 from .folder.doubts import in_plain_words
 from .folder.folder import Folder, refuse_own_file
@@ -172,8 +172,12 @@ def _review_in_sheet(folder: Folder, asked: Namespace) -> None:
     # A line that was read before must not undo a later answer on the page.
     earlier, before = file.from_sheet, file.labels()
     new = {row: label for row, label in sheet.answers.items() if row not in earlier or earlier[row] != label}
-    if replaced := [row for row, label in new.items() if before.get(row, label) not in (label, earlier.get(row))]:
-        tell(f"Warning: the sheet's answers replaced others from the page, at {sheet.places(replaced)}.")
+    for row in file.unseen(new, seen=earlier):
+        del new[row]
+        tell(
+            f"Warning: the answer on {sheet.places([row])} was not used, as the page has {as_words(before[row])} for "
+            "that row. To change it, open the row on the page."
+        )
     if cleared := [row for row in sheet.blank() if row in earlier and row in before]:
         tell(
             f"Warning: answers that a sheet gave earlier still count, though they are now blank at "

@@ -36,6 +36,10 @@ class Answer(NamedTuple):
     saved: dict[str, Any]
 
 
+def as_words(label: Any) -> str:
+    return "“can't tell”" if label is None else f"“{label}”"
+
+
 @contextlib.contextmanager
 def sole_writer(answers: Path) -> Iterator[None]:
     """Keep other runs away from these answers, and from the outputs that are made of them."""
@@ -95,6 +99,14 @@ class AnswerFile:
         """Return a number that changes whenever the row's answer does. It is 0 for a row that never had one."""
         history = self._history.get(row)
         return history[-1][0] if history else 0
+
+    def unseen(self, answers: Answers, seen: Answers) -> list[int]:
+        """Return the rows where `answers` would replace an answer that the reviewer has not `seen`.
+
+        This is the one rule of every view and of the sheet: such an answer stays, and the reviewer is told of it.
+        """
+        standing = {row: self.standing[row].label for row in answers if row in self.standing}
+        return [row for row, label in standing.items() if label not in (answers[row], seen.get(row, answers[row]))]
 
     def add(self, answers: Answers, source: str, given: list[Any]) -> None:
         self._append({row: {"answer": label, "given": given[row], "source": source} for row, label in answers.items()})

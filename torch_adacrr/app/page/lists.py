@@ -7,8 +7,7 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from ..reading.text import fold
-from .fits import Suspect
-from .session import Session
+from .session import Listed, Session, as_name
 
 PAGE_ROWS, EXCERPT = 48, 400
 
@@ -16,18 +15,18 @@ PAGE_ROWS, EXCERPT = 48, 400
 class Lists:
     def __init__(self, session: Session) -> None:
         self.session, self.rows, self.file = session, session.rows, session.file
-        # A tab keeps its order while it turns the pages, so that a refit makes it skip no row.
-        self.orders: dict[str, list[Suspect]] = {}
 
     def suspects(self, tab: str, start: int, search: str, fresh: bool) -> dict[str, Any]:
         """Return a page of the unanswered suspects in their groups, from the place `start` in the tab's order."""
         session, wanted = self.session, _words(search)
         with session.lock:
-            if fresh or tab not in self.orders:
-                self.orders[tab] = session.fits.latest.suspects
+            # A fit that is behind lacks the rows whose answers were just undone.
+            is_kept = tab in session.listed and (not fresh or session.fits.is_behind)
+            order = session.listed[tab].order if is_kept else session.fits.latest.suspects
+            session.listed[tab] = Listed(order, start)
             matches = functools.cache(lambda label: wanted in _words(label))
             seen, waiting = set[str](), []
-            for place, own in enumerate(self.orders[tab]):
+            for place, own in enumerate(order):
                 identity = session.turns.identities[own.row]
                 is_new = own.row not in self.file.standing and identity not in seen
                 if is_new and (not wanted or matches(own.given) or matches(own.likely)):
@@ -99,15 +98,15 @@ class Lists:
         answer, given, text = self.file.standing.get(row), self.session.fits.latest.given[row], self._text(row)
         return {
             "number": row,
-            "name": self.rows.name(row),
+            "name": self.session.name(row),
             "text": text[:EXCERPT] + "…" * (len(text) > EXCERPT),
             "picture": self.session.is_picture(row),
-            "given": _name(given),
+            "given": as_name(given),
             "votes": self.rows.describe_votes(row),
             "answer": answer
             and {
-                "label": _name(answer.label),
-                "looks": list(map(_name, answer.looks)),
+                "label": as_name(answer.label),
+                "looks": list(map(as_name, answer.looks)),
                 "source": answer.saved.get("source"),
                 "time": answer.saved.get("time"),
             },
@@ -116,10 +115,6 @@ class Lists:
     def _text(self, row: int) -> str:
         shown = self.rows.shown[row]
         return shown if isinstance(shown, str) else ""
-
-
-def _name(label: Any) -> str | None:
-    return None if label is None else str(label)
 
 
 def _words(text: Any) -> str:

@@ -16,7 +16,7 @@ from ..messages import Refusal
 from ..reading.pictures import as_jpeg
 from ..templates import render
 from .lists import Lists
-from .session import Conflict, Sent, Session
+from .session import CHECK, Conflict, Sent, Session
 
 MOST_NAME_BYTES = 1000
 PICTURE_SIDE, THUMBNAIL_SIDE = 1024, 320
@@ -30,6 +30,10 @@ class Call(NamedTuple):
     @property
     def tab(self) -> str:
         return self.query.get("tab", "")
+
+    @property
+    def view(self) -> str:
+        return self.query.get("view", CHECK)
 
     @property
     def search(self) -> str:
@@ -69,7 +73,7 @@ def make_app(session: Session, title: str) -> Starlette:
 
     def answer(call: Call) -> Any:
         body = call.body()
-        session.answer(call.tab, _read_answer(body), opened=body.get("opened") is True)
+        session.answer(call.tab, _read_answer(body), body.get("opened") is True, call.view)
         return session.view(call.tab)
 
     def answer_suspects(call: Call) -> Any:
@@ -78,15 +82,23 @@ def make_app(session: Session, title: str) -> Starlette:
         if not (isinstance(groups, dict) and all(isinstance(rows, list) for rows in groups.values())):
             raise Refusal("`answers` must give a list of rows for each class.")
         sent = [_read_answer({"row": row, "answer": name}) for name, rows in groups.items() for row in rows]
-        return session.answer_suspects(call.tab, sent) | session.view(call.tab)
+        return session.answer_suspects(call.tab, sent, call.view) | session.view(call.tab)
 
     def remove(call: Call) -> Any:
-        session.remove(call.tab, _read_answer(call.body() | {"answer": None}))
+        session.remove(call.tab, _read_answer(call.body() | {"answer": None}), call.view)
         return session.view(call.tab)
 
     def undo(call: Call) -> Any:
-        session.undo(call.tab)
-        return session.view(call.tab)
+        session.undo(call.tab, call.view)
+        return session.view(call.tab) | {"start": listed.start if (listed := session.listed.get(call.tab)) else 0}
+
+    def status(call: Call) -> Any:
+        session.marks[call.tab] = call.whole("marks")
+        return session.status(call.tab)
+
+    def finish(call: Call) -> Any:
+        session.marks.pop(call.tab, None)
+        return session.finish()
 
     def suspects(call: Call) -> Any:
         return lists.suspects(call.tab, call.whole("start"), call.search, "fresh" in call.query)
@@ -96,7 +108,7 @@ def make_app(session: Session, title: str) -> Starlette:
             Route("/", page),
             Route("/picture/{row:int}", picture),
             _action("/view", "GET", lambda call: session.view(call.tab)),
-            _action("/status", "GET", lambda call: session.status(call.tab)),
+            _action("/status", "GET", status),
             _action("/suspects", "GET", suspects),
             _action("/answers", "GET", lambda call: lists.answers(call.whole("start"), call.search)),
             _action("/find", "GET", lambda call: lists.find(call.whole("start"), call.search)),
@@ -105,7 +117,7 @@ def make_app(session: Session, title: str) -> Starlette:
             _action("/answer-suspects", "POST", answer_suspects),
             _action("/remove", "POST", remove),
             _action("/undo", "POST", undo),
-            _action("/finish", "POST", lambda _: session.finish()),
+            _action("/finish", "POST", finish),
         ]
     )
 

@@ -1,20 +1,21 @@
 """One sitting at the review page: what each tab is asked, and what it may store."""
 
 import threading
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..folder.answers import OPENED, PAGE, SUSPECTS, AnswerFile
+from ..folder.answers import OPENED, PAGE, SUSPECTS, AnswerFile, as_words
 from ..folder.rows import Rows, as_matrix
 from ..messages import Refusal, counted
 from ..reading.cells import new_class
-from .fits import Fits, Writer
+from .fits import Fits, Suspect, Writer
 from .turns import Turns
 
 # With up to this many classes, every one is offered. With more, the likeliest few are.
 NUMBER_KEYS, CANDIDATES = 9, 6
+CHECK = "check"
 
 
 class Sent(NamedTuple):
@@ -25,12 +26,20 @@ class Sent(NamedTuple):
     version: int | None = None
 
 
+class Listed(NamedTuple):
+    """The order in which a tab lists the suspects, and where its page starts. A refit must make it skip no row."""
+
+    order: list[Suspect]
+    start: int
+
+
 class Step(NamedTuple):
-    """What one action stored, for undoing it: the version that it gave each of its rows."""
+    """What one action stored, for undoing it: the version that it gave each of its rows, and what was in sight."""
 
     versions: dict[int, int]
     in_turn: bool
     summary: dict[str, Any]
+    listed: Listed | None
 
 
 class Conflict(Refusal):
@@ -51,11 +60,21 @@ class Session:
         self.lock, self.finished = threading.RLock(), threading.Event()
         self.fits = Fits(rows, file, self.lock, write, history or [])
         self.turns = Turns(rows, file, self.can_show)
-        self.steps: dict[str, list[Step]] = defaultdict(list)  # by tab
+        self.copies = Counter(self.turns.identities)
+        self.steps: dict[str, dict[str, list[Step]]] = defaultdict(lambda: defaultdict(list))  # by tab and view
+        self.listed: dict[str, Listed] = {}
+        self.marks: dict[str, int] = {}  # how many each tab has not saved
+        self.marks_told = 0
         self.changed_pictures = set[int]()
 
     def finish(self) -> dict[str, Any]:
         """End the sitting once the outputs hold every answer. If they cannot be written, it goes on."""
+        if (unsaved := sum(self.marks.copy().values())) not in (0, self.marks_told):
+            self.marks_told = unsaved
+            raise Refusal(
+                f"Another tab has {counted(unsaved, 'marked suspect')} not saved yet. Save them there, or press "
+                "Finish again to go on without them."
+            )
         try:
             while True:
                 written = self.fits.catch_up()
@@ -84,36 +103,40 @@ class Session:
             }
 
     def view(self, tab: str) -> dict[str, Any]:
-        """Return the row that this tab is asked. Its label and earlier answers are no part of that."""
+        """Return the row that this tab is asked, without its label, and with any answer that it would replace."""
         with self.lock:
             row, upcoming = self.turns.rows_for(tab, self.fits.latest)
+            steps = self.steps[tab][CHECK]
             return self.status(tab) | {
-                "row": None if row is None else self.question(row) | {"name": self._blind_name(row)},
+                "row": None if row is None else self.question(row) | self._in_turn(row),
                 "upcoming": upcoming if upcoming is not None and self.is_picture(upcoming) else None,
                 "elsewhere": row is None and bool(self.turns.held_elsewhere(tab)),
                 "classes": [str(label) for label in self.classes()],
-                "last": self.steps[tab][-1].summary if self.steps[tab] else None,
+                "last": steps[-1].summary if steps else None,
+                "undoable": [view for view, own in self.steps[tab].items() if own],
             }
 
-    def answer(self, tab: str, sent: Sent, opened: bool = False) -> None:
+    def answer(self, tab: str, sent: Sent, opened: bool = False, view: str = CHECK) -> None:
         """Store an answer to a row that was asked, or that the reviewer `opened`. If this raises, nothing changed."""
         with self.lock:
             row, label, given = sent.row, self._label(sent), self.fits.latest.given
             before = self.file.standing.get(row)
             if self._is_overtaken(tab, sent) and before:
-                if before.label != label:
-                    theirs = "that nobody can tell" if before.label is None else f"“{before.label}”"
+                if self.file.unseen({row: label}, seen={}):
+                    theirs = as_words(before.label)
                     message = f"Your answer is not saved yet: another tab has answered this row with {theirs}."
-                    raise Conflict(message, version=self.file.version(row))
+                    raise Conflict(message, version=self.file.version(row), theirs=as_name(before.label))
                 if opened or not before.picked:
                     return
             if before and before.looks and not opened and self.turns.holds(tab, row):
                 self.file.add_look(row, label, given)
             else:
-                self.file.add({row: label}, OPENED if opened else PAGE, given)
-            self._note(tab, [row], not opened, {"answer": label, "given": given[row]})
+                is_mended = opened or (before is not None and not before.picked)
+                self.file.add({row: label}, OPENED if is_mended else PAGE, given)
+            copies = self.copies[self.turns.identities[row]] - 1
+            self._note(tab, view, [row], not opened, {"answer": label, "given": given[row], "copies": copies})
 
-    def answer_suspects(self, tab: str, sent: list[Sent]) -> dict[str, int]:
+    def answer_suspects(self, tab: str, sent: list[Sent], view: str = CHECK) -> dict[str, int]:
         """Store many answers at once. A row that has been answered in the meantime keeps that answer."""
         with self.lock:
             classes = self.classes()
@@ -121,32 +144,35 @@ class Session:
             new = {self.turns.identities[row]: row for row in labels if row not in self.file.standing}
             if any(labels[row] != labels[new.get(self.turns.identities[row], row)] for row in labels):
                 raise Refusal("Copies of one row must have the same answer.")
-            differing = sum(self.file.standing[row].label != labels[row] for row in labels.keys() & self.file.standing)
+            differing = len(self.file.unseen(labels, seen={}))
             if new:
                 self.file.add({row: labels[row] for row in new.values()}, SUSPECTS, self.fits.latest.given)
-                self._note(tab, list(new.values()), False, {"saved": len(new)})
+                self._note(tab, view, list(new.values()), False, {"saved": len(new)})
+            self.marks.pop(tab, None)
             return {"saved": len(new), "differing": differing}
 
-    def remove(self, tab: str, sent: Sent) -> None:
+    def remove(self, tab: str, sent: Sent, view: str = CHECK) -> None:
         with self.lock:
             if sent.row not in self.file.standing or self._is_overtaken(tab, sent):
                 raise Refusal("Nothing was removed, as another tab has changed this row's answer. Open it again.")
             self.file.remove(sent.row)
-            self._note(tab, [sent.row], False, {"removed": True})
+            self._note(tab, view, [sent.row], False, {"removed": True})
 
-    def undo(self, tab: str) -> None:
-        """Take back this tab's last action, but never what another tab has stored since."""
+    def undo(self, tab: str, view: str = CHECK) -> None:
+        """Take back this tab's last action in this view, but never what has been stored elsewhere since."""
         with self.lock:
-            if not self.steps[tab]:
+            if not (steps := self.steps[tab][view]):
                 return
-            step = self.steps[tab][-1]
+            step = steps[-1]
             rows = [row for row, version in step.versions.items() if self.file.version(row) == version]
             if rows:
                 self.file.take_back(rows)
                 self.fits.note_change()
-            self.steps[tab].pop()
+            steps.pop()
             if not rows:
-                raise Refusal("Nothing was undone, as another tab has changed that answer since.")
+                raise Refusal("Nothing was undone, as that answer has been changed in another tab or view since.")
+            if step.listed:
+                self.listed[tab] = step.listed
             if step.in_turn:
                 self.turns.hold(tab, rows[0])
 
@@ -188,9 +214,16 @@ class Session:
             "candidates": list(map(str, candidates)),
         }
 
-    def _blind_name(self, row: int) -> str:
-        """A picture's folder is often its label."""
-        return self.rows.name(row).removesuffix(f", {self.rows.file_name(row)}")
+    def name(self, row: int, with_file: bool = True) -> str:
+        name, copies = self.rows.name(row), self.copies[self.turns.identities[row]] - 1
+        name = name if with_file else name.removesuffix(f", {self.rows.file_name(row)}")
+        return f"{name} · with {counted(copies, 'identical row')}" if copies else name
+
+    def _in_turn(self, row: int) -> dict[str, Any]:
+        """A picture's folder is often its label. A second look replaces nothing, so it alone is blind to the first."""
+        before = self.file.standing.get(row)
+        earlier = () if not before or len(before.looks) == 1 else before.looks or (before.label,)
+        return {"name": self.name(row, with_file=False), "earlier": list(map(as_name, earlier))}
 
     def _label(self, sent: Sent, classes: list[Any] | None = None) -> Any:
         if self.finished.is_set():
@@ -207,9 +240,14 @@ class Session:
         version = self.file.version(sent.row)
         if sent.version is not None:
             return sent.version != version
-        is_own = any(step.versions.get(sent.row) == version for step in self.steps[tab])
+        is_own = any(step.versions.get(sent.row) == version for own in self.steps[tab].values() for step in own)
         return not (is_own or self.turns.holds(tab, sent.row))
 
-    def _note(self, tab: str, rows: list[int], in_turn: bool, summary: dict[str, Any]) -> None:
-        self.steps[tab].append(Step({row: self.file.version(row) for row in rows}, in_turn, summary))
+    def _note(self, tab: str, view: str, rows: list[int], in_turn: bool, summary: dict[str, Any]) -> None:
+        versions = {row: self.file.version(row) for row in rows}
+        self.steps[tab][view].append(Step(versions, in_turn, summary, self.listed.get(tab)))
         self.fits.note_change()
+
+
+def as_name(label: Any) -> str | None:
+    return None if label is None else str(label)

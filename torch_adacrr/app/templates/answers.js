@@ -5,11 +5,13 @@ let entries = null;
 let entryStarts = [0];
 let sought = "";  // what was typed to open a row, while several rows have that name
 
+const said = (name) => (name === null ? "can't tell" : named(name));
+const describeLooks = (looks) => looks.flatMap((name, index) => [index && ", then ", said(name)]);
+
 function describeLabels({ given, votes, answer }) {
   const label = votes ? ["Votes: " + votes] : given === null ? ["No label"] : ["Labelled ", named(given)];
   if (!answer) return label;
-  const said = (name) => (name === null ? "can't tell" : named(name));
-  const looks = answer.looks.length > 1 ? [" (each look: ", ...answer.looks.flatMap((name, index) => [index && ", then ", said(name)]), ")"] : [];
+  const looks = answer.looks.length > 1 ? [" (each look: ", ...describeLooks(answer.looks), ")"] : [];
   return ["Answered ", make("strong", {}, said(answer.label)), ...looks, make("br"), make("span", { className: "soft" }, ...label)];
 }
 
@@ -47,6 +49,7 @@ async function findRows() {
   if (!total) throw new Error(`No row has the number, id or file name “${name}”.`);
   element("find").value = "";
   if (total === 1) return openRow(rows[0].number);
+  requireNoMarks();
   [sought, opened] = [name, null];
   await turnEntriesTo([0]);
   display("answers");

@@ -50,17 +50,18 @@ async function store(path, body) {
     settle();
   } catch (error) {
     showChoices();
-    if (error.details) offerBoth({ ...body, opened: true, version: error.details.version });
+    if (error.details) offerBoth(body, error.details);
     else if (!opened && element("gone").hidden) ask(await call("/view"));
     throw error;
   }
 }
 
-function offerBoth(mine) {
+// To keep the other answer is to give it too, so a row that was asked in its turn is done either way.
+function offerBoth(mine, { version, theirs }) {
   element("conflict").hidden = false;
   settle();
-  onPress(element("use-mine"), () => act(() => store("/answer", mine)));
-  onPress(element("keep-theirs"), () => act(async () => { await (opened ? goBack() : views.check.load()); settle(); }));
+  onPress(element("use-mine"), () => act(() => store("/answer", { ...mine, version })));
+  onPress(element("keep-theirs"), () => act(() => store("/answer", { ...mine, answer: theirs })));
 }
 
 // `typed` says that the name was searched for, which a double tap cannot do.
@@ -83,7 +84,7 @@ function showRow(row) {
   if (!row) return delete element("question").dataset.row;
   element("name").textContent = row.name + (row.again && !opened ? " · asked again" : "");
   say("text", !row.picture && (row.text || "This row has no text to show."));
-  say("known", ...(opened ? describeLabels(row) : []));
+  say("known", ...(opened ? describeLabels(row) : describeEarlier(row)));
   element("text").scrollTop = 0;
   const picture = make("img", { id: "picture", hidden: !row.picture, alt: "The picture to label" });
   picture.onerror = () => { picture.alt = "The picture could not be read."; };
@@ -95,12 +96,16 @@ function showRow(row) {
   if (scrollY && element("row").getBoundingClientRect().top < 0) element("row").scrollIntoView();
 }
 
-function describeLast({ answer, given, saved, removed }) {
-  if (saved) return [`Last: you saved ${counted(saved, "answer")} for suspects.`];
+function describeEarlier({ earlier }) {
+  return earlier.length ? ["Answered before: ", ...describeLooks(earlier), ". Your answer now takes its place."] : [];
+}
+
+function describeLast({ answer, given, copies, removed }) {
   if (removed) return ["Last: you removed an answer."];
-  if (answer === null) return ["Last answer: you could not tell."];
+  const shared = copies ? ` That went for ${counted(copies, "identical row")} too.` : "";
+  if (answer === null) return ["Last answer: you could not tell.", shared];
   const label = given === null ? [". It had no label."] : answer === given ? [", as its label did."] : [". Its label was ", named(given), "."];
-  return ["Last answer: you said ", named(answer), ...label];
+  return ["Last answer: you said ", named(answer), ...label, shared];
 }
 
 // Where names start with a digit, that digit starts a search. It answers only if it is a whole name, as with 0 to 9.

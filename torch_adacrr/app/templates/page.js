@@ -46,7 +46,7 @@ function describePage({ total, before }, shown, noun) {
 
 async function call(path, { query, body } = {}) {
   const options = body === undefined ? {} : { method: "POST", body: JSON.stringify(body) };
-  const response = await fetch(address(path, query), options).catch(() => null);
+  const response = await fetch(address(path, { view: opened?.from ?? current, marks: marks.size, ...query }), options).catch(() => null);
   const isGone = !response || response.status === 403;
   say("gone", isGone && current !== "finished" && GONE);
   const found = isGone ? null : await response.json().catch(() => null);
@@ -90,10 +90,14 @@ function display(name) {
 }
 
 async function show(name) {
+  if (name !== "suspects") requireNoMarks();
   await views[name].load();
   display(name);
+  sessionStorage.setItem("view", name);
   for (const id of Object.keys(views)) element("show-" + id).ariaCurrent = id === name ? "page" : null;
 }
+
+const leaveFor = async (name) => { await show(name); opened = null; };
 
 // Typing goes on while a list loads, so the last search is tried until the page is free.
 function onSearch(input, load) {
@@ -103,17 +107,17 @@ function onSearch(input, load) {
 }
 
 const undo = () => act(async () => {
+  if (marks.size) return unmarkLast();
+  if (!state.undoable.includes(current)) throw new Error("There is nothing to undo in this view.");
   state = await call("/undo", { body: {} });
+  if (current === "suspects") starts = [...starts.filter((start) => start < state.start), state.start];
   await views[current].load();
   say("saved", "Undone.");
   settle();
 });
 
 async function finish() {
-  if (marks.size) {
-    await show("suspects");
-    throw new Error(`${counted(marks.size, "marked suspect")} not saved yet. Save or clear the marks, and then finish.`);
-  }
+  requireNoMarks();
   element("finish").textContent = "Writing…";
   try {
     const { answers, saved, written } = await call("/finish", { body: {} });
@@ -143,7 +147,7 @@ async function poll() {
 function start() {
   const names = Object.keys(views);
   for (const name of names) {
-    element("show-" + name).onclick = (event) => { event.target.blur(); act(() => show(name)); };
+    element("show-" + name).onclick = (event) => { event.target.blur(); act(() => leaveFor(name)); };
   }
   element("finish").onclick = (event) => { event.target.blur(); act(finish); };
   document.addEventListener("keydown", (event) => {
@@ -153,7 +157,7 @@ function start() {
     if (current === "finished" || !state || event.isComposing) return;
     if (event.altKey && !event.ctrlKey && /^Digit[1-4]$/.test(event.code) && !(inField && event.target.value)) {
       const name = names[event.code.at(-1) - 1];
-      once(() => (name ? (event.target.blur(), act(() => show(name))) : element("find").focus()));
+      once(() => (name ? (event.target.blur(), act(() => leaveFor(name))) : element("find").focus()));
     } else if (isCommand) {
       if (event.key.toLowerCase() === "z" && !(inField && event.target.value) && !opened) once(undo);
     } else if (!inField || event.target === search) {
@@ -167,5 +171,6 @@ function start() {
   addEventListener("beforeunload", (event) => marks.size && event.preventDefault());
   setInterval(poll, 1000);
   document.body.dataset.ready = "";
-  act(() => show("check"));
+  const view = (reloaded && sessionStorage.getItem("view")) || "check";
+  act(async () => { await show("check"); if (view !== "check") await show(view); });
 }

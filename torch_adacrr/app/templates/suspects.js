@@ -20,7 +20,8 @@ async function loadSuspects() {
   element("suspects-count").textContent = describePage(listing, cards.length, "suspect") + " that nobody has checked";
   // What is saved is always on the screen, so a mark goes with its row.
   const shown = new Set(cards.map(({ row }) => row.number));
-  for (const number of marks.keys()) if (!shown.has(number)) marks.delete(number);
+  const lost = [...marks.keys()].filter((number) => !shown.has(number) && marks.delete(number)).length;
+  if (lost) say("error", `${counted(lost, "marked row")} had been answered elsewhere, and kept that answer. See Answers.`);
   focused = Math.max(Math.min(focused, cards.length - 1), 0);
   showMarks();
 }
@@ -47,7 +48,7 @@ function makeCard(row, group) {
   });
   const other = onPress(make("button", { className: "other" }, "Other…"), () => { focused = index; act(() => openRow(row.number)); });
   const votes = row.votes && make("div", { className: "soft" }, "Votes: " + row.votes);
-  const node = make("article", {},
+  const node = make("article", { onclick: () => { focused = index; showMarks(); } },
     make("div", {}, rowContent(row), make("div", { className: "soft" }, row.name), votes),
     make("div", { className: "verdict" }, choice("likely"), choice("given"), other));
   node.dataset.row = row.number;
@@ -64,12 +65,22 @@ function showMarks() {
   element("save").lastChild.textContent = marks.size ? `Save ${counted(marks.size, "answer")}` : "Save";
   element("save").disabled = element("clear-marks").disabled = !marks.size;
   element("accept-rest").disabled = marks.size === cards.length;
-  element("undo-suspects").disabled = !state.last?.saved;
+  element("undo-suspects").disabled = !marks.size && !state.undoable.includes("suspects");
   element("suspects-search").disabled = marks.size > 0;
   element("suspects-previous").disabled = starts.length === 1;
   element("suspects-next").disabled = listing.next === null;
   element("suspects-next").parentNode.hidden = starts.length === 1 && listing.next === null;
   if (marks.size) say("saved");
+  call("/status").catch(() => null);  // so that Finish in another tab knows of the marks at once
+}
+
+function unmarkLast() {
+  marks.delete([...marks.keys()].pop());
+  showMarks();
+}
+
+function requireNoMarks() {
+  if (marks.size) throw new Error(`${counted(marks.size, "marked suspect")} not saved yet. Save or clear the marks first.`);
 }
 
 function markGroup(group, side) {
@@ -112,7 +123,7 @@ const saveMarks = () => marks.size && act(async () => {
 });
 
 async function turnTo(pages) {
-  if (marks.size) throw new Error("Save or clear the marks on this page first.");
+  requireNoMarks();
   starts = pages;
   focused = 0;
   await loadSuspects();
