@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -10,7 +11,6 @@ import pytest
 from PIL import Image
 
 import torch_adacrr
-from torch_adacrr.app import files
 from torch_adacrr.app.embedding import cache, encoders
 from torch_adacrr.app.reading import pictures
 
@@ -121,7 +121,7 @@ def test_a_failed_write_leaves_the_old_outputs_whole(fit_table, monkeypatch):
     def full_disk(_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(files.os, "fsync", full_disk)
+    monkeypatch.setattr(os, "fsync", full_disk)
     assert "No space left" in fit_table(DATA[:100], status=2)
     assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
 

@@ -1,7 +1,6 @@
 """The saved form of a result: tensors and plain Python values, under a format number."""
 
 import os
-import uuid
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.disk import replacing
 from .._core.numerics import CPU
 from .._core.record import Record
 
@@ -52,15 +52,8 @@ def write(state: dict[str, Any], path: str | os.PathLike[str]) -> None:
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"`path` must be in a folder that exists, got {os.fspath(path)}.")
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("xb") as file:
-            torch.save(state, file)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(target) as file:
+        torch.save(state, file)
 
 
 def read(path: str | os.PathLike[str]) -> Any:

@@ -14,7 +14,7 @@ from torch_adacrr import load
 from .arguments import parse_arguments
 from .embedding.encoders import best_device
 from .embedding.features import make_features, read_inputs
-from .files import replace_file
+from .files import newest, replace_file
 from .folder.answers import SHEET, as_words, sole_writer
 from .folder.columns import predicted_columns, predicted_names
 from .folder.doubts import in_plain_words
@@ -50,7 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def fit(asked: Namespace) -> None:
-    best_device(asked.device)
+    best_device(asked.device, insist=True)
     names_columns = asked.text or asked.embedding or asked.features or asked.image not in (None, "path")
     source = read_source(asked.data, labelled=True, skip=asked.out, wants_pictures=not names_columns)
     settings, table = settle_options(asked, source)
@@ -70,8 +70,7 @@ def fit(asked: Namespace) -> None:
         if is_new:  # a run that is refused leaves no folder behind
             asked.out.mkdir(parents=True, exist_ok=True)
             held.enter_context(lock)
-        folder.commit(snapshot)
-        folder.write_outputs(result, warnings)
+        folder.write_outputs(result, warnings, snapshot)
     _summarise(folder, result, warnings)
 
 
@@ -98,7 +97,9 @@ def predict(asked: Namespace) -> None:
     format_of(asked.out)
     source = read_source(asked.data, labelled=False, skip=asked.folder, wants_pictures=of_pictures)
     refuse_own_file("--out", asked.out, asked.folder, settings, None if source.is_picture_folder else asked.data)
-    result = load(asked.folder / "result.pt")
+    result = load(newest(asked.folder / "result.pt"))
+    if read_settings(asked.folder)[0] != settings:
+        raise Refusal(f"Another run has just fitted {asked.folder} again. Run `predict` once more.")
     if source.is_picture_folder and not of_pictures:
         raise Refusal(
             f"The data must be a table with {listed(settings.inputs)}, as in the fit, got a folder of pictures."

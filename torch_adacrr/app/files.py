@@ -1,56 +1,24 @@
-"""Writing files so that a crash or a full disk never leaves half of one."""
+"""Replacing files whole, and telling them apart."""
 
-import contextlib
 import hashlib
-import os
-import shutil
-import stat
-import sys
-import uuid
-from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+
+from torch_adacrr._core.disk import replacing
+from torch_adacrr._core.disk import sync as sync
+
+# A fit's files wait in this folder, from the moment that they are all written until each is moved to its place.
+WAITING = ".waiting"
 
 
-def replace_file(path: Path, content: bytes, source: Path | None = None) -> None:
-    """Write `content` beside `path`, and put it in place only once it is all on the disk.
-
-    A file that exists keeps its mode. A new one is open to nobody who may not read its `source`.
-    """
-    with replacing(path, source) as partial, partial.open("wb") as file:
+def replace_file(path: Path, content: bytes, source: Path | None = None, waiting_in: Path | None = None) -> None:
+    with replacing(path, source, waiting_in) as file:
         file.write(content)
-        sync(file)
 
 
-@contextlib.contextmanager
-def replacing(path: Path, source: Path | None = None) -> Iterator[Path]:
-    """Yield an empty file to write, which then takes the place of `path`."""
-    path = path.resolve()
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        model = next((other for other in (path, source) if other and other.exists()), None)
-        partial.touch((model.stat().st_mode if model else 0o666) & 0o666 | 0o600, exist_ok=False)
-        mode = stat.S_IMODE(partial.stat().st_mode)
-        yield partial
-        with contextlib.suppress(PermissionError):  # some file systems have no modes
-            shutil.copymode(path, partial) if path.exists() else partial.chmod(mode)
-        partial.replace(path)
-    except OSError as error:
-        advice = ". If it is open in Excel or another program, close it" * isinstance(error, PermissionError)
-        raise OSError(error.errno, f"{error.strerror}{advice}", str(path)) from error
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def sync(file: IO[bytes]) -> None:
-    """Return only once what was written is on the disk."""
-    file.flush()
-    os.fsync(file.fileno())
-    if sys.platform == "darwin":  # where fsync stops at the drive's own cache
-        import fcntl
-
-        with contextlib.suppress(OSError):
-            fcntl.fcntl(file, fcntl.F_FULLFSYNC)
+def newest(path: Path) -> Path:
+    """Return where to read one of a fit's files, which a run that was stopped may have left waiting."""
+    waiting = path.parent / WAITING / path.name
+    return waiting if waiting.exists() else path
 
 
 def same_file(one: Path, other: Path) -> bool:

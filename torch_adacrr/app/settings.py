@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from .files import replace_file
+from .files import newest
 from .messages import Refusal
 
 KIND, FORMAT_VERSION = "torch_adacrr.folder", 2
@@ -65,15 +65,16 @@ class Settings:
         return [*self.label, *self.features, *self.text, *(name for name in others if name)]
 
 
-def write_settings(folder: Path, settings: Settings, snapshot: str) -> None:
+def settings_content(settings: Settings, snapshot: str) -> bytes:
     saved = {"kind": KIND, "format_version": FORMAT_VERSION, "snapshot": snapshot, **asdict(settings)}
-    replace_file(folder / "settings.json", json.dumps(saved, indent=2).encode())
+    return json.dumps(saved, indent=2).encode()
 
 
-def read_settings(folder: Path) -> tuple[Settings, str]:
-    """Return the folder's settings, and the name of its snapshot."""
+def read_settings(folder: Path, outgoing: bool = False) -> tuple[Settings, str]:
+    """Return the folder's settings and the name of its snapshot, or the `outgoing` ones that a refit will replace."""
+    path = folder / "settings.json"
     try:
-        saved = json.loads((folder / "settings.json").read_bytes())
+        saved = json.loads((path if outgoing else newest(path)).read_bytes())
         kind, version, snapshot = (saved.pop(name) for name in ("kind", "format_version", "snapshot"))
         if kind == KIND and version <= FORMAT_VERSION:
             saved = _from_format_1(saved) if version == 1 else saved

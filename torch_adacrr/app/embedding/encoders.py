@@ -35,15 +35,15 @@ class Encoder(NamedTuple):
     recipe: dict[str, Any]  # what it takes to get the same vectors without this package
 
 
-def best_device(name: str | None) -> torch.device:
-    if name is None:
-        return torch.device(
-            "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
-        )
+def best_device(name: str | None, insist: bool = False) -> torch.device:
+    """A folder may name a device that only the machine that fitted it has. Then the best one here is taken."""
     try:
-        return torch.ones(1, device=name).device
+        if name is not None:
+            return torch.ones(1, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise Refusal(f"--device must be one that this machine has, such as cpu, got {quoted(name)}.") from error
+        if insist:
+            raise Refusal(f"--device must be one that this machine has, such as cpu, got {quoted(name)}.") from error
+    return torch.device("cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu")
 
 
 def load_encoder(settings: Settings) -> Encoder:

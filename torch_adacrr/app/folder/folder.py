@@ -2,7 +2,7 @@
 
 import contextlib
 import io
-import re
+import shutil
 import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,19 +11,21 @@ from typing import Any
 
 import numpy as np
 
+from torch_adacrr._core.disk import errors_about, rename
+
 from ..embedding.features import Features, Inputs, make_features, read_inputs
 from ..embedding.revisions import revision_of
-from ..files import digest, replace_file, replacing, same_file
+from ..files import WAITING, digest, newest, replace_file, same_file
 from ..messages import Refusal, listed, say, tell
 from ..reading.cells import read_ids
 from ..reading.labels import Labels, read_labels
 from ..reading.sources import FORMATS, read_table
 from ..reading.table import Table
 from ..reading.writing import table_content
-from ..settings import Settings, read_settings, write_settings
+from ..settings import Settings, read_settings, settings_content
 from .answers import AnswerFile
 from .columns import beside, cleaned_columns, cleaned_names
-from .head import write_head
+from .head import head_files
 from .items import Items, make_items
 from .question import absent_classes, other_question
 from .report import render_report
@@ -31,7 +33,6 @@ from .rows import Rows, given_labels
 
 OUTPUTS = ("result.pt", "report.html", "head.safetensors", "head.json")
 OWN_FILES = (*OUTPUTS, "settings.json", "answers.jsonl", "history.json")
-SNAPSHOT = re.compile(r"data-[0-9a-f]{24}\.npz")
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Folder:
     def create(
         cls, path: Path, settings: Settings, table: Table, content: bytes, renames: Sequence[str], heading: str
     ) -> tuple["Folder", bytes]:
-        """Say how the data was read, and embed it. Return the folder, and the snapshot to `commit` after a fit."""
+        """Say how the data was read, and embed it. Return the folder, and the snapshot to write with the outputs."""
         if not (path / "settings.json").exists():
             if taken := [name for name in (settings.cleaned, *OUTPUTS) if (path / name).exists()]:
                 raise Refusal(f"--out must be a new folder or one of this command's, but {path} holds {listed(taken)}.")
@@ -74,7 +75,7 @@ class Folder:
     def open(cls, path: Path) -> "Folder":
         settings, snapshot = read_settings(path)
         try:
-            with np.load(path / snapshot) as file:
+            with np.load(newest(path / snapshot)) as file:
                 content, keys = file["table"].tobytes(), file["keys"].astype(str).tolist()
         except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile) as error:
             raise Refusal(f"{path / snapshot} is missing or damaged. Run `fit` again: the answers are kept.") from error
@@ -111,17 +112,6 @@ class Folder:
     def cleaned(self) -> Path:
         return self.path / self.settings.cleaned
 
-    def commit(self, snapshot: bytes) -> None:
-        """Make this data the folder's. Replacing the settings is the one step that does so."""
-        before = read_settings(self.path) if (self.path / "settings.json").exists() else None
-        replace_file(self.path / self.snapshot, snapshot, Path(self.settings.data))
-        write_settings(self.path, self.settings, self.snapshot)
-        for older in self.path.iterdir():
-            # A cleaned table in the last run's format would pass for a current one.
-            stale = SNAPSHOT.fullmatch(older.name) or (before and older.name == before[0].cleaned)
-            if stale and older.name not in (self.snapshot, self.settings.cleaned):
-                older.unlink()
-
     def fit(self) -> tuple[Any, list[str]]:
         return self.rows.fit(self.answers.labels(), self.answers.picked())
 
@@ -147,18 +137,35 @@ class Folder:
                 "in the table, pass --rename OLD=NEW."
             )
 
-    def write_outputs(self, result: Any, warnings: list[str]) -> list[str]:
-        """Return the names of the files."""
+    def write_outputs(self, result: Any, warnings: list[str], snapshot: bytes = b"") -> list[str]:
+        """Return the outputs' names. A `snapshot` makes this data the folder's. One rename makes all of it count."""
         data, problems = Path(self.settings.data), self.features.problems
         columns = cleaned_columns(result, self.items, self.labels, self.settings, problems)
         columns = beside(self.table.names, columns)
-        with replacing(self.path / "result.pt", data) as partial:
-            result.save(partial)
-        write_head(self.path, result, self.settings, self.features.recipe)
-        replace_file(self.cleaned, table_content(self.table, columns, self.cleaned), data)
-        left_out = [f"Left out {self.table.place(row)}: {problem}." for row, problem in sorted(problems.items())]
-        page = render_report(self.settings, self.rows, result, warnings, left_out)
-        replace_file(self.path / "report.html", page.encode(errors="replace"), data)
+        public = head_files(result, self.settings, self.features.recipe)
+        page = render_report(
+            self.settings,
+            self.rows,
+            result,
+            warnings,
+            [f"Left out {self.table.place(row)}: {problem}." for row, problem in sorted(problems.items())],
+        )
+        private = {"result.pt": b"", "report.html": page.encode(errors="replace")}
+        private[self.settings.cleaned] = table_content(self.table, columns, self.cleaned)
+        if snapshot:
+            private[self.snapshot], public["settings.json"] = snapshot, settings_content(self.settings, self.snapshot)
+
+        _move_in(self.path)
+        partial = self.path / f"{WAITING}.partial"
+        partial.mkdir()
+        try:
+            for name, content in (public | private).items():
+                replace_file(self.path / name, content, data if name in private else None, partial)
+            result.save(partial / "result.pt")  # over the empty file, whose mode it keeps
+            rename(partial, self.path / WAITING)
+        finally:
+            shutil.rmtree(partial, ignore_errors=True)
+        _move_in(self.path)
         return [str(self.path / name) for name in (self.settings.cleaned, *OUTPUTS) if (self.path / name).exists()]
 
 
@@ -174,6 +181,23 @@ def refuse_own_file(option: str, file: Path, folder: Path, settings: Settings, d
         raise Refusal(f"{option} must be another file than the data, the answers and the folder's own, got {file}.")
     if not target.parent.is_dir():
         raise Refusal(f"{option} must be in a folder that exists, got {file}.")
+
+
+def _move_in(folder: Path) -> None:
+    """Put the files that wait in their places. This can be stopped anywhere, and begun again."""
+    shutil.rmtree(folder / f"{WAITING}.partial", ignore_errors=True)
+    if not (waiting := folder / WAITING).exists():
+        return
+    # Other programs read the outputs too. So the old fit's all go, then its settings, and only then come the new.
+    if (waiting / "settings.json").exists() and (folder / "settings.json").exists():
+        before, snapshot = read_settings(folder, outgoing=True)
+        for name in (before.cleaned, *OUTPUTS, snapshot):
+            with errors_about(folder / name):
+                (folder / name).resolve().unlink(missing_ok=True)
+    for file in sorted(waiting.iterdir(), key=lambda file: file.name != "settings.json"):
+        with errors_about(folder / file.name):
+            rename(file, (folder / file.name).resolve())
+    waiting.rmdir()
 
 
 def _read(table: Table, settings: Settings, renames: Sequence[str] = ()) -> tuple[Labels, list[str] | None, Inputs]:

@@ -1,10 +1,8 @@
 """The head in files that need no `torch_adacrr`: its weights as safetensors, and how to use them as JSON."""
 
 import json
-from pathlib import Path
 from typing import Any
 
-from ..files import replace_file
 from ..messages import need
 from ..reading.cells import TEXT_SEPARATOR
 from ..settings import Settings
@@ -13,9 +11,9 @@ from .columns import class_numbers
 KIND, FORMAT_VERSION = "torch_adacrr.head", 1
 
 
-def write_head(folder: Path, result: Any, settings: Settings, recipe: dict[str, Any]) -> None:
+def head_files(result: Any, settings: Settings, recipe: dict[str, Any]) -> dict[str, bytes]:
     if settings.model and not settings.revision:  # format 1 did not record which weights made the features
-        return
+        return {}
     tensors = {"weight": result.weight.cpu().contiguous(), "bias": result.bias.cpu().contiguous()}
     classes = result.classes.tolist() if result.task == "classification" else getattr(result, "tag_names", None)
     described = {"kind": KIND, "format_version": FORMAT_VERSION, "task": result.task, "classes": classes}
@@ -25,5 +23,5 @@ def write_head(folder: Path, result: Any, settings: Settings, recipe: dict[str, 
     described |= {"input": "numbers" if not settings.model else "picture" if settings.image else "text"}
     described |= {"columns": settings.inputs, "encoder": settings.model, "revision": settings.revision, **recipe}
     described |= {"separator": TEXT_SEPARATOR} if described["input"] == "text" else {}
-    replace_file(folder / "head.safetensors", need("safetensors.torch").save(tensors))
-    replace_file(folder / "head.json", (json.dumps(described, indent=2) + "\n").encode())
+    text = json.dumps(described, indent=2) + "\n"
+    return {"head.safetensors": need("safetensors.torch").save(tensors), "head.json": text.encode()}
