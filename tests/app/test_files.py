@@ -15,7 +15,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from benchmarks.files import OVERSIZED
+from torch_adacrr.app.reading import parquet
 from torch_adacrr.app.reading.sources import read_table
+from torch_adacrr.app.reading.workbook import open_workbook, workbook_content
 from torch_adacrr.app.reading.writing import table_content
 
 from .conftest import FEATURES, as_format_1, right, tickets, with_vectors
@@ -285,3 +287,73 @@ def test_answers_by_class_number_in_a_folder_of_format_1_take_the_names_at_the_n
     assert "30 answers read" in run("review", "out", "--sheet", "sheet.csv", "--batch", 0)
     verified = pd.read_parquet("out/cleaned.parquet").query("verified")
     assert verified[["suggested", "suggested_name"]].to_numpy().tolist() == [[2, "other"]] * 30
+
+
+def test_no_cell_that_we_write_into_a_csv_file_is_a_formula():
+    texts, safe = ["=1+1", " +A1", "-2+3", "@SUM(1)", "\t=1"], ["-1", "+1.5e3", "--", "<=50K", "007"]
+    table = read_table(json.dumps([{"=a": text} for text in texts + safe]).encode(), "json", [])
+    lines = table_content(table, {"b": texts + safe}, Path("out.csv")).decode().splitlines()
+    assert lines == ["'=a,b", *(f"'{text},'{text}" for text in texts), *(f"{text},{text}" for text in safe)]
+
+
+@pytest.mark.parametrize(
+    ("text", "doubted"),
+    [
+        ("cat\tso soft\ndog\tloud\ncat\tasleep", True),
+        ("1\tso soft\n0\tloud\n1\tasleep", True),
+        ("1.5\t2\n2.5\t3", True),
+        ("0\t1\n0\t1.0\n1\t0", False),
+        ("label\t0.5\ncat\t0.5", False),
+    ],
+)
+def test_a_header_that_looks_like_a_row_is_reported(fit_table, text, doubted):
+    assert bool(read_table(text.encode(), "tsv", text.split("\t")[:1]).notes.warnings) == doubted
+    Path("data.tsv").write_text(text)
+    assert "If the file has no header" in fit_table(None, path="data.tsv", status=2)
+
+
+def test_json_by_column_is_read_with_any_index_of_its_own():
+    frame = DATA[["text", "label"]]
+    assert read_table(frame.to_json().encode(), "json", ["label"]).rows == frame.to_dict("records")
+    assert read_table(frame[5:7].to_json(indent=1).encode(), "json", ["label"]).column("index") == ["5", "6"]
+
+
+def test_sparks_shards_come_in_order_without_its_failed_attempts(fit_table):
+    Path("set/_temporary/0").mkdir(parents=True)
+    DATA[:20].to_parquet("set/_temporary/0/part-0.parquet", index=False)
+    for at in range(12):
+        DATA[20 * at :][:20].to_parquet(f"set/part-{at}-9f3a-c000.snappy.parquet", index=False)
+    fit_table(None, path="set")
+    cleaned = pd.read_parquet("out/cleaned.parquet")
+    assert cleaned["text"].tolist() == DATA["text"].tolist() and "split" not in cleaned
+
+
+def test_shards_count_towards_the_limit_together_and_as_they_unpack(fit_table, monkeypatch):
+    monkeypatch.setattr(parquet, "MOST_SHARD_BYTES", 2**20)
+    Path("set").mkdir()
+    for at in range(3):
+        DATA.assign(text="x" * 2000).to_parquet(f"set/{at}.parquet")
+    assert "limit of 1 MiB" in fit_table(None, path="set", status=2)
+
+
+def test_a_workbook_that_is_edited_keeps_its_formulas_and_their_values():
+    values, book = ["a < b & c", 2.5, True, datetime.datetime(2024, 5, 1), "#N/A"], openpyxl.Workbook()
+    book.active.append(values)
+    book.opened_from = workbook_content(book)
+    for cell in book.active[1]:
+        cell.value = "=IF(1<2,Z9)"
+    with open_workbook(workbook_content(book)) as book:
+        book.active["A2"] = "new"
+    content = workbook_content(book)
+    with open_workbook(content) as formulas, open_workbook(content, data_only=True) as saved:
+        assert next(formulas.active.values) == ("=IF(1<2,Z9)",) * 5
+        assert list(next(saved.active.values)) == values and saved.active["A2"].value == "new"
+
+
+def test_a_class_may_have_a_huge_number(run, fit_table):
+    fit_table(DATA.assign(label=DATA["label"].map(dict(zip(NAMES, (0, 1, 10**9), strict=True)))))
+    run("review", "out", "--sheet", "sheet.csv", "--batch", 3)
+    pd.read_csv("sheet.csv").assign(answer=10**9).to_csv("sheet.csv", index=False)
+    run("review", "out", "--sheet", "sheet.csv")
+    run("predict", "out", "data.csv", "--out", "new.csv")
+    assert set(pd.read_csv("new.csv")["predicted"]) == {0, 1, 10**9}

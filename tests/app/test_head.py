@@ -15,6 +15,7 @@ from PIL import Image
 from safetensors.torch import load_file, save_file
 
 import torch_adacrr
+from torch_adacrr.app.embedding.revisions import revision_of
 from torch_adacrr.app.files import digest
 from torch_adacrr.app.folder.folder import Folder
 
@@ -148,3 +149,24 @@ def test_the_head_of_your_own_numbers(fit_table):
     assert [head()["classes"][at] for at in outputs.argmax(1)] == result.predict(
         frame[list("abcd")].to_numpy()
     ).tolist()
+
+
+def test_a_routers_folders_are_part_of_the_revision():
+    Path("model/query_0_Dense").mkdir(parents=True)
+    Path("model/modules.json").write_text("[]")
+    revisions = []
+    for weights in ("old", "new"):
+        Path("model/query_0_Dense/model.safetensors").write_text(weights)
+        revisions.append(revision_of("model", pictures=False))
+    shutil.rmtree("model/query_0_Dense")
+    assert revisions[0] != revisions[1] and revisions[0].startswith(revision_of("model", pictures=False))
+
+
+def test_offline_a_text_model_is_found_where_sentence_transformers_keeps_it(monkeypatch):
+    model, commit = Path("home/models--nobody--texts"), "a" * 40
+    for name, text in {"refs/main": commit, f"snapshots/{commit}/config.json": "{}"}.items():
+        (model / name).parent.mkdir(parents=True)
+        (model / name).write_text(text)
+    monkeypatch.setenv("SENTENCE_TRANSFORMERS_HOME", "home")
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    assert revision_of("nobody/texts", pictures=False) == commit

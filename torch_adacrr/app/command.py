@@ -129,6 +129,7 @@ def predict(asked: Namespace) -> None:
     table.notes.show()
     features = make_features(table, inputs, settings, asked.folder / "embeddings")
     columns = predicted_columns(result, features.X, settings, features.problems)
+    table = replace(table, written=None) if source.is_picture_folder else table
     replace_file(asked.out, table_content(table, columns, asked.out), asked.data)
     say(f"Wrote {counted(len(table) - len(features.problems), 'prediction')} to {asked.out}.")
 

@@ -50,7 +50,7 @@ def load_encoder(settings: Settings) -> Encoder:
     """Load the model with the very weights that the settings name."""
     model, pictures, device = str(settings.model), bool(settings.image), best_device(settings.device)
     library, is_folder = need("transformers" if pictures else "sentence_transformers"), Path(model).is_dir()
-    if is_folder and settings.revision not in (None, revision_of(model, pictures)):
+    if is_folder and not revision_of(model, pictures).startswith(settings.revision or ""):
         raise Refusal(f"The model in {model} has changed since the fit. Put it back, or run `fit` again.")
     source = {"revision": None if is_folder else settings.revision}
     try:

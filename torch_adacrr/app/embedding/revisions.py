@@ -1,6 +1,7 @@
 """Which weights a model's name stands for. A hub's name follows its newest commit, and a folder can be saved over."""
 
 import hashlib
+import os
 from pathlib import Path
 
 from ..messages import Refusal, need, quoted
@@ -13,11 +14,12 @@ def revision_of(model: str, pictures: bool) -> str:
     if Path(model).is_dir():
         return _folder_digest(Path(model))
     hub, errors = need("huggingface_hub"), []
+    cache = None if pictures else os.environ.get("SENTENCE_TRANSFORMERS_HOME")
     # sentence-transformers lets its own models go without their owner.
     for name in [model] if pictures or "/" in model else [model, f"sentence-transformers/{model}"]:
         for file in ["config.json"] if pictures else ["config.json", "modules.json"]:
             try:
-                return Path(hub.hf_hub_download(name, file)).parent.name
+                return Path(hub.hf_hub_download(name, file, cache_dir=cache)).parent.name
             except Exception as error:  # the hub and the network each have their errors
                 errors.append(error)
     raise not_loaded(model, pictures, errors[0]) from errors[0]
@@ -36,10 +38,18 @@ def not_loaded(model: str, pictures: bool, error: BaseException) -> Refusal:
 
 
 def _folder_digest(folder: Path) -> str:
-    """Only numbered folders, such as 1_Pooling, are part of a model. A training run's checkpoints are not."""
+    """Only numbered folders, such as 1_Pooling, are part of a model. A training run's checkpoints are not.
+
+    A Router's folders, such as query_0_Dense, come after a dash. Earlier releases recorded only what is before it.
+    """
+    parts = [folder, *(part for part in sorted(folder.glob("[0-9]*")) if part.is_dir())]
+    routes = [route for part in parts for route in sorted(part.glob("*_[0-9]*_[A-Z]*")) if route.is_dir()]
+    return "-".join(_digest(own) for own in (parts, routes) if own)
+
+
+def _digest(folders: list[Path]) -> str:
     whole = hashlib.blake2b(digest_size=12)
-    parts = [part for part in sorted(folder.iterdir()) if part.is_dir() and part.name[0].isdigit()]
-    for path in (path for part in (folder, *parts) for path in sorted(part.iterdir())):
+    for path in (path for folder in folders for path in sorted(folder.iterdir())):
         if path.suffix in MODEL_FILES and path.is_file():
             with path.open("rb") as file:
                 whole.update(path.name.encode(errors="replace") + hashlib.file_digest(file, "sha256").digest())

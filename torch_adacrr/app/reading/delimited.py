@@ -48,7 +48,7 @@ def read_lines(lines: list[str], delimiter: str, start: int = 0, width: int = 0)
             yield Line(start, written.split(delimiter), written, stray_quote=True)
 
 
-def write_lines(lines: Iterable[Sequence[Any]], delimiter: str = ",") -> list[str]:
+def write_lines(lines: Iterable[Iterable[Any]], delimiter: str = ",") -> list[str]:
     """Return each record as it is written, without its line end."""
     text, written = io.StringIO(newline=""), []
     writer = csv.writer(text, delimiter=delimiter)

@@ -26,13 +26,18 @@ def read_parquet(content: bytes) -> Table:
 def join_shards(folder: Path, shards: list[Path], notes: Notes) -> bytes:
     """Return the content of one Parquet file with the rows of all the `shards`, which are paths from `folder`."""
     _check_sizes([folder / shard for shard in shards])
-    arrow, tables = need("pyarrow"), list[Any]()
-    # Hugging Face names a shard train-00000-of-00002.parquet, or train/0000.parquet.
-    splits = [re.sub(r"[-_/]?\d+(-of-\d+.*)?$", "", shard.with_suffix("").as_posix()) for shard in shards]
+    shards = sorted(shards, key=lambda shard: re.sub(r"\d+", lambda number: number[0].zfill(20), shard.as_posix()))
+    arrow, tables, size = need("pyarrow"), list[Any](), 0
+    # Hugging Face names a shard train-00000-of-00002.parquet, or train/0000.parquet, and Spark part-0-*.parquet.
+    splits = [
+        re.sub(r"(^|/)part-\d[^/]*$|[-_/]?\d+(-of-\d+.*)?$", "", shard.with_suffix("").as_posix()) for shard in shards
+    ]
     several_splits = len(set(splits)) > 1 and not any("=" in str(shard.parent) for shard in shards)
     for shard, split in zip(shards, splits, strict=True):
         with _reading(str(folder / shard)):
             table = need("pyarrow.parquet").ParquetFile(folder / shard).read()
+        size += table.nbytes  # a footer counts a repeated text only once
+        check_bytes(size, MOST_SHARD_BYTES, "for a folder of shards, unpacked", FEWER_SHARDS)
         # Spark and pandas move a column into folders that are named like label=cat.
         moved = dict(unquote(part).split("=", 1) for part in shard.parent.parts if "=" in part)
         for name, value in (moved | ({"split": split.rpartition("/")[2]} if several_splits else {})).items():

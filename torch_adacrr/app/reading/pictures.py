@@ -70,7 +70,7 @@ def _open(source: Any, pillow: Any) -> Any:
     content = picture_bytes(source)
     pillow.init()
     if content[4:11] in HEIF_BRANDS and "HEIF" not in pillow.OPEN:
-        need("pi_heif").register_heif_opener()
+        need("pillow_heif").register_heif_opener()
     return pillow.open(io.BytesIO(content), formats=[name for name in FORMATS if name in pillow.OPEN])
 
 

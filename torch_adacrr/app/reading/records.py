@@ -63,16 +63,22 @@ def as_json(value: Any) -> str:
 def _read_document(document: Any, wanted: Sequence[str]) -> Table:
     if isinstance(document, list):
         return _as_table("json", document, None)
+    # pandas writes an object for each column, with the index as its keys.
+    index: Any = next(iter(document.values()), None)
+    if all(isinstance(own, dict) and own.keys() == index.keys() for own in document.values()) and (
+        len(document) > 1 or "0" in (index or ())
+    ):
+        if list(index) != [str(row) for row in range(len(index))]:
+            document = {"index": {key: key for key in index}} | document
+        return _as_table("json", [{name: own[key] for name, own in document.items()} for key in index], None)
     if wanted and document.keys() >= set(wanted):  # JSON Lines with a single line
         return _as_table("jsonl", [document], None)
     keys = [key for key, own in document.items() if own and isinstance(own, list) and isinstance(own[0], dict)]
     if len(keys) > 1:
         raise Refusal(f"The file has several arrays of objects, {listed(keys)}. Save one by itself.")
-    return (
-        _as_table("json", document[keys[0]], None, (document, keys[0]))
-        if keys
-        else _as_table("jsonl", [document], None)
-    )
+    if keys:
+        return _as_table("json", document[keys[0]], None, (document, keys[0]))
+    return _as_table("jsonl", [document], None)
 
 
 def _read_lines(text: str) -> Table:

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..messages import Notes, Refusal, counted, listed, quoted
-from .cells import is_blank
+from .cells import is_blank, parse_numbers, whole_number
 from .delimited import DELIMITERS, read_delimited
 from .layouts import files_under, list_pictures
 from .limits import MOST_ROWS, MOST_UNPACKED_BYTES, check_bytes, check_limit
 from .parquet import join_shards, read_parquet
 from .pictures import SUFFIXES
 from .records import check_document, read_records
-from .table import Table
+from .table import ADD_HEADER, Table
 from .text import LEGACY, SAVE_AS_UTF8, decode, fold, looks_western
 from .workbook import is_workbook, read_workbook
 
@@ -54,6 +54,8 @@ def read_source(path: Path, labelled: bool, skip: Path, wants_pictures: bool) ->
         files = files_under(path, skip)
         pictures = [file for file in files if file.suffix.lower() in SUFFIXES]
         shards = [file for file in files if FORMATS.get(file.suffix.lower()) == "parquet"]
+        # Spark keeps its failed attempts under _temporary. A folder such as _kind=cat is a column.
+        shards = [file for file in shards if not re.search("(^|/)_[^/=]*/", file.as_posix())]
         if pictures and (wants_pictures or not shards):
             if others := [file.as_posix() for file in files if file.suffix.lower() not in SUFFIXES]:
                 notes.facts.append(f"Skipped {counted(len(others), 'other file')}: {listed(others)}.")
@@ -96,6 +98,7 @@ def read_table(content: bytes, format: str, wanted: Sequence[str], worksheet: st
         raise Refusal("The data has no rows.")
     if table.format in ("csv", "tsv", "xlsx"):
         _leave_out_total(table)
+        _doubt_header(table, wanted)
     return table
 
 
@@ -110,6 +113,17 @@ def describe(path: Path, source: Source, table: Table) -> str:
     else:
         kind = NAMES[table.format]
     return f"Read {counted(len(table), 'row')} of {path} as {kind}."
+
+
+def _doubt_header(table: Table, wanted: Sequence[str]) -> None:
+    """A header may be a row if a name comes again in its own column, or if all are numbers and some have fractions."""
+    names = [str(name) for name in table.names]
+    whole = [name for name in names if whole_number(name) is not None]
+    named = {names[at]: at for at in map(table.find_column, wanted)}
+    # Columns of 0 and 1 may well be named 0, 1 and 2.
+    recurs = any(name in map(str, table.cells(at)) for name, at in named.items() if name not in whole or len(whole) < 2)
+    if recurs or (len(whole) < len(names) and all(names) and not parse_numbers(names)[1]):
+        table.notes.warnings.append(f"The header looks like a row, and was not read as one. {ADD_HEADER}")
 
 
 def _leave_out_total(table: Table) -> None:

@@ -10,6 +10,7 @@ from .text import Dialect, fold
 
 # The header is looked for in this many lines, as a title may stand above it.
 HEADER_LINES = 50
+ADD_HEADER = "If the file has no header, add a first line that names the columns."
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,8 @@ class Table:
         found = found or [at for at, own in enumerate(self.names) if fold(own) == fold(name)]
         if len(found) != 1:
             problem = "several columns named" if found else "no column"
-            raise Refusal(f"The data has {problem} {quoted(name)}. Its columns are {listed(self.names)}.")
+            advice = f" {ADD_HEADER}" * (not found and self.format not in ("json", "jsonl", "parquet"))
+            raise Refusal(f"The data has {problem} {quoted(name)}. Its columns are {listed(self.names)}.{advice}")
         return found[0]
 
     def refuse_clash(self, added: Sequence[str]) -> None:

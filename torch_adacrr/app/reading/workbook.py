@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import html
 import io
 import itertools
 import math
@@ -22,6 +23,9 @@ USE_CSV = "Save it as CSV UTF-8, or split it."
 UNWRITABLE = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
 SPELLED = re.compile("_x(00[01][0-9A-F])_")
 FORMULA_WITHOUT_VALUE = re.compile(rb"</f>(?:<v\s*/>|<v></v>)?</c>")
+BARE_FORMULA = re.compile(
+    r'(?P<start><c r="(?P<place>\w+)"(?: s="\d+")?)>(?P<formula><f[^>]*/>|<f[^>]*>[^<]*</f>)(?:<v ?/>|<v></v>)'
+)
 
 
 def is_workbook(content: bytes) -> bool:
@@ -36,7 +40,9 @@ def open_workbook(content: bytes, **options: bool) -> Iterator[Any]:
         size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
         check_bytes(size, MOST_UNPACKED_BYTES, "for a workbook, unpacked", USE_CSV)
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions that it does not know
-            yield openpyxl.load_workbook(io.BytesIO(content), **options)
+            book = openpyxl.load_workbook(io.BytesIO(content), **options)
+            book.opened_from = content  # for `workbook_content`
+            yield book
     except (Refusal, MemoryError):
         raise
     except Exception as error:  # the archive, the XML and each kind of cell have errors of their own
@@ -114,9 +120,31 @@ def write_workbook(lines: Iterable[Sequence[Any]], title: str | None) -> bytes:
 
 
 def workbook_content(book: Any) -> bytes:
-    content = io.BytesIO()
+    """openpyxl writes a formula without its saved value, so those that the workbook came with are put back."""
+    content, whole = io.BytesIO(), io.BytesIO()
     book.save(content)
-    return content.getvalue()
+    if not hasattr(book, "opened_from"):
+        return content.getvalue()
+    with open_workbook(book.opened_from, data_only=True) as saved:
+        worksheets = {own.path.lstrip("/"): saved[own.title] for own in book.worksheets}
+    with zipfile.ZipFile(content) as parts, zipfile.ZipFile(whole, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in parts.namelist():
+            part = parts.read(name)
+            archive.writestr(name, _with_values(part.decode(), worksheets[name]) if name in worksheets else part)
+    return whole.getvalue()
+
+
+def _with_values(text: str, saved: Any) -> str:
+    def filled(formula: re.Match[str]) -> str:
+        value, kind = (cell := saved[formula["place"]]).value, cell.data_type
+        if value is None:
+            return formula[0]
+        if kind in "db":
+            value = int(value) if kind == "b" else need("openpyxl.utils.datetime").to_excel(value, saved.parent.epoch)
+        kind = {"s": "str", "d": "n"}.get(kind, kind)
+        return f'{formula["start"]} t="{kind}">{formula["formula"]}<v>{html.escape(str(value))}</v>'
+
+    return BARE_FORMULA.sub(filled, text)
 
 
 def fill_cell(cell: Any, value: Any) -> Any:

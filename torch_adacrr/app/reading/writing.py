@@ -2,6 +2,7 @@
 
 import gzip
 import itertools
+import re
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ from .table import Table
 from .workbook import MOST_COLUMNS, MOST_LINES, write_workbook
 
 Columns = dict[str, list[Any]]
+# A spreadsheet would compute such a text. A number is none, and nor is a label such as + or --.
+FORMULA = re.compile(r"\s*(?![+-]+\Z|[+-][\d.,]+([eE][+-]?\d+)?\s*\Z)[=+@-]")
 
 
 def table_content(table: Table, added: Columns, path: Path) -> bytes:
@@ -44,14 +47,12 @@ def _delimited(table: Table, added: Columns, format: str) -> bytes:
     dialect, own = table.dialect, table.written
     if own is None or format not in (table.format, "txt"):
         dialect = dialect._replace(delimiter="\t" if format == "tsv" else ",", decimal_mark=".")
-        own = write_lines([table.names, *([*map(_as_cell, row)] for row in _rows(table))], dialect.delimiter)
+        own = write_lines((map(_as_text, row) for row in (table.names, *_rows(table))), dialect.delimiter)
 
     def as_added(value: Any) -> Any:
-        return repr(value).replace(".", dialect.decimal_mark) if isinstance(value, float) else _as_cell(value)
+        return repr(value).replace(".", dialect.decimal_mark) if isinstance(value, float) else _as_text(value)
 
-    more = write_lines(
-        [[*added], *([*map(as_added, row)] for row in zip(*added.values(), strict=True))], dialect.delimiter
-    )
+    more = write_lines((map(as_added, row) for row in (added, *zip(*added.values(), strict=True))), dialect.delimiter)
     text = "".join(f"{left}{dialect.delimiter}{right}{dialect.line_end}" for left, right in zip(own, more, strict=True))
     try:
         return dialect.encode(text)
@@ -62,6 +63,11 @@ def _delimited(table: Table, added: Columns, format: str) -> bytes:
 
 def _rows(table: Table) -> Any:
     return zip(*map(table.cells, range(len(table.names))), strict=True)
+
+
+def _as_text(value: Any) -> Any:
+    cell = _as_cell(value)
+    return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell
 
 
 def _as_cell(value: Any) -> Any:
