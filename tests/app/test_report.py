@@ -10,7 +10,7 @@ import pandas as pd
 from torch_adacrr.app.folder.doubts import in_plain_words
 
 from ..helpers import noisy_blobs
-from .conftest import FEATURES, tickets
+from .conftest import FEATURES, save_picture, tickets, tiny_model
 
 DATA = tickets(400).assign(key=lambda frame: "T-" + frame.index.astype(str))
 
@@ -75,3 +75,50 @@ def test_warnings_are_in_a_reviewers_words(fit_table):
     printed = fit_table(DATA.assign(gold=pd.Series(wrong)[:150]), *FEATURES, "--verified", "gold")
     assert all("no more than guesses would" in words and "`X`" not in words for words in (printed, report()))
     assert in_plain_words(["A class is `odd`. Pass ignore_index=3. It was kept."]) == ["A class is odd. It was kept."]
+
+
+def test_corrections_are_listed(fit_table):
+    fit_table(DATA.assign(gold=DATA["truth"][:40]), "--text", "text", *FEATURES, "--verified", "gold")
+    wrong = DATA[:40].query("label != truth")
+    assert report().count("corrected to") == len(wrong) > 0
+    assert all(f"{row.text} given {row.label} corrected to {row.truth}" in report() for row in wrong.itertuples())
+
+
+def test_a_fill_value_and_the_order_of_the_suspects_are_told(fit_table):
+    fit_table(DATA.assign(label=(DATA["a"] + 0.1 * np.sin(DATA.index)).mask(DATA.index % 10 == 0, -999)), *FEATURES)
+    assert "40 of them are exactly -999" in report() and "furthest from its prediction comes first" in report()
+
+
+def test_votes_are_counted_as_the_command_counts_them(fit_table):
+    frame = pd.concat([DATA.assign(who=name, a=DATA["a"].mask(DATA.index == 0)) for name in ("ann", "bo", "cy")])
+    assert "400 items, with 1,200 votes" in fit_table(frame, *FEATURES, "--annotator", "who", "--id", "key")
+    assert "1,200 rows with 1,200 votes, merged into 400 items" in report() and "ann 400 " in report()
+
+
+def test_a_broken_picture_is_named_and_no_folders_name_becomes_a_formula(run):
+    for number in range(12):
+        save_picture(f"photos/{('=red', 'green')[number % 2]}/{number}.png", number % 2, number)
+    Path("photos/green/broken.png").write_text("no picture")
+    run("fit", "photos", "--out", "out", *tiny_model())
+    run("predict", "out", "photos", "--out", "new.csv")
+    assert "green/broken.png: the file is damaged" in report()
+    assert not any(re.search("(?m)(^|,)=", Path(name).read_text()) for name in ("out/cleaned.csv", "new.csv"))
+
+
+def test_a_narrow_screen_has_no_overflow_and_no_broken_word(fit_table, browser):
+    names = {name: DATA[name].str.replace("topic", "telecommunications") for name in ("label", "truth")}
+    fit_table(DATA.assign(**names), *FEATURES, "--label", "truth")
+    page = browser.new_page(viewport={"width": 320, "height": 600})
+    page.goto(Path("out/report.html").resolve().as_uri())
+    assert page.evaluate("[...document.querySelectorAll('html, .card')].every(e => e.scrollWidth <= e.clientWidth)")
+    broken = """() => {
+        const texts = document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT), found = [];
+        while (texts.nextNode()) for (const word of texts.currentNode.data.matchAll(/[a-z]+/gi)) {
+            const range = new Range();
+            range.setStart(texts.currentNode, word.index);
+            range.setEnd(texts.currentNode, word.index + word[0].length);
+            if (range.getClientRects().length > 1) found.push(word[0]);
+        }
+        return found;
+    }"""
+    assert page.evaluate(broken) == []

@@ -137,21 +137,24 @@ class Folder:
                 "in the table, pass --rename OLD=NEW."
             )
 
+    def _left_out(self) -> list[str]:
+        name = replace(self.rows, shown=self.features.shown).file_name  # by the table's rows, which may be votes
+        return [
+            f"Left out {', '.join(filter(None, [self.table.place(row), name(row)]))}: {problem}."
+            for row, problem in sorted(self.features.problems.items())
+        ]
+
     def write_outputs(self, result: Any, warnings: list[str], snapshot: bytes = b"") -> list[str]:
         """Return the outputs' names. A `snapshot` makes this data the folder's. One rename makes all of it count."""
         data, problems = Path(self.settings.data), self.features.problems
         columns = cleaned_columns(result, self.items, self.labels, self.settings, problems)
         columns = beside(self.table.names, columns)
         public = head_files(result, self.settings, self.features.recipe)
-        page = render_report(
-            self.settings,
-            self.rows,
-            result,
-            warnings,
-            [f"Left out {self.table.place(row)}: {problem}." for row, problem in sorted(problems.items())],
-        )
+        page = render_report(self.settings, self.rows, result, warnings, self._left_out(), len(self.table))
         private = {"result.pt": b"", "report.html": page.encode(errors="replace")}
-        private[self.settings.cleaned] = table_content(self.table, columns, self.cleaned)
+        # The lines that list a folder of pictures are ours, and not the user's own to keep as they are.
+        table = replace(self.table, written=None) if self.settings.data == self.settings.base else self.table
+        private[self.settings.cleaned] = table_content(table, columns, self.cleaned)
         if snapshot:
             private[self.snapshot], public["settings.json"] = snapshot, settings_content(self.settings, self.snapshot)
 

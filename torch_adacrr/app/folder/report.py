@@ -17,6 +17,8 @@ from .doubts import in_plain_words
 from .rows import Rows, alternative_labels, given_labels, suggested_labels, tags_where
 
 SUSPECTS, CLASSES, PAIRS, ANNOTATORS, LEFT_OUT = 50, 100, 15, 100, 100
+# A value is named as a fill value if it is on this many suspects, and on more suspects than kept rows.
+LEAST_FILLED = 5
 THUMBNAIL_SIDE, EXCERPT, FEATURES_SHOWN = 160, 600, 12
 FORMS = {
     "classes": "A class for each row, in",
@@ -37,19 +39,29 @@ class Part(NamedTuple):
     total: int
 
 
-def render_report(settings: Settings, rows: Rows, result: Any, warnings: list[str], left_out: list[str]) -> str:
+def render_report(
+    settings: Settings, rows: Rows, result: Any, warnings: list[str], left_out: list[str], lines: int
+) -> str:
     suspects, fitted, sections = result.suspects().tolist(), _what_was_fitted(settings), dict[str, Any]()
-    verified = [False] * len(rows)
+    verified, corrected = [False] * len(rows), list[int]()
     if result.task == "classification":
         verified, (facts, sections) = result.verified.tolist(), _about_classes(rows, result, suspects)
+        corrected = (
+            (result.verified & result.present & (result.suggested_index != result.given_index)).nonzero()[:, 0].tolist()
+        )
     elif result.task == "multilabel":
         facts = _about_tags(result)
     else:
         facts, fitted["Typical error"] = _about_values(rows, result)
-    unchecked = [row for row in suspects if not verified[row]]
-    shown = [
-        {"name": rows.name(row), "facts": facts(row), **_excerpt(rows, row, settings)} for row in unchecked[:SUSPECTS]
-    ]
+        everywhere, dropped = Counter(rows.y), Counter(rows.y[row] for row in suspects).most_common(PAIRS)
+        sections["fills"] = [own for own in dropped if own[1] >= LEAST_FILLED and 2 * own[1] > everywhere[own[0]]]
+
+    def listing(own: list[int]) -> Part:
+        shown = [
+            {"name": rows.name(row), "facts": facts(row), **_excerpt(rows, row, settings)} for row in own[:SUSPECTS]
+        ]
+        return Part(shown, len(own))
+
     return render(
         "report.html",
         title=Path(settings.data).name,
@@ -58,7 +70,9 @@ def render_report(settings: Settings, rows: Rows, result: Any, warnings: list[st
         fitted=fitted,
         counts={"rows": len(rows), "suspects": len(suspects), "verified": sum(verified)},
         warnings=in_plain_words(warnings),
-        suspects=Part(shown, len(unchecked)),
+        merged=settings.annotator and {"rows": lines, "votes": sum(map(len, rows.votes or ()))},
+        suspects=listing([row for row in suspects if not verified[row]]),
+        corrected=listing(corrected),
         left_out=_start(left_out, LEFT_OUT),
         **sections,
     )
@@ -76,14 +90,12 @@ def _what_was_fitted(settings: Settings) -> dict[str, str]:
 
 def _about_classes(rows: Rows, result: Any, suspects: list[int]) -> tuple[Facts, dict[str, Any]]:
     given, suggested, alternative = given_labels(result), suggested_labels(result), alternative_labels(result)
+    verified = result.verified.tolist()
 
     def facts(row: int) -> dict[str, Any]:
         told = {"votes": rows.describe_votes(row)} if rows.votes else {"given": given[row]}
-        return (
-            told
-            | {"suggested": suggested[row]}
-            | ({"or else": alternative[row]} if given[row] == suggested[row] else {})
-        )
+        told["corrected to" if verified[row] else "suggested"] = suggested[row]
+        return told | ({"or else": alternative[row]} if given[row] == suggested[row] else {})
 
     by_class = result.by_class().sort_values("suspects", ascending=False, kind="stable")
     pairs = Counter((given[row], alternative[row]) for row in suspects)
@@ -93,7 +105,10 @@ def _about_classes(rows: Rows, result: Any, suspects: list[int]) -> tuple[Facts,
         "pairs": _start(pairs.most_common(), PAIRS),
     }
     if voters := result.annotators:
-        records = zip(voters.names, voters.votes.tolist(), voters.accuracy.tolist(), strict=True)
+        # The fit does not count the votes on rows that were left out. The reading does.
+        cast = Counter(vote.voter for own in rows.votes or () for vote in own)
+        votes = [cast.get(name, count) for name, count in zip(voters.names, voters.votes.tolist(), strict=True)]
+        records = zip(voters.names, votes, voters.accuracy.tolist(), strict=True)
         sections["annotators"] = _start(sorted(records, key=lambda own: (not own[1], own[2])), ANNOTATORS)
     return facts, sections
 
