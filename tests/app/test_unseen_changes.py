@@ -2,13 +2,14 @@
 
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from playwright.sync_api import expect
 
 from benchmarks.page_driver import moving_on, settled, shown_row
 from torch_adacrr.app.page.session import Sent
 
-from .conftest import opened, save_picture, tickets, tiny_model
+from .conftest import new_session, opened, save_picture, tickets, tiny_model
 from .test_views import go_to, listed, review  # noqa: F401
 
 DATA = tickets()
@@ -127,3 +128,23 @@ def test_a_key_marks_the_suspect_that_was_clicked_and_a_reload_keeps_the_view(se
     assert session.file.labels() == {row: DATA["label"][row]}
     page.reload()
     expect(page.locator("#suspects")).to_be_visible()
+
+
+def test_undo_spares_an_equal_answer_from_another_tab(fit_table):
+    fit_table(DATA)
+    session = new_session()
+    for tab in ("one", "two"):
+        session.answer(tab, Sent(5, "topic 01", 0), opened=True)
+    with pytest.raises(ValueError, match="Nothing was undone"):
+        session.undo("one")
+    assert session.file.labels() == {5: "topic 01"}
+
+
+def test_a_sheet_tells_of_an_answer_that_the_page_removed(fit_table, run):
+    fit_table(DATA)
+    run("review", "out", "--sheet", "sheet.csv", "--batch", 1)
+    sheet = pd.read_csv("sheet.csv")
+    sheet.assign(answer="topic 01").to_csv("sheet.csv", index=False)
+    run("review", "out", "--sheet", "sheet.csv", "--batch", 0)
+    new_session().file.remove(row := int(sheet["position"][0]))
+    assert f"removed on the page. Open Row {row + 1} " in run("review", "out", "--sheet", "sheet.csv", "--batch", 0)

@@ -176,10 +176,10 @@ def _review_in_sheet(folder: Folder, asked: Namespace) -> None:
     new = {row: label for row, label in sheet.answers.items() if row not in earlier or earlier[row] != label}
     for row in file.unseen(new, seen=earlier):
         del new[row]
-        tell(
-            f"Warning: the answer on {sheet.places([row])} was not used, as the page has {as_words(before[row])} for "
-            "that row. To change it, open the row on the page."
-        )
+    for row, label in sheet.answers.items():
+        if row not in new and (row, label) not in before.items():
+            theirs = f"the page has {as_words(before[row])}" if row in before else "it was removed on the page"
+            tell(f"Warning: {sheet.places([row])} was not used, as {theirs}. Open {rows.name(row)} there.")
     if cleared := [row for row in sheet.blank() if row in earlier and row in before]:
         tell(
             f"Warning: answers that a sheet gave earlier still count, though they are now blank at "

@@ -126,7 +126,8 @@ class Session:
                     theirs = as_words(before.label)
                     message = f"Your answer is not saved yet: another tab has answered this row with {theirs}."
                     raise Conflict(message, version=self.file.version(row), theirs=as_name(before.label))
-                if opened or not before.picked:
+                # Another tab's equal answer is stored again, so that its Undo cannot take this one away.
+                if self._is_own(tab, row) and (opened or not before.picked):
                     return
             if before and before.looks and not opened and self.turns.holds(tab, row):
                 self.file.add_look(row, label, given)
@@ -237,11 +238,13 @@ class Session:
 
     def _is_overtaken(self, tab: str, sent: Sent) -> bool:
         """A sender that names no version may answer the row that it was handed, or mend its own answer."""
-        version = self.file.version(sent.row)
         if sent.version is not None:
-            return sent.version != version
-        is_own = any(step.versions.get(sent.row) == version for own in self.steps[tab].values() for step in own)
-        return not (is_own or self.turns.holds(tab, sent.row))
+            return sent.version != self.file.version(sent.row)
+        return not (self._is_own(tab, sent.row) or self.turns.holds(tab, sent.row))
+
+    def _is_own(self, tab: str, row: int) -> bool:
+        version = self.file.version(row)
+        return any(step.versions.get(row) == version for own in self.steps[tab].values() for step in own)
 
     def _note(self, tab: str, view: str, rows: list[int], in_turn: bool, summary: dict[str, Any]) -> None:
         versions = {row: self.file.version(row) for row in rows}
