@@ -5,7 +5,8 @@ import math
 import numpy as np
 import pytest
 import torch
-from sklearn.linear_model import Ridge
+from sklearn.datasets import load_digits
+from sklearn.linear_model import Ridge, RidgeCV
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_adacrr
@@ -164,3 +165,16 @@ def test_real_embeddings(data_folder):
     X, clean, test, truth = pairs.data_sets(data_folder)["halves of DINOv2"]
     Y, bad = pairs.mismatched(clean, 0.7, 0)
     assert pairs.r2(fit(X, Y).predict(test), truth) > pairs.r2(pairs.ridge(X[~bad], Y[~bad])(test), truth) - 0.015
+
+
+@pytest.mark.parametrize("mismatched", [0, 300])
+def test_outputs_that_are_mostly_zero_do_not_make_right_rows_look_wild(mismatched):
+    pixels = torch.tensor(load_digits().data)[torch.randperm(1797, generator=torch.Generator().manual_seed(1))]
+    X, y = pixels[:1200, :32], pixels[:1200, 32:].clone()
+    y[:mismatched] = y[:mismatched].roll(1, 0)
+    result, ridge = fit(X, y, task="regression", outliers="rowwise"), RidgeCV([10, 100, 1e3, 1e4]).fit(X, y)
+    ours, plain = (
+        (torch.as_tensor(own.predict(pixels[1200:, :32])) - pixels[1200:, 32:]).square().mean()
+        for own in (result, ridge)
+    )
+    assert ours < 1.03 * plain and (~result.mask[mismatched:].any(1)).float().mean() < 0.2

@@ -93,6 +93,8 @@ class PairSearch:
         self.say = copies.to(X.dtype).rsqrt()
         start = _ordinary_rows(y, self.usable, self.usable & (copies == 1))
         targets = Columns.of(y[start].to(X.dtype), intercept)
+        # An output that is mostly one value, as a sparse one is, would seem wild in every row where it is not.
+        targets = replace(targets, inverse_scale=targets.inverse_scale * _untied_share(y[start]).to(X.dtype).sqrt())
         filled = targets.standardise(y[start]).nan_to_num_(0.0)
         values, axes = torch.linalg.eigh((filled.T @ filled).double())
         count = min(AXES, len(filled) // ROWS_PER_AXIS + 1, max(int((values > 1e-5 * values.mean()).sum()), 1))
@@ -147,6 +149,17 @@ class PairSearch:
         self.model = replace(self.model, variances=variances + 1e-6 * anyone.mean() + 1e-30)
 
 
+def _median(y: Tensor) -> Tensor:
+    ordered = y.nan_to_num(math.inf).sort(0).values
+    return ordered.gather(0, (~y.isnan()).sum(0, keepdim=True) // 2).nan_to_num(0.0, 0.0)
+
+
+def _untied_share(y: Tensor) -> Tensor:
+    """Return about the share of each output's values that differ from its median, and never zero."""
+    few = y[:: len(y) // 512 + 1]
+    return ((few != _median(few)).sum(0) + 1) / (len(few) + 1)
+
+
 def _ordinary_rows(y: Tensor, usable: Tensor, distinct: Tensor) -> Tensor:
     """Return the rows to start from: those at most three times as far from the median as the nearest fifth lie.
 
@@ -154,9 +167,8 @@ def _ordinary_rows(y: Tensor, usable: Tensor, distinct: Tensor) -> Tensor:
     """
     distinct = distinct if distinct.sum() > 2 else usable
     few = y[distinct][:: int(distinct.sum()) // 512 + 1].double()
-    ordered = few.nan_to_num(math.inf).sort(0).values
-    centre = ordered.gather(0, (~few.isnan()).sum(0, keepdim=True) // 2).nan_to_num(0.0, 0.0)
-    scale = (few - centre).abs().nanmean(0)
+    centre = _median(few)
+    scale = (few - centre).abs().nanmean(0) / _untied_share(few)
     distances = ((y - centre.to(y)) / scale.where(scale > 0, 1.0).to(y)).square_().nanmean(1).where(usable, math.inf)
     positive = distances[distinct & (distances > 0)].sort().values
     return usable if not len(positive) else distances <= 9 * positive[len(positive) // 5]
