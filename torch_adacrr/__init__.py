@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from . import plot as plot
     from . import sklearn as sklearn
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "AdaHTMask",
     "Annotators",

@@ -104,7 +104,8 @@ def fit(
         update: `"fc"` solves for the kept rows at each iteration. `"gd"` takes one gradient step, and is slower.
         sparsity: At most this many non-zero weights per output.
         l2: The penalty on the weights, never the bias: scikit-learn's `alpha` for regression and `1 / C` for classes.
-            `"auto"` tunes it on the kept rows, and `0` turns it off.
+            `"auto"` tunes it for real targets. For classes it tunes none: the head is then a shrunk discriminant plus a
+            logistic correction. `0` turns it off.
         fit_intercept: Whether to fit a bias.
         sample_weight: How much each row counts in the fit. Zero means absent.
         schedule: For regression, one of `torch_adacrr.schedules`. `None` needs no tuning.

@@ -1,1 +1,1 @@
-"""The loop that every fit runs, and its options."""
+"""The options and the progress of every fit, and the loop of mask and refit that a regression runs."""

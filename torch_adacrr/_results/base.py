@@ -36,7 +36,8 @@ class Result(Record, ABC):
         noise_fraction: With an audit, its estimate of the share of wrong labels. Otherwise the share that disagree
             with the features by more than the model can explain. That counts some hard rows and misses errors that
             follow the features, so on real noise it can be far from the share that is wrong.
-        converged: Whether the loop came to rest. If not, the fit also warned.
+        converged: Whether the fit ended by itself, and was not cut short by `max_iter`, which also warns. The class
+            model runs a fixed number of rounds, so there it does not mean that more would change nothing.
         history: One dict per iteration, with its `stage`, `kept_fraction` and `loss`.
         feature_names: The columns of `X`, if it was a table.
         index: The index of `X` or `y`, if either was a pandas object with one other than 0, 1, 2, ….
