@@ -14,13 +14,13 @@ from ._callback import batches
 from ._callback.batches import LinedUp, Selector
 from ._callback.epochs import Epoch
 from ._callback.gate import Decision, Gate
-from ._callback.handover import Handover
 from ._callback.heads import Heads, Layer, find_candidates, sizes_of
 from ._callback.numbered_filter import NumberedFilter
 from ._callback.pictures import Pictures, sample_of
+from ._callback.refresh import SampleRefresh
 from ._callback.relabel import LabelCopy, given_labels
+from ._callback.state_transfer import StateTransfer
 from ._callback.tally import Tally
-from ._callback.upkeep import Upkeep
 from ._core.checks import check_choice, check_integer
 from ._core.numerics import CPU, on_host, plain_numerics
 from ._core.warnings import FitWarning, warn
@@ -87,12 +87,12 @@ class NoisyLabelFilter(pl.Callback):
         self._pictures: Pictures | None = None  # where the labels are dense
         self.verified, self.device, self.relabel, self.outliers = verified, device, bool(relabel), outliers
         self._filter: NumberedFilter | None = None
-        self._handover = Handover()
+        self._transfer = StateTransfer()
         self._name = head if isinstance(head, str) or head is None else f"#{id(head)}"
         self._restored = False
         self._gate: Gate | None = None
         self._epoch: Epoch | None = None
-        self._upkeep: Upkeep | None = None
+        self._refresh: SampleRefresh | None = None
         self._other_weights: list[nn.Parameter] | None = None  # that can learn in this epoch
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -179,7 +179,7 @@ class NoisyLabelFilter(pl.Callback):
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if trainer.global_step == 0 and not self._restored:
             self._filter = self._pictures = None
-        self._restored, self._epoch, self._upkeep = False, None, None
+        self._restored, self._epoch, self._refresh = False, None, None
         candidates, manual = find_candidates(pl_module, self.head), not pl_module.automatic_optimization
         self._gate = Gate(candidates, self.head is not None, self._judge, manual)
 
@@ -229,7 +229,7 @@ class NoisyLabelFilter(pl.Callback):
     def on_after_backward(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self._gate is not None:
             self._gate.after_backward()
-        if self._gate is None or self._upkeep is None or self._upkeep.backbone_learns:
+        if self._gate is None or self._refresh is None or self._refresh.backbone_learns:
             return
         if self._other_weights is None:
             gates = (other._gate for other in _filters(trainer) if other._gate)
@@ -237,7 +237,7 @@ class NoisyLabelFilter(pl.Callback):
             matrices = (weight for weight in pl_module.parameters() if weight.requires_grad and weight.ndim > 1)
             self._other_weights = [weight for weight in matrices if id(weight) not in heads]
         if any(weight.grad is not None for weight in self._other_weights):
-            self._upkeep.saw_backbone_learn()
+            self._refresh.saw_backbone_learn()
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule, *_: Any, **__: Any) -> None:
         assert self._gate is not None
@@ -260,10 +260,10 @@ class NoisyLabelFilter(pl.Callback):
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._end_epoch(trainer, pl_module, last=True)
-        doubts = self._upkeep.doubts() if self._upkeep else []
+        doubts = self._refresh.doubts() if self._refresh else []
         self._release()
-        if self._handover.in_child and trainer.is_global_zero:
-            self._handover.send(self.state_dict())
+        if self._transfer.in_child and trainer.is_global_zero:
+            self._transfer.send(self.state_dict())
         if self.result is None:
             doubts = [FitWarning("NoisyLabelFilter filtered nothing: it saw no usable targets, or only one class.")]
         warn(*doubts)
@@ -279,10 +279,10 @@ class NoisyLabelFilter(pl.Callback):
     def _release(self) -> None:
         if self._gate is not None:
             self._gate.detach()
-        self._gate = self._epoch = self._upkeep = self._other_weights = None
+        self._gate = self._epoch = self._refresh = self._other_weights = None
 
     def _receive(self) -> None:
-        if (state := self._handover.receive()) is not None:
+        if (state := self._transfer.receive()) is not None:
             self.load_state_dict(state)
             self._restored = False
 
@@ -314,17 +314,17 @@ class NoisyLabelFilter(pl.Callback):
             task = read_task(y, self.task, False, Group(), [], FirstBatch(outputs, floats_may_be_labels=True))
             options = Options(fit_intercept=head.bias is not None or task != "regression", seed=self.seed)
             self._filter = NumberedFilter(task, features, outputs, options)
-            self._begin_upkeep()
-        own, upkeep = self._filter, self._upkeep
-        assert upkeep is not None and self._gate is not None
+            self._begin_refresh()
+        own, refresh = self._filter, self._refresh
+        assert refresh is not None and self._gate is not None
         if own.features != features:
             raise ValueError(f"`head` must have {own.features} inputs, as the stored rows have, got {features}.")
         if own.task == "regression" and self.ignore_index != IGNORED_LABEL:
             batch = batch._replace(y=batch.y.float().masked_fill(batch.y == IGNORED_LABEL, torch.nan))
-        offered, places = sample_of(batch, upkeep.dataset_size, outputs) if batch.grid else (batch, None)
+        offered, places = sample_of(batch, refresh.dataset_size, outputs) if batch.grid else (batch, None)
         own.policy.by_number = self.indices is not None and not offered.shared_numbers
-        upkeep.keeps_verdicts, admitted = trains_inputs and own.policy.by_number, own.reservoir.admitted
-        upkeep.expect(len(offered.X) // len(batch.X))
+        refresh.keeps_verdicts, admitted = trains_inputs and own.policy.by_number, own.reservoir.admitted
+        refresh.expect(len(offered.X) // len(batch.X))
         with plain_numerics():
             if places is None:
                 labels = own.read(batch.y.squeeze(1), len(y))
@@ -335,7 +335,7 @@ class NoisyLabelFilter(pl.Callback):
                 mask, suggested, labels = self._pictures.judge(own, batch, offered, places, named, self.relabel)
         if own.task == "multilabel":  # the user's loss deals with a missing tag
             mask |= ~labels.labelled(own.task)
-        upkeep.saw(offered, own.reservoir.admitted != admitted, labels.mixed)
+        refresh.saw(offered, own.reservoir.admitted != admitted, labels.mixed)
         soft = batch.y.shape[1] > 1 or not _is_whole(y)
         # A loader that mixes may also give its unmixed labels as shares.
         if not self.relabel or labels.mixed or (soft and own.task == "classification" and self._gate.steps):
@@ -348,23 +348,23 @@ class NoisyLabelFilter(pl.Callback):
 
     def _begin_epoch(self, trainer: pl.Trainer, first_batch: int) -> None:
         self._epoch, self._other_weights = Epoch(trainer, self._epoch, first_batch), None
-        if self._upkeep is not None:
-            self._upkeep.begin_epoch(self._epoch)
+        if self._refresh is not None:
+            self._refresh.begin_epoch(self._epoch)
         elif self._filter is not None:
-            self._begin_upkeep()
+            self._begin_refresh()
 
-    def _begin_upkeep(self) -> None:
+    def _begin_refresh(self) -> None:
         own, verified = self._filter, read_verified(self.verified)
         assert own is not None and self._epoch is not None
         check_verified(verified, own.task, own.outputs)
         own.options = replace(own.options, outliers=self.outliers)
-        self._upkeep = Upkeep(own, Policy(verified, self.device, argument="labels"), self._epoch)
+        self._refresh = SampleRefresh(own, Policy(verified, self.device, argument="labels"), self._epoch)
 
     def _end_epoch(self, trainer: pl.Trainer, pl_module: pl.LightningModule, last: bool) -> None:
         group = _group(trainer)
         with plain_numerics():
-            if all(group.gather(self._upkeep is not None)) and self._upkeep is not None:
-                self._upkeep.end_epoch(group, pl_module.device, last)
+            if all(group.gather(self._refresh is not None)) and self._refresh is not None:
+                self._refresh.end_epoch(group, pl_module.device, last)
             if any(group.gather(self._pictures is not None)):
                 self._pictures = self._pictures or Pictures()
                 self._pictures.pool(group)

@@ -94,7 +94,7 @@ def test_no_two_tabs_hold_one_row_or_its_copies(fit_table):
     fit_table(DATA)
     session = new_session()
     session.file.add(DATA["truth"][2:].to_dict(), "suspects", session.fits.latest.given)
-    session.turns.identities[1] = session.turns.identities[0]
+    session.locks.identities[1] = session.locks.identities[0]
     assert session.view("one")["row"]["number"] in (0, 1)
     assert session.view("two")["row"] is None and session.view("two")["elsewhere"]
     session.answer("one", Sent(0, "topic 00"))

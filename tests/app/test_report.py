@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torch_adacrr.app.folder.doubts import in_plain_words
+from torch_adacrr.app.folder.warnings import in_plain_words
 
 from ..helpers import noisy_blobs
 from .conftest import FEATURES, save_picture, tickets, tiny_model

@@ -9,7 +9,7 @@ import pytest
 from playwright.sync_api import expect
 
 from benchmarks.page_driver import moving_on, settled, shown_row, type_answer
-from torch_adacrr.app.page import server, turns
+from torch_adacrr.app.page import row_locks, server
 
 from .conftest import FEATURES, new_session, opened, save_picture, tickets, tiny_model
 
@@ -174,7 +174,7 @@ def test_a_digit_never_answers_another_class(fit_table, review, browser, names, 
 
 def test_a_late_answer_is_queried_and_undo_spares_the_other_tabs(fit_table, review, browser, monkeypatch):
     fit_table(DATA)
-    monkeypatch.setattr(turns, "LEASE_SECONDS", 0)  # as if the first tab had been offline
+    monkeypatch.setattr(row_locks, "LEASE_SECONDS", 0)  # as if the first tab had been offline
     session, address = review()
     first, second = opened(browser, address), opened(browser, address)
     row = type_answer(second, ["topic 01"] * 240)

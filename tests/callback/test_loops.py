@@ -17,10 +17,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warn
 class InTurn(Sweep):
     def __init__(self, turns, call=lambda head, number, X: head(X)):
         super().__init__(20, 5, [0.0] * 3)
-        self.automatic_optimization, self.turns, self.call, self.gradients = False, turns, call, {}
+        self.automatic_optimization, self.locks, self.call, self.gradients = False, turns, call, {}
 
     def training_step(self, batch, _):
-        for number in self.turns(self.current_epoch):
+        for number in self.locks(self.current_epoch):
             self.zero_grad()
             self.manual_backward(cross_entropy(self.call(self.heads[number], number, batch[0]), batch[1]))
             self.gradients[number] = self.heads[number].weight.grad.clone()

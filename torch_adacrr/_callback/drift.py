@@ -1,6 +1,6 @@
 """Noticing that the head's inputs are no longer like the stored ones, as when the backbone trains.
 
-A normalisation layer can hide that from these moments, so `upkeep.py` also asks whether other weights are learning.
+A normalisation layer can hide that from these moments, so `refresh.py` also asks whether other weights are learning.
 """
 
 import numpy as np

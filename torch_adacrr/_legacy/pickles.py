@@ -5,7 +5,7 @@ from types import ModuleType
 from typing import Any
 
 from .. import _trainer, functional, trainer
-from .._callback import suspects
+from .._callback import state_transfer, suspects
 from .._classes.linear import basis
 from .._classes.prior import outliers
 from .._core import intervals
@@ -33,6 +33,7 @@ _MOVED = {
     **dict.fromkeys(("_trainer.trainer", "_trainer.steps"), trainer),
     "_filter.suspects": suspects,
     "_trainer.memory": _module(Memory=Memory),
+    "_callback.handover": _module(Handover=state_transfer.StateTransfer),
     "_callback.memory": _module(Memory=Attributes),
     "_callback.reservoir": _module(Reservoir=Attributes, Seen=Seen),
     "_callback.stored_fit": _module(StoredFit=Attributes),

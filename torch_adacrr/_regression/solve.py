@@ -23,8 +23,8 @@ from .search.stages import Search
 from .search.starting_error import starting_error
 from .solution import Solution
 from .special.targets import SUMMARY_ROWS, Targets
-from .summary.doubts import doubts, flat_fit_doubts, lost_category_doubts
 from .summary.estimates import summarise
+from .summary.warnings import doubts, flat_fit_doubts, lost_category_doubts
 
 # On a tall X the search runs on a sample of this many rows per feature. X is tall if it has `TALL` times as many.
 SAMPLE_ROWS_PER_FEATURE = 60

@@ -17,11 +17,11 @@ from .embedding.features import make_features, read_inputs
 from .files import newest, replace_file
 from .folder.answers import SHEET, as_words, sole_writer
 from .folder.columns import predicted_columns, predicted_names
-from .folder.doubts import in_plain_words
 from .folder.folder import Folder, refuse_own_file
 from .folder.keys import identities
 from .folder.options import settle_options
 from .folder.rows import given_labels
+from .folder.warnings import in_plain_words
 from .messages import Refusal, counted, listed, need, reason_for, say, tell
 from .page.session import Session
 from .page.sheet import Sheet

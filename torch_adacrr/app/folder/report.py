@@ -13,8 +13,8 @@ from ..messages import Refusal, joined
 from ..reading.pictures import as_jpeg
 from ..settings import Settings
 from ..templates import render
-from .doubts import in_plain_words
 from .rows import Rows, alternative_labels, given_labels, suggested_labels, tags_where
+from .warnings import in_plain_words
 
 SUSPECTS, CLASSES, PAIRS, ANNOTATORS, LEFT_OUT = 50, 100, 15, 100, 100
 # A value is named as a fill value if it is on this many suspects, and on more suspects than kept rows.

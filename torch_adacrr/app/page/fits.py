@@ -7,8 +7,8 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from ..folder.answers import AnswerFile
-from ..folder.doubts import in_plain_words
 from ..folder.rows import Answers, Rows, alternative_labels, given_labels, suggested_labels
+from ..folder.warnings import in_plain_words
 from ..messages import reason_for
 from ..templates import FIGURES
 

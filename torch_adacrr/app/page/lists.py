@@ -27,7 +27,7 @@ class Lists:
             matches = functools.cache(lambda label: wanted in _words(label))
             seen, waiting = set[str](), []
             for place, own in enumerate(order):
-                identity = session.turns.identities[own.row]
+                identity = session.locks.identities[own.row]
                 is_new = own.row not in self.file.standing and identity not in seen
                 if is_new and (not wanted or matches(own.given) or matches(own.likely)):
                     seen.add(identity)

@@ -11,7 +11,7 @@ from ..folder.rows import Rows, as_matrix
 from ..messages import Refusal, counted
 from ..reading.cells import new_class
 from .fits import Fits, Suspect, Writer
-from .turns import Turns
+from .row_locks import RowLocks
 
 # With up to this many classes, every one is offered. With more, the likeliest few are.
 NUMBER_KEYS, CANDIDATES = 9, 6
@@ -59,8 +59,8 @@ class Session:
         self.rows, self.file, self.features = rows, file, as_matrix(rows.X)
         self.lock, self.finished = threading.RLock(), threading.Event()
         self.fits = Fits(rows, file, self.lock, write, history or [])
-        self.turns = Turns(rows, file, self.can_show)
-        self.copies = Counter(self.turns.identities)
+        self.locks = RowLocks(rows, file, self.can_show)
+        self.copies = Counter(self.locks.identities)
         self.steps: dict[str, dict[str, list[Step]]] = defaultdict(lambda: defaultdict(list))  # by tab and view
         self.listed: dict[str, Listed] = {}
         self.marks: dict[str, int] = {}  # how many each tab has not saved
@@ -87,7 +87,7 @@ class Session:
 
     def status(self, tab: str) -> dict[str, Any]:
         with self.lock:
-            self.turns.renew(tab)
+            self.locks.renew(tab)
             fits, history = self.fits, self.fits.history
             notice = (
                 f"Skipped {counted(len(self.changed_pictures), 'picture')} that had been moved or changed since the "
@@ -105,12 +105,12 @@ class Session:
     def view(self, tab: str) -> dict[str, Any]:
         """Return the row that this tab is asked, without its label, and with any answer that it would replace."""
         with self.lock:
-            row, upcoming = self.turns.rows_for(tab, self.fits.latest)
+            row, upcoming = self.locks.rows_for(tab, self.fits.latest)
             steps = self.steps[tab][CHECK]
             return self.status(tab) | {
                 "row": None if row is None else self.question(row) | self._in_turn(row),
                 "upcoming": upcoming if upcoming is not None and self.is_picture(upcoming) else None,
-                "elsewhere": row is None and bool(self.turns.held_elsewhere(tab)),
+                "elsewhere": row is None and bool(self.locks.held_elsewhere(tab)),
                 "classes": [str(label) for label in self.classes()],
                 "last": steps[-1].summary if steps else None,
                 "undoable": [view for view, own in self.steps[tab].items() if own],
@@ -129,12 +129,12 @@ class Session:
                 # Another tab's equal answer is stored again, so that its Undo cannot take this one away.
                 if self._is_own(tab, row) and (opened or not before.picked):
                     return
-            if before and before.looks and not opened and self.turns.holds(tab, row):
+            if before and before.looks and not opened and self.locks.holds(tab, row):
                 self.file.add_look(row, label, given)
             else:
                 is_mended = opened or (before is not None and not before.picked)
                 self.file.add({row: label}, OPENED if is_mended else PAGE, given)
-            copies = self.copies[self.turns.identities[row]] - 1
+            copies = self.copies[self.locks.identities[row]] - 1
             self._note(tab, view, [row], not opened, {"answer": label, "given": given[row], "copies": copies})
 
     def answer_suspects(self, tab: str, sent: list[Sent], view: str = CHECK) -> dict[str, int]:
@@ -142,8 +142,8 @@ class Session:
         with self.lock:
             classes = self.classes()
             labels = {own.row: self._label(own, classes) for own in sent}
-            new = {self.turns.identities[row]: row for row in labels if row not in self.file.standing}
-            if any(labels[row] != labels[new.get(self.turns.identities[row], row)] for row in labels):
+            new = {self.locks.identities[row]: row for row in labels if row not in self.file.standing}
+            if any(labels[row] != labels[new.get(self.locks.identities[row], row)] for row in labels):
                 raise Refusal("Copies of one row must have the same answer.")
             differing = len(self.file.unseen(labels, seen={}))
             if new:
@@ -175,7 +175,7 @@ class Session:
             if step.listed:
                 self.listed[tab] = step.listed
             if step.in_turn:
-                self.turns.hold(tab, rows[0])
+                self.locks.hold(tab, rows[0])
 
     def classes(self) -> list[Any]:
         return sorted({*self.fits.latest.classes, *(answer.label for answer in self.file.standing.values())} - {None})
@@ -216,7 +216,7 @@ class Session:
         }
 
     def name(self, row: int, with_file: bool = True) -> str:
-        name, copies = self.rows.name(row), self.copies[self.turns.identities[row]] - 1
+        name, copies = self.rows.name(row), self.copies[self.locks.identities[row]] - 1
         name = name if with_file else name.removesuffix(f", {self.rows.file_name(row)}")
         return f"{name} · with {counted(copies, 'identical row')}" if copies else name
 
@@ -240,7 +240,7 @@ class Session:
         """A sender that names no version may answer the row that it was handed, or mend its own answer."""
         if sent.version is not None:
             return sent.version != self.file.version(sent.row)
-        return not (self._is_own(tab, sent.row) or self.turns.holds(tab, sent.row))
+        return not (self._is_own(tab, sent.row) or self.locks.holds(tab, sent.row))
 
     def _is_own(self, tab: str, row: int) -> bool:
         version = self.file.version(row)

@@ -21,7 +21,7 @@ class Lease(NamedTuple):
     heard: float
 
 
-class Turns:
+class RowLocks:
     """`can_show` says whether a row can be shown as it was fitted."""
 
     def __init__(self, rows: Rows, file: AnswerFile, can_show: Callable[[int], bool]) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 from .._results import storage
 
 
-class Handover:
+class StateTransfer:
     def __init__(self) -> None:
         self.owner, self.path = os.getpid(), Path(tempfile.gettempdir()) / f"torch_adacrr-{uuid.uuid4().hex}.pt"
         weakref.finalize(self, _remove, self.owner, self.path)

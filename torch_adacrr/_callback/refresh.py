@@ -21,7 +21,7 @@ UNFILTERED_SHARE = 0.05
 RENEWAL_GROWTH = 1.5
 
 
-class Upkeep:
+class SampleRefresh:
     """For one call of `trainer.fit`. What an earlier one stored stays only if the first whole epoch brings it again.
 
     Attributes:
