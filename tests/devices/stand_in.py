@@ -10,7 +10,6 @@ import sys
 import types
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("mock")
@@ -54,9 +53,26 @@ def _real(tensor):
     return getattr(tensor, "real_values", tensor)
 
 
+def _mapped(change, value):
+    """Change each tensor in an operation's arguments or output. torch's pytrees take longer than the operations."""
+    if isinstance(value, torch.Tensor):
+        return change(value)
+    if isinstance(value, list):
+        return [_mapped(change, part) for part in value]
+    if isinstance(value, tuple):
+        return tuple([_mapped(change, part) for part in value])
+    return value
+
+
 def _compute(operation, *args, **kwargs):
     """Check the call, make it on the real values, and put what it returns on the device that it belongs to."""
-    inputs = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    inputs = []
+
+    def taken(tensor):
+        inputs.append(tensor)
+        return _real(tensor)
+
+    real_args, real_kwargs = _mapped(taken, args), {key: _mapped(taken, value) for key, value in kwargs.items()}
     name = operation.overloadpacket.__name__.removesuffix("_")
     if refusal := _mixes_devices(operation, name, args, kwargs, inputs) or _lacks_kernel(operation, name, args, kwargs):
         raise RuntimeError(f"{name} {refusal}")
@@ -67,9 +83,8 @@ def _compute(operation, *args, **kwargs):
         syncs.append(name)
 
     stays = kwargs.get("device") != CPU
-    real_args, real_kwargs = tree_map_only(OnDevice, _real, (args, kwargs))
     output = operation(*real_args, **real_kwargs | ({"device": CPU} if kwargs.get("device") else {}))
-    written = {id(_real(tensor)): tensor for tensor in inputs if operation._schema.is_mutable}
+    written = {id(_real(tensor)): tensor for tensor in inputs} if operation._schema.is_mutable else {}
     for tensor in written.values():
         if tensor.shape != _real(tensor).shape or tensor.stride() != _real(tensor).stride():  # it was resized in place
             with torch._C._DisableTorchDispatch():
@@ -80,7 +95,7 @@ def _compute(operation, *args, **kwargs):
             return written[id(real)]
         return OnDevice(real) if stays else real
 
-    return tree_map_only(torch.Tensor, placed, output)
+    return _mapped(placed, output)
 
 
 def _mixes_devices(operation, name, args, kwargs, inputs):
@@ -88,7 +103,7 @@ def _mixes_devices(operation, name, args, kwargs, inputs):
     if generator is not None and generator._cdata not in DeviceGenerator.made:
         return "got a generator of the CPU"
     on_cpu = [tensor for tensor in inputs if not isinstance(tensor, OnDevice)]
-    if name == "copy":
+    if name == "copy" or not on_cpu:
         return None
     if name in ("index", "index_put", "_index_put_impl") and isinstance(args[0], OnDevice):
         on_cpu = [tensor for tensor in on_cpu if len(args) > 2 and tensor is args[2] and tensor.ndim]
