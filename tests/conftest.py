@@ -3,13 +3,17 @@ from pathlib import Path
 
 import matplotlib
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
+from playwright.sync_api import expect
 
 from benchmarks import labels
 
 matplotlib.use("Agg")
-settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+# No verdict may depend on the machine's speed. Hypothesis and Playwright both have short limits of their own.
+untimed = {"deadline": None, "suppress_health_check": [HealthCheck.too_slow]}
+settings.register_profile("quick", max_examples=25, derandomize=True, database=None, **untimed)
 settings.load_profile("quick")
+expect.set_options(timeout=300_000)
 
 
 @pytest.fixture(scope="session")
