@@ -1,9 +1,14 @@
+import contextlib
+import io
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 import torch
+
+from ..processes import run_alone
 
 ROOT = Path(__file__).parents[2]
 
@@ -14,9 +19,20 @@ def run(*arguments):
     return done.stdout
 
 
+def printed_by(module, *arguments):
+    """As `python -m`. It is for `run_alone`, which spares the imports of a new interpreter."""
+    sys.argv[1:] = arguments
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        try:
+            runpy.run_module(module, run_name="__main__")
+        except SystemExit as stop:
+            assert not stop.code, printed.getvalue()
+    return printed.getvalue()
+
+
 @pytest.mark.parametrize("mode", ["cuda", "deterministic", "default", "mps"])
 def test_every_entry_runs_on_the_stand_in(mode):
-    assert run("-m", "tests.devices", f"mock-{mode}").count("ok  ") >= 6
+    assert run_alone(printed_by, "tests.devices", f"mock-{mode}").count("ok  ") >= 6
 
 
 @pytest.mark.skipif(not torch.accelerator.is_available(), reason="needs a GPU")
@@ -45,4 +61,4 @@ print("refused")
 
 
 def test_between_refits_a_batch_makes_at_most_three_host_syncs():
-    assert run("-m", "tests.devices.syncs").count("ok  ") == 7
+    assert run_alone(printed_by, "tests.devices.syncs").count("ok  ") == 7

@@ -10,7 +10,7 @@ from torch_adacrr._classes import sample
 from torch_adacrr.schedules import Geometric
 
 from ..helpers import agreement, categories, crowd, noisy_blobs, vector_pairs
-from ..processes import run_ranks
+from ..processes import START_METHOD, run_ranks
 
 
 def cases():
@@ -65,10 +65,10 @@ def work(rank, world):
     return results, errors
 
 
-@pytest.mark.parametrize("world", [2, 3])
-def test_ranks_share_the_single_process_fit_and_its_errors(world, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("world", "start_method"), [(2, "spawn"), (3, START_METHOD)], ids=["2", "3"])
+def test_ranks_share_the_single_process_fit_and_its_errors(world, start_method, tmp_path, monkeypatch):
     monkeypatch.setattr(sample, "MOST_ROWS", 1200)
-    results, errors = zip(*run_ranks(work, world, tmp_path), strict=True)
+    results, errors = zip(*run_ranks(work, world, tmp_path, start_method), strict=True)
     for name, (X, y, options) in cases().items():
         expected, fits = fit(X, y, **options), [ranks[name] for ranks in results]
         assert all(torch.equal(other.weight, fits[0].weight) for other in fits), name
@@ -96,7 +96,7 @@ def work_annotated(rank, world):
 
 
 def test_each_rank_gives_and_gets_its_own_positions(tmp_path):
-    fits, expected = run_ranks(work_annotated, 3, tmp_path), annotated()
+    fits, expected = run_ranks(work_annotated, 3, tmp_path, "spawn"), annotated()
     assert torch.equal(torch.cat([other.verified for other in fits]), expected.verified)
     assert agreement(torch.cat([other.suggested for other in fits]), expected.suggested) > 0.98
     for other in fits:
