@@ -1,6 +1,7 @@
 """Time, peak memory and error beside the peers, as ratios from one run on the same threads.
 
 python -m benchmarks.speed [--device cpu] [--data FOLDER] [--only regression work peers classes import]
+                           [--sets cifar10n banking77] [--patience SECONDS]
 """
 
 import contextlib
@@ -28,6 +29,7 @@ from .report import median_times, parser_for, table, timed
 from .synthetic import regression
 
 SHAPES = [(100_000, 100), (20_000, 384)]
+CLASS_NOISE = {"cifar10n": "real worst", "banking77": "symmetric 40"}
 LMROB = """
 library(robustbase); a <- commandArgs(TRUE); n <- as.integer(a[2])
 d <- matrix(readBin(a[1], "double", file.size(a[1]) / 8), nrow = n, byrow = TRUE)
@@ -188,9 +190,8 @@ def class_rows(name, noise, args):
 
 
 def class_speed(args):
-    cases = [("cifar10n", "real worst"), ("banking77", "symmetric 40")]
     header = ["data", "method", "seconds", "time / ours", "accuracy", "peak MB"]
-    table(header, (row for case in cases for row in class_rows(*case, args)))
+    table(header, (row for name in args.sets for row in class_rows(name, CLASS_NOISE[name], args)))
 
 
 def import_time(_):
@@ -209,7 +210,7 @@ def main():
         "classes": class_speed,
         "import": import_time,
     }
-    parser = parser_for(__doc__, parts)
+    parser = parser_for(__doc__, parts, CLASS_NOISE)
     parser.add_argument("--device", default="cpu", help="for ours and lstsq; peak memory is always the host's")
     parser.add_argument("--patience", type=float, default=60, help="seconds to wait for lmrob or a classifier")
     args = parser.parse_args()
