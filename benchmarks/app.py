@@ -7,6 +7,7 @@ python -m benchmarks.app [--data FOLDER] [--only texts pictures mend picked pace
 """
 
 import collections
+import json
 import subprocess
 import sys
 import tempfile
@@ -18,9 +19,9 @@ import pandas as pd
 from PIL import Image
 
 import torch_adacrr
-from torch_adacrr.app.folder.rows import Rows
 
 from . import labels
+from .command import run_command
 from .page_driver import chromium, moving_on, serving, settled, shown_row, type_answer
 from .report import parser_for, table
 
@@ -132,7 +133,21 @@ def mend_suspects(page, right):
     return actions
 
 
-def picked(_, rows=600, seeds=40, asked=60):
+def refitted(data, seed, answers, chosen=()):
+    """The command's result with these answers. The `chosen` were given under Suspects, the others in their turn."""
+    out = data.with_suffix("")
+    out.mkdir(exist_ok=True)
+    with (out / "answers.jsonl").open("w") as file:
+        for row, label in answers.items():
+            line = {"id": str(row), "answer": label, "source": "suspects" if row in chosen else "page"}
+            print(json.dumps(line), file=file)
+    # The lines have no digests of their rows, so the command must be told that they still hold.
+    options = ["--label", "y", "--embedding", "X", "--id", "id", "--keep-answers"]
+    run_command("fit", data, *options, "--seed", seed, "--out", out)
+    return torch_adacrr.load(out / "result.pt")
+
+
+def picked(args, rows=600, seeds=40, asked=60):
     """Do answers to every suspect make an audit by themselves, or bias that of some rows asked in their turn?"""
     lines = []
     for rate in (0.15, 0.4, 0.6):
@@ -142,8 +157,9 @@ def picked(_, rows=600, seeds=40, asked=60):
             truth = rng.integers(5, size=rows)
             X = 3 * np.eye(5, 16)[truth] + rng.normal(size=(rows, 16))
             y = np.where(rng.random(rows) < rate, (truth + rng.integers(1, 5, rows)) % 5, truth)
-            data = Rows(X, y, [None] * rows, {}, {"seed": seed})
-            first = data.fit({})[0]
+            data = args.keep / f"picked-{100 * rate:.0f}-{seed}.parquet"
+            pd.DataFrame({"id": range(rows), "X": list(X), "y": y}).to_parquet(data)
+            first = refitted(data, seed, {})
             suspects, fair = (
                 first.suspects().tolist(),
                 {row: int(truth[row]) for row in first.to_verify(asked).tolist()},
@@ -156,7 +172,8 @@ def picked(_, rows=600, seeds=40, asked=60):
                 "accepted unread, on the page": (accepted, set(suspects)),
             }
             for way, (answers, chosen) in ways.items():
-                alone, result = data.fit(answers, chosen)[0], data.fit(answers | fair, chosen - fair.keys())[0]
+                alone = refitted(data, seed, answers, chosen)
+                result = refitted(data, seed, answers | fair, chosen - fair.keys())
                 noise, wrong, audit = (y != truth).mean(), (result.suggested.numpy() != truth).mean(), result.audit
                 pairs = (audit.noise, noise), (audit.remaining, wrong)
                 holds = [own.low - 1e-6 <= true <= own.high + 1e-6 for own, true in pairs]

@@ -5,9 +5,7 @@ python -m benchmarks.files [--only growth limits]
 `limits` runs the command as a process of its own, under a cap of 6 GB on its memory.
 """
 
-import contextlib
 import gzip
-import io
 import resource
 import subprocess
 import sys
@@ -22,8 +20,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from torch_adacrr.app import command
-
+from .command import run_command
 from .report import parser_for, table
 
 OPTIONS = ["--label", "label", "--text", "text", "--features", "a", "b", "c", "d"]
@@ -96,8 +93,7 @@ def processor_seconds(name, rows, folder):
     SAVERS[name](frame.assign(text=[f"note {row}" for row in range(rows)], label=np.array(list("pqrs"))[given]), path)
     options = [*OPTIONS, "--out", str(path.with_name("out")), *["--annotator", "who"] * (name == "votes.csv")]
     start = time.process_time()
-    with contextlib.redirect_stdout(io.StringIO()):
-        assert command.main(["fit", str(path), *options]) == 0
+    run_command("fit", path, *options)
     return time.process_time() - start
 
 
