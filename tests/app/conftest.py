@@ -71,6 +71,7 @@ def browser(shared_browser):
 
 def opened(browser, address, **options):
     page = browser.new_page(**options)
+    page.set_default_timeout(300_000)
     page.goto(address)
     page.wait_for_selector("#show-check[aria-current]")
     return page

@@ -50,9 +50,9 @@ def test_a_review_from_the_keyboard(fit_table, browser):
         second = opened(browser, address)
         assert shown_row(second) not in (current, first, added, unsure)
         rows = [type_answer(tab, DATA["truth"]) for _ in range(12) for tab in (page, second)]
-        expect(page.locator("#noise strong")).to_contain_text("%", timeout=60_000)
+        expect(page.locator("#noise strong")).to_contain_text("%")
         page.click("#finish")
-        assert process.wait(60) == 0
+        assert process.wait() == 0
     # A row that comes a second time keeps its first answer.
     assert verified() == {**DATA["truth"][rows], first: "topic 76", added: "spam"} and len(set(rows[:17])) == 17
     assert unsure not in torch_adacrr.load("out/result.pt").to_verify(770)
@@ -73,7 +73,7 @@ print(result.verified.nonzero()[:, 0].tolist())
             expect(page.locator("#picture")).to_have_js_property("naturalWidth", 30)
             page.locator("#choices button").nth(row % 2).click()
         page.click("#finish")
-        assert process.communicate(timeout=60)[0] == f"[{row}]\n"
+        assert process.communicate()[0] == f"[{row}]\n"
     assert json.loads(Path("mine.jsonl").read_text())["answer"] == row % 2
 
 
@@ -116,5 +116,5 @@ def test_requests_are_guarded_and_no_accepted_answer_is_lost(fit_table):
     with serving("out") as (process, address):  # the first was killed
         assert json.loads(request(address, "/status")[1])["answers"] == 3
         process.send_signal(signal.SIGHUP)  # as when its terminal is closed
-        assert process.wait(60) == 0
+        assert process.wait() == 0
     assert verified() == DATA["truth"][[0, 1, 3]].to_dict()

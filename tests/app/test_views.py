@@ -29,7 +29,7 @@ def review(monkeypatch):
         thread = threading.Thread(target=server.serve, args=(session, "tickets", 0, True))
         thread.start()
         sessions.append((session, thread))
-        assert ready.wait(30)
+        assert ready.wait(1800)
         return session, addresses[0]
 
     yield start

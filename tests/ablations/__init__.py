@@ -1,0 +1,1 @@
+"""Benchmarks that switch private parts off, which those in `benchmarks/` may not reach."""
