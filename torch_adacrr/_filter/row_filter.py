@@ -181,7 +181,8 @@ class RowFilter:
         """Fit the stored rows, if more than this share of them are new."""
         overrules = self._is_surprised() or self._memory() < math.inf or len(self.reservoir) < self.reservoir.capacity
         self.offered_at_fit, self.surprise, verified = self.offered, 0.0, self.policy.verified
-        current = self.fit is not None and not self.outdated and self.fit.verified == verified
+        previous = self.current_fit()
+        current = previous is not None and previous.verified == verified
         changed = (
             len(self.reservoir.keys ^ set(self.fit.keys.tolist())) if self.fit and current else len(self.reservoir)
         )
@@ -204,7 +205,7 @@ class RowFilter:
                 _, copy_of, copies = row_hashes(rows.X).to(CPU).unique(return_inverse=True, return_counts=True)
                 groups = groups.where(copies[copy_of] == 1, max(numbers) + 1 + copy_of)
             about = AboutRows(verified=answers or None, groups=groups, row_ids=row_ids)
-        device, previous = self.policy.device or device, self.current_fit()  # type: ignore[assignment]
+        device = self.policy.device or device  # type: ignore[assignment]
         y = rows.y.squeeze(1)
         result, self.doubts, _ = run(rows.X, y, self.options, about, task=self.task, progress=False, device=device)
         if self.policy.by_number and min(numbers) >= 0 and len(numbers) > 1.5 * len(set(numbers)):

@@ -134,8 +134,8 @@ class Session:
             else:
                 is_mended = opened or (before is not None and not before.picked)
                 self.file.add({row: label}, OPENED if is_mended else PAGE, given)
-            copies = self.copies[self.locks.identities[row]] - 1
-            self._note(tab, view, [row], not opened, {"answer": label, "given": given[row], "copies": copies})
+            summary = {"answer": label, "given": given[row], "copies": self._other_copies(row)}
+            self._note(tab, view, [row], not opened, summary)
 
     def answer_suspects(self, tab: str, sent: list[Sent], view: str = CHECK) -> dict[str, int]:
         """Store many answers at once. A row that has been answered in the meantime keeps that answer."""
@@ -216,9 +216,12 @@ class Session:
         }
 
     def name(self, row: int, with_file: bool = True) -> str:
-        name, copies = self.rows.name(row), self.copies[self.locks.identities[row]] - 1
+        name, copies = self.rows.name(row), self._other_copies(row)
         name = name if with_file else name.removesuffix(f", {self.rows.file_name(row)}")
         return f"{name} · with {counted(copies, 'identical row')}" if copies else name
+
+    def _other_copies(self, row: int) -> int:
+        return self.copies[self.locks.identities[row]] - 1
 
     def _in_turn(self, row: int) -> dict[str, Any]:
         """A picture's folder is often its label. A second look replaces nothing, so it alone is blind to the first."""
