@@ -71,13 +71,14 @@ def test_predict_notices_a_refit_between_its_reads(run, fit_table, monkeypatch):
     assert "fitted out again" in run("predict", "out", "data.csv", "--out", "new.csv", status=2)
 
 
-def test_a_folder_of_format_2_opens_with_every_answer_and_its_fair_sample(run):
-    shutil.copytree(FORMAT_4, "out")
+@pytest.mark.parametrize("saved", [FORMAT_4, FORMAT_4.parents[1] / "format_5" / "folder"], ids=["0.4.0", "0.5.0"])
+def test_a_folder_of_format_2_opens_with_every_answer_and_its_fair_sample(run, saved):
+    shutil.copytree(saved, "out")
     run("review", "out", "--sheet", "sheet.csv")
-    before, after = (torch_adacrr.load(path / "result.pt") for path in (FORMAT_4, Path("out")))
+    before, after = (torch_adacrr.load(path / "result.pt") for path in (saved, Path("out")))
     assert after.verified.sum() == 30 == after.audit.rows and after.verified.equal(before.verified)
     assert after.suggested_index[after.verified].equal(before.suggested_index[before.verified])
-    assert Path("out/answers.jsonl").read_bytes() == (FORMAT_4 / "answers.jsonl").read_bytes()
+    assert Path("out/answers.jsonl").read_bytes() == (saved / "answers.jsonl").read_bytes()
 
 
 def test_a_folder_opens_without_the_device_that_fitted_it(run, fit_table):

@@ -219,7 +219,7 @@ def test_resumes_with_its_state(steps, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:You're resuming", "ignore:Be aware")
-@pytest.mark.parametrize("folder", ["format_1", "format_2", "releases/format_3", "format_4"])
+@pytest.mark.parametrize("folder", ["format_1", "format_2", "releases/format_3", "format_4", "format_5"])
 def test_a_saved_checkpoint_resumes(folder):
     X, y, truth = noisy_blobs(rows=150, features=4, classes=3, separation=6)
     callback, path = NoisyLabelFilter(indices=2), Path(__file__).parents[1] / folder / "callback.ckpt"

@@ -20,10 +20,10 @@ RELEASES = TESTS / "releases"
 
 
 def saved(version, name):
-    return (TESTS if version == 4 else RELEASES) / f"format_{version}" / name
+    return (TESTS if version >= 4 else RELEASES) / f"format_{version}" / name
 
 
-@pytest.mark.parametrize("version", [1, 2, 4])
+@pytest.mark.parametrize("version", [1, 2, 4, 5])
 def test_regression(version):
     p, path = regression(150, 4, rate=0.2), TESTS / f"format_{version}" / "regression.pt"
     result, fields = load(path), torch.load(path)["fields"]
@@ -57,7 +57,7 @@ def test_an_audit_and_what_the_answers_taught():
 
 
 @pytest.mark.parametrize("name", ["classes", "verified", "votes", "tags"])
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_new_rows_are_judged_as_they_were(name, version):
     X, truth = labels.blobs(rows=400, features=6, classes=3, separation=2)
     y = labels.spoil(truth, "pair", 0.25, 1)[200:]
@@ -69,7 +69,20 @@ def test_new_rows_are_judged_as_they_were(name, version):
     assert name == "tags" or (result.alternative != result.given_index).all()
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("pickled", [False, True])
+@pytest.mark.parametrize("name", ["outputs", "pairs"])
+def test_new_targets_are_judged_as_they_were(name, pickled):
+    """The outputs have uneven noise, a cap, a fill value and a category of zeros."""
+    objects, expected = pickle.loads(saved(5, "objects.pickle").read_bytes()), torch.load(saved(5, "verdicts.pt"))[name]
+    unpickled = {"outputs": objects["regressor"].result_, "pairs": objects["pairs"]}
+    result = unpickled[name] if pickled else load(saved(5, f"{name}.pt"))
+    verdict = result.judge(expected["X"], expected["y"])
+    for field in ("mask", "suspicion", "residuals"):
+        torch.testing.assert_close(getattr(verdict, field), expected[field])
+    assert torch.equal(result.suspects(), expected["suspects"]) and len(result.to_frame()) == len(result.mask)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_trainer_states_go_on(version):
     states, p = torch.load(saved(version, "trainers.pt")), regression(3000, 4, rate=0.2)
     (trainer := RobustLinearTrainer(schedule=Geometric(0.2, beta=0.8))).load_state_dict(states["scheduled"])
@@ -84,18 +97,27 @@ def test_trainer_states_go_on(version):
         assert agreement((X @ trainer.weight.T + trainer.bias).argmax(1), truth) > 0.94
 
 
-@pytest.mark.parametrize("name", ["values", "fitted"])
-def test_a_head_of_format_4_stands_in_for_the_rows_that_it_saw(name):
+@pytest.mark.parametrize(("version", "name"), [(4, "values"), (4, "fitted"), (5, "values"), (5, "fitted")])
+def test_a_saved_trainer_does_not_forget_the_rows_that_it_saw(version, name):
     p, trainer = regression(3000, 4, rate=0.2), RobustLinearTrainer()
-    trainer.load_state_dict(torch.load(saved(4, "trainers.pt"))[name])
+    trainer.load_state_dict(torch.load(saved(version, "trainers.pt"))[name])
     trainer.step(p.X[-3:], p.X[-3:] @ p.weight)
     assert p.error(trainer.weight) < 0.03
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_pickled_objects_open(version):
     objects = pickle.loads(saved(version, "objects.pickle").read_bytes())
     (_, y, truth), p = noisy_blobs(rows=150, features=4, classes=3, separation=6), regression(3000, 4, rate=0.2)
     assert (y != truth)[objects["callback"].suspects()].float().mean() > 0.8
     assert objects["trainer"].step(p.X, p.y).mask[p.clean].all() and len(objects["step"].mask) == 150
     assert objects["mask"](torch.tensor([0.1, 9.0])).tolist() == [True, False]
+
+
+def test_gradient_steps_of_format_5_go_on():
+    p, trainer = regression(3000, 4, rate=0.2), RobustLinearTrainer(update="gd")
+    trainer.load_state_dict(torch.load(saved(5, "trainers.pt"))["gd"])
+    saved_error = p.error(trainer.weight)
+    for batch in zip(p.X[600:].split(200), p.y[600:].split(200), strict=True):
+        trainer.step(*batch)
+    assert p.error(trainer.weight) < saved_error < 0.1
