@@ -10,27 +10,10 @@ import sys
 
 import numpy as np
 import torch
+from docstrings import embed, summaries
 from sklearn.linear_model import RidgeCV
-from transformers import AutoModel, AutoTokenizer
 
 import torch_adacrr
-
-
-def summaries():
-    modules = [module for name, module in list(sys.modules.items()) if name.split(".")[0] in ("numpy", "torch")]
-    members = (member for module in modules for member in vars(module).values() if type(member) in (type, type(embed)))
-    lines = {member.__doc__.strip().split("\n")[0] for member in members if isinstance(member.__doc__, str)}
-    return sorted(line for line in lines if 30 < len(line) < 80)
-
-
-@torch.no_grad()
-def embed(texts, name):
-    tokenizer, encoder, parts = AutoTokenizer.from_pretrained(name), AutoModel.from_pretrained(name), []
-    for start in range(0, len(texts), 64):
-        batch = tokenizer(texts[start : start + 64], padding=True, return_tensors="pt")
-        parts.append((encoder(**batch).last_hidden_state * batch["attention_mask"][..., None]).sum(1))
-    return torch.nn.functional.normalize(torch.cat(parts))
-
 
 random = np.random.default_rng(0)
 texts = random.permutation(summaries())[: int(sys.argv[1]) if len(sys.argv) > 1 else 2500].tolist()

@@ -53,6 +53,7 @@ def test_the_api_page_is_current():
 def example(monkeypatch, capsys):
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *arguments])
+        monkeypatch.syspath_prepend(ROOT / "examples")
         runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
         return capsys.readouterr().out
 
@@ -137,6 +138,13 @@ def test_move_index(example):
     need_encoder("intfloat/e5-small-v2")
     printed = example("move_index.py", "400")
     assert number("found", printed) > 75 and number("torch_adacrr +R²", printed) > number("ridge +R²", printed) + 0.05
+
+
+def test_score_probe(example):
+    need_encoder("intfloat/e5-small-v2")
+    shuffled, gross = example("score_probe.py", "800").split("60% gross errors")
+    assert number("R² of ours:", shuffled) > number("R² of ridge:", shuffled)
+    assert number("R² of ours:", gross) > number("right rows:", gross) - 0.05
 
 
 def test_segmentation_probe(example):

@@ -77,7 +77,6 @@ def test_escapes_the_start_where_fixed_trimming_sticks(schedule):
     assert abs(head.weight.item()) < 0.02
 
 
-@pytest.mark.filterwarnings("ignore:The fit dropped")
 @pytest.mark.parametrize("update", ["fc", "gd"])
 @pytest.mark.parametrize("case", [{"kind": "paper", "rate": 0.7}, {"kind": "cauchy", "sigma": 1}], ids=str)
 def test_error_falls_like_one_over_root_n(update, case):

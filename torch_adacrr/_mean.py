@@ -43,7 +43,7 @@ def robust_mean(x: Any, dim: int = 0) -> Tensor:
         if not converged:
             warn(ConvergenceWarning("robust_mean did not converge."))
         dtype = values.dtype if values.is_floating_point() else torch.get_default_dtype()
-        centre = _polish(samples, solution.bias[:, None], solution.mask)
+        centre = _polish(samples, solution.bias[:, None], solution.odds < 0)
         return centre.view(shape).to(dtype).to(values.device)
 
 

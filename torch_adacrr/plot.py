@@ -1,11 +1,11 @@
 """Pictures of a result. Each draws on `ax`, or on a new figure, and returns the axes."""
 
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
 from ._core.checks import missing_extra
-from ._results import ClassificationResult, MultilabelResult, RegressionResult, Result
+from ._results import AnyResult, ClassificationResult, RegressionResult, Result
 
 try:
     from matplotlib import pyplot
@@ -27,18 +27,21 @@ R = TypeVar("R", bound=Result)
 def residuals(result: RegressionResult, ax: Axes | None = None) -> Axes:
     """Residuals, in noise levels, against predictions. The axis is linear near zero and logarithmic beyond.
 
-    After a rowwise fit each point is a row: the size of its residuals against its log odds of being wrong.
+    Points fade as `confidence` nears a half. After a rowwise fit each point is a row: the size of its residuals
+    against its log odds of being wrong.
     """
     result, ax = _prepare(result, RegressionResult, ax)
     if result.outliers == "rowwise":
         return _row_residuals(result, ax)
-    fitted, errors, kept = (part[result.present].numpy() for part in (result.fitted, result.residuals, result.mask))
+    parts = result.fitted, result.residuals, result.mask, result.confidence.nan_to_num(0.0)
+    fitted, errors, kept, right = (part[result.present].numpy() for part in parts)
     scale = result.scale.numpy()
     errors = errors / np.where(scale > 0, scale, 1)
     step = max(1, len(kept) // _MOST_POINTS)
     for chosen, name, colour in ((~kept, "dropped", _DROPPED), (kept, "kept", _KEPT)):
-        x, y = (values[::step][chosen[::step]] for values in (fitted, errors))
-        ax.scatter(x, y, s=6, color=colour, alpha=0.5, linewidths=0, label=f"{name} ({chosen.sum():,})")
+        x, y, sure = (values[::step][chosen[::step]] for values in (fitted, errors, np.maximum(right, 1 - right)))
+        alpha = sure - 0.35 if len(sure) else None
+        ax.scatter(x, y, s=6, color=colour, alpha=alpha, linewidths=0, label=f"{name} ({chosen.sum():,})")
     ax.set_yscale("symlog", linthresh=3)
     ax.set(xlabel="prediction", ylabel="residual / noise level")
     ax.legend(markerscale=3, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
@@ -82,11 +85,11 @@ def convergence(result: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def confidence(result: ClassificationResult | MultilabelResult, ax: Axes | None = None) -> Axes:
-    """A histogram of the probability that each given label is right."""
-    result, ax = _prepare(result, MultilabelResult if result.task == "multilabel" else ClassificationResult, ax)
+def confidence(result: Result, ax: Axes | None = None) -> Axes:
+    """A histogram of the probability that each given label or target is right."""
+    result, ax = _prepare(result, Result, ax)
     labelled = result._verdict().labelled
-    values, kept = result.confidence.view_as(labelled)[labelled].numpy(), result.mask[labelled].numpy()
+    values, kept = cast(AnyResult, result).confidence.view_as(labelled)[labelled].numpy(), result.mask[labelled].numpy()
     ax.hist(
         [values[kept], values[~kept]],
         bins=40,

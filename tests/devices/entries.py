@@ -26,6 +26,7 @@ POINTS, VALUES = (part.float() for part in regression(240, 6, rate=0.25)[:2])
 ROW = torch.arange(240)
 FAIR = {row: int(TRUTH[row]) for row in fit(X, LABELS).to_verify(30).tolist()}
 UNEVEN = POINTS[:, 0] + 0.1 * POINTS[:, 1].exp() * X[:, 0].sin()
+REVERSED = (POINTS[:, 0] + 0.5 * X[:, 0].sin()) * (1 - 2 * (ROW % 4 == 0))
 PAIRS = vector_pairs(rows=240, outputs=8, features=6)[:2]
 SCHEDULE = Geometric(2, beta=0.5)
 FORMAT_1 = Path(__file__).parents[1] / "format_1"
@@ -182,6 +183,7 @@ ENTRIES = {
     "a sparse schedule": fitting(POINTS, VALUES, sparsity=5, schedule=SCHEDULE),
     "from the CPU": from_the_cpu,
     "a loader": from_a_loader,
+    "errors in range": fitting(POINTS, REVERSED),
     "format 1": of_format_1,
     "steps on classes": stepping(X, LABELS, 3),
     "gradient steps on classes": stepping(X, LABELS, 3, update="gd"),

@@ -4,7 +4,7 @@ import torch
 
 from benchmarks import sweep
 from benchmarks.synthetic import regression, scaled_rows
-from torch_adacrr import FitWarning, fit
+from torch_adacrr import fit
 
 
 @pytest.mark.filterwarnings("ignore::torch_adacrr.FitWarning")
@@ -34,10 +34,10 @@ def test_standard_errors_hold_under_heavy_tails():
     assert 0.8 < scores.std() < 1.2
 
 
-def test_a_long_tail_that_is_cut_off_gets_a_warning():
-    p = regression(3000, kind="cauchy", sigma=1)
-    with pytest.warns(FitWarning, match="no gap parts them"):
-        fit(p.X, p.y)
+@pytest.mark.parametrize("sigma", [1, 10])
+def test_heavy_tails_on_both_sides_are_cut(sigma):
+    p = regression(3000, kind="cauchy", sigma=sigma)
+    assert p.error(fit(p.X, p.y).weight) < 0.25 * sigma
 
 
 @pytest.mark.parametrize("every", [10, 20])

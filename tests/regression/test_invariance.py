@@ -8,7 +8,6 @@ from torch_adacrr import fit
 
 from ..helpers import assert_same_fit, noisy_blobs
 
-pytestmark = pytest.mark.filterwarnings("ignore:The fit dropped")
 SEEDS = st.integers(0, 999)
 POWERS = st.integers(-12, 12)
 

@@ -7,7 +7,7 @@ from sklearn.linear_model import RidgeCV
 from sklearn.metrics import r2_score
 
 from benchmarks.synthetic import regression
-from torch_adacrr import FitWarning, fit
+from torch_adacrr import fit
 
 TARGETS = {
     "mostly 3": lambda z, random: (3 + 0.25 * z + 0.4 * random.standard_t(4, len(z))).round().clip(1, 5),
@@ -19,7 +19,6 @@ TARGETS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:The fit dropped")
 @pytest.mark.parametrize("wrong_share", [0, 0.15])
 @pytest.mark.parametrize("name", TARGETS)
 def test_skewed_and_tied_targets_are_explained_about_as_well_as_by_ridge(name, wrong_share):
@@ -32,17 +31,33 @@ def test_skewed_and_tied_targets_are_explained_about_as_well_as_by_ridge(name, w
     assert r2_score(y[4000:], result.predict(X[4000:])) > ridge - 0.03 and not result.mask[wrong[:4000]].any()
 
 
-@pytest.mark.filterwarnings("ignore:The fit dropped")
+@pytest.mark.parametrize("name", ["skewed counts", "mostly zero", "waiting times", "counts with extra zeros"])
+def test_skewed_amounts_keep_their_mean_in_small_samples(name):
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        X = random.normal(size=(200, 4))
+        y = TARGETS[name](X.sum(1) / 2, random).astype(float)
+        assert fit(X, y, task="regression").fitted.mean() == pytest.approx(y.mean(), rel=0.1)
+
+
+@pytest.mark.parametrize("share", [0.3, 0.7])
+@pytest.mark.parametrize("others", ["noisier", "other slopes", "floored"])
+def test_rows_that_follow_the_features_stay_however_tight_another_group_is(others, share):
+    p, tight = regression(3000, 5, sigma=0.01), torch.arange(3000) < share * 3000
+    noise = regression(3000, 5, seed=1).X[:, 0]
+    loose = {"noisier": p.y + noise, "other slopes": p.y + 2 * p.X[:, 0] + noise, "floored": (p.y + noise).relu()}
+    assert fit(torch.cat([p.X, tight[:, None]], 1), p.y.where(tight, loose[others])).mask.float().mean() > 0.95
+
+
 def test_errors_on_one_side_do_not_pass_for_a_tail():
     p, wrong = regression(4000, 5, sigma=1), torch.arange(4000) % 5 == 0
     assert fit(p.X, p.y + 7 * wrong).mask[wrong].float().mean() < 0.01
 
 
-def test_flat_predictions_warn_only_if_ridge_finds_a_signal():
+def test_a_tight_flat_group_is_taken_for_clean_only_if_the_other_rows_say_nothing():
     p, loud = regression(3000, 3, sigma=1), torch.arange(3000) % 5 < 2
     quiet = 1e-3 * regression(3000, 3, seed=1).y
-    with pytest.warns(FitWarning, match="hardly vary"):
-        fit(p.X, p.y.where(loud, quiet))
+    assert p.error(fit(p.X, p.y.where(loud, quiet)).weight) < 0.7 * p.weight.norm()
     assert fit(p.X, quiet + 100 * loud * (1 + p.y.flip(0).abs())).noise_fraction == pytest.approx(0.4, abs=0.02)
 
 

@@ -64,7 +64,6 @@ def test_auto_masks_cells_where_cells_are_wrong(share):
     assert result.outliers == "cellwise" and "cellwise" in str(result) and agreement(result.mask, ~wild) > 0.99
 
 
-@pytest.mark.filterwarnings("ignore:The fit dropped")
 def test_a_few_outputs_are_fitted_apart_unless_told():
     assert_same_fit(fit(X, Y[:, :3]), fit(X, Y[:, :3], outliers="cellwise"))
     assert agreement(fit(X, Y[:, :3], outliers="rowwise").mask.any(1), ~BAD) > 0.9
@@ -103,6 +102,24 @@ def test_a_missing_output_is_not_a_wrong_row():
     assert torch.equal(verdict.labelled, ~gaps) and BAD[verdict.suspects()].float().mean() > 0.99
 
 
+@pytest.mark.parametrize("outputs", [10, 40])
+def test_auto_masks_cells_among_outputs_that_are_mostly_missing(outputs):
+    X, clean, _, _ = vector_pairs(0.0, outputs=outputs)
+    gone, wild = torch.rand(2, *clean.shape, generator=torch.Generator().manual_seed(3)) < torch.tensor(
+        [[[0.8]], [[0.05]]]
+    )
+    result = fit(X, (clean + 15 * wild).masked_fill(gone, math.nan))
+    assert result.outliers == "cellwise" and result.noise_fraction == pytest.approx(0.05, abs=0.02)
+    assert (wild & ~gone).any(1)[result.suspects()].float().mean() > 0.9 and result.confidence[gone].isnan().all()
+
+
+@pytest.mark.parametrize("share", [0.0, 0.3])
+def test_auto_masks_rows_of_rectified_targets(share):
+    X, Y, bad, _ = vector_pairs(share)
+    result = fit(X, Y.relu())
+    assert result.outliers == "rowwise" and agreement(result.mask.any(1), ~bad) > 0.95
+
+
 def test_features_that_say_nothing_keep_every_row():
     with pytest.warns(FitWarning, match="too little"):
         result = fit(X.roll(500, 0), Y)
@@ -113,7 +130,8 @@ def test_one_score_a_row_and_saving(tmp_path):
     fit(X[:600], Y[:600]).save(tmp_path / "map.pt")
     result = torch_adacrr.load(tmp_path / "map.pt")
     frame, verdict = result.to_frame(), result.judge(X[600:], Y[600:])
-    assert frame.columns.tolist() == ["score", "missing", "kept"] and (frame["kept"] == (frame["score"] < 0)).all()
+    assert frame.columns.tolist() == ["score", "missing", "kept", "confidence"]
+    assert (frame["kept"] == (frame["score"] < 0)).all() and (frame["kept"] == (frame["confidence"] > 0.5)).all()
     assert torch.equal(verdict.suspicion > 0, BAD[600:]) and torch.equal(verdict.mask[:, 3], ~BAD[600:])
     assert [len(points.get_offsets()) for points in plot.residuals(result).collections] == [
         BAD[:600].sum(),

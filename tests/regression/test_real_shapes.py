@@ -19,14 +19,12 @@ def growing_noise(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_noise_that_grows_with_size_is_kept_and_errors_in_it_are_found(seed):
-    X, y, size = growing_noise(seed)
+def test_noise_that_grows_with_size_is_kept_and_gross_errors_in_it_are_found(seed):
+    X, y, _ = growing_noise(seed)
     assert fit(X, y).mask.float().mean() > 0.97
     wrong = torch.arange(1000) % 20 == 0
-    result = fit(X, y + wrong * 20 * size)
-    assert (
-        agreement(result.mask, ~wrong) > 0.96 and agreement(result.judge(X, y + wrong * 20 * size).mask, ~wrong) > 0.96
-    )
+    result = fit(X, given := y + wrong * 30 * y.std())
+    assert not (result.mask | result.judge(X, given).mask)[wrong].any() and result.mask[~wrong].float().mean() > 0.96
 
 
 def test_standard_errors_are_the_sandwichs_under_uneven_noise():

@@ -29,11 +29,11 @@ def test_a_category_of_one_value_is_kept(closed, count, first):
         assert result.predict(X[shop == number]).mean() == pytest.approx(value, abs=5)
 
 
-def test_the_same_value_is_dropped_where_it_strikes_at_random(tmp_path):
-    X, y, shop, rng = shops({0: 0})
-    filled, wild = rng.random(len(y)) < 0.2, rng.random(len(y)) < 0.05
-    y = np.where(filled, 0, y) + wild * rng.uniform(200, 2000, len(y))
-    right = ~wild & (~filled | (shop == 0))
+@pytest.mark.parametrize(("closed", "share"), [({0: 0}, 0), ({}, 0.2)])
+def test_zeros_are_dropped_only_if_they_strike_at_random(closed, share, tmp_path):
+    X, y, _, rng = shops(closed)
+    filled, wild = rng.random(len(y)) < share, rng.random(len(y)) < 0.05
+    y, right = np.where(filled, 0, y) + wild * rng.uniform(200, 2000, len(y)), ~wild & ~filled
     fit(X, y).save(tmp_path / "result.pt")
     result = load(tmp_path / "result.pt")
     for mask in (result.mask, result.judge(X, y).mask):

@@ -27,6 +27,9 @@ BEYOND_BINS = 13
 LEAST_EVIDENCE = 15.0
 # A valley holds at most this share of the rows at the peak before it. A Gaussian's begins at 2.5 σ.
 VALLEY_DEPTH = 0.2
+# A gap is an octave that lies so far below the peaks on both sides. Any tail has gaps between its last few rows, so
+# before `k` rows it must also span this many octaves over `k`.
+LONE_GAP_OCTAVES = 3
 # No cut keeps less than this share of the rows.
 LEAST_SHARE = 0.02
 
@@ -80,6 +83,22 @@ def in_valley(counts: Tensor) -> Tensor:
     """Which cuts lie where the histogram has fallen well below its peak so far."""
     near = _running_counts(counts)[1]
     return near <= VALLEY_DEPTH * _scan(torch.maximum, near)
+
+
+def gaps(counts: Tensor, most: int, least_rows: Tensor, floor: Tensor) -> Tensor:
+    """The cuts in the `most` narrowest gaps above `floor` that keep `least_rows`, as `(problems, most)`."""
+    octave, bins, inside = BINS_PER_OCTAVE, torch.arange(BINS, device=counts.device), counts.cumsum(1)
+    beyond, octaves = inside[:, -1:] - inside, inside[:, (bins + octave).clamp(max=BINS - 1)] - inside
+    ends = bins + (LONE_GAP_OCTAVES * octave // beyond.clamp(min=1)).clamp(min=octave)
+    between = inside.gather(1, ends.clamp(max=BINS - 1)) - inside
+    before, after = _scan(torch.maximum, octaves).maximum(counts[:, :1]), _scan(torch.maximum, octaves.flip(1)).flip(1)
+    is_gap = (between <= VALLEY_DEPTH * torch.minimum(before, after)) & (beyond > 0) & (inside >= least_rows)
+    is_gap &= bin_edges(counts.device) >= floor
+    # The emptiest place within an octave stands for its gap, and of equals the first.
+    scores = (between * BINS + bins).double().where(is_gap, math.inf)
+    least = torch.nn.functional.pad(scores, (octave, octave), value=math.inf).unfold(1, 2 * octave + 1, 1).amin(2)
+    middles = (math.sqrt(2) * bin_edges(counts.device)).where(is_gap & (scores == least), math.inf)
+    return middles.topk(most, largest=False).values
 
 
 def best_cut(log_variance: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from .._classes.linear import basis
 from .._classes.prior import outliers
 from .._core import intervals
 from .._filter.reservoir import Seen
-from . import results
+from . import cuts, results
 from .trainer import Memory
 
 
@@ -29,6 +29,7 @@ _MOVED = {
     "_classes.outliers": outliers,
     **dict.fromkeys(("_classes.evidence", "_classes.review", "_classes.format_2"), results),
     "_classes.answers.intervals": intervals,
+    **dict.fromkeys(("_regression.solution", "_regression.local_scale", "_regression.special.tied_groups"), cuts),
     "_core.adaht": functional,
     **dict.fromkeys(("_trainer.trainer", "_trainer.steps"), trainer),
     "_filter.suspects": suspects,

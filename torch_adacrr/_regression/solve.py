@@ -14,17 +14,17 @@ from .._loop.iteration import Monitor
 from .._loop.options import Options
 from .._rows.rows import Rows
 from ..schedules import Schedule
+from .in_range.weights import weigh_errors_in_range
 from .linear.design import Design
-from .local_scale import LocalScale
+from .search import stages
 from .search.descent import Regression, State
-from .search.rules import Automatic, has_few_rows
+from .search.rules import Automatic
 from .search.scheduled import Scheduled
 from .search.stages import Search
 from .search.starting_error import starting_error
-from .solution import Solution
 from .special.targets import SUMMARY_ROWS, Targets
-from .summary.estimates import summarise
-from .summary.warnings import doubts, flat_fit_doubts, lost_category_doubts
+from .summary.estimates import Solution, summarise
+from .summary.warnings import doubts
 
 # On a tall X the search runs on a sample of this many rows per feature. X is tall if it has `TALL` times as many.
 SAMPLE_ROWS_PER_FEATURE = 60
@@ -73,22 +73,14 @@ def solve(
     # Outputs are fitted in blocks whose Grams, and whose residuals, are of bounded size.
     matrix = rows.features * (1 if sparse else min(rows.features, rows.total))
     per_output = max(matrix, rows.total // rows.group.size, 8 * cut.BINS, 2**18 * bool(rows.features))
-    parts, converged = [], True
+    parts, converged, schedule = [], True, options.schedule
     for block in y.split(max(1, 2**23 // per_output)):
         monitor.limit = len(monitor.history) + options.iteration_limit()
         problem = Regression(design, Targets.of(block, design, y_eps, censor=options.schedule is None), options)
-        search = (
-            _fit_automatically(problem, monitor)
-            if options.schedule is None
-            else _follow(problem, options.schedule, monitor)
-        )
-        monitor.doubts.extend(doubts(search))
-        if options.schedule is None:
-            search.include_censored()
-        search.shrink_faint_columns()
-        monitor.doubts.extend(lost_category_doubts(search))
-        monitor.doubts.extend(flat_fit_doubts(search))
-        parts.append(summarise(search))
+        judged = _fit_automatically(problem, monitor) if schedule is None else _follow(problem, schedule, monitor)
+        monitor.doubts.extend(doubts(judged))
+        search, errors, wrong = weigh_errors_in_range(stages.include_censored(judged) if schedule is None else judged)
+        parts.append(summarise(stages.with_faint_columns_shrunk(search), judged, errors, wrong))
         converged &= search.converged
     return Solution.join(parts), converged
 
@@ -98,25 +90,18 @@ def _fit_automatically(problem: Regression, monitor: Monitor) -> Search:
     size = max(SUMMARY_ROWS, min(SAMPLE_ROWS_PER_FEATURE * design.features, 2**25 // max(design.features, 1)))
     tall = design.rows.total > TALL * size and not problem.options.is_sparse(design.features)
     found = _search_a_sample(problem, size, monitor) if tall else None
-    search = Search(problem, monitor, _first_state(problem) if found is None else problem.start(found.theta))
+    search = Search.at(problem, monitor, _first_state(problem) if found is None else problem.start(found.theta))
     if found is not None and found.trusted:
-        search.plain = found.plain
-        search.use_local_scale(found.local_scale)
-        search.settle(Automatic(), "descent")
+        search = replace(search, plain=found.plain).settled(Automatic(), "descent")
     else:
-        search.find_clean_rows()
-    search.take_largest_group_in_categories()
-    search.drop_fill_values_and_far_rows()
-    search.keep_long_tail()
-    if has_few_rows(problem):
-        search.settle(Automatic(test_each=True), "single outliers")
-    search.tune(Automatic(test_each=has_few_rows(problem)))
-    return search
+        search = stages.find_tightest_group(search)
+    search = stages.check_cuts(search)
+    search = stages.take_largest_group_in_categories(search)
+    return stages.settle_finally(stages.drop_fill_values_and_far_rows(search))
 
 
 class _Found(NamedTuple):
     theta: Tensor
-    local_scale: LocalScale | None
     plain: bool
     trusted: bool  # whether the sample was large enough to have found the right group
 
@@ -129,10 +114,10 @@ def _search_a_sample(problem: Regression, size: int, monitor: Monitor) -> _Found
     sample = Regression(design.sample(index), problem.targets.sample(index, design), options, settled_step=1.0)
 
     def search_sample() -> _Found:
-        search = Search(sample, monitor.aside(options.iteration_limit()), _first_state(sample))
-        search.find_clean_rows()
+        search = Search.at(sample, monitor.aside(options.iteration_limit()), _first_state(sample))
+        search = stages.find_tightest_group(search)
         trusted = search.state.kept >= TRUSTED_ROWS_PER_FEATURE * max(design.features, 20)
-        return _Found(search.state.theta, search.local_scale, search.plain, bool(trusted.all()))
+        return _Found(search.state.theta, search.plain, bool(trusted.all()))
 
     return problem.group.once(search_sample, design.device)
 
@@ -143,17 +128,14 @@ def _follow(problem: Regression, schedule: Schedule, monitor: Monitor) -> Search
     d0 = starting_error(problem, state, schedule, solved=not sparse)
     order = problem.residuals(state).abs().float().argsort(dim=1, stable=True) if design.rows.total <= 2**15 else None
     rule = Scheduled(schedule, d0, design.features if sparse else design.rows.total, design.intercept, order=order)
-    search = Search(problem, monitor, state)
-    search.settle(rule, "descent")
+    search = replace(Search.at(problem, monitor, state), plain=True).settled(rule, "descent")
     rule.recentre = False
-    search.take_largest_group(rule)
-    search.tune(rule)
-    return search
+    return stages.tune(stages.take_largest_group(search, rule), rule)
 
 
 def _first_state(problem: Regression) -> State:
-    return (
-        problem.start()
-        if problem.options.is_sparse(problem.design.features)
-        else problem.least_squares(problem.start())
-    )
+    """Return least squares on all the rows, or a flat line where that would mostly fit the errors."""
+    design, options = problem.design, problem.options
+    wide = design.rows.total < 2 * design.features and options.schedule is None and options.l2 == "auto"
+    flat = wide or options.is_sparse(design.features)
+    return problem.start() if flat else problem.least_squares(problem.start())

@@ -35,7 +35,8 @@ class Result(Record, ABC):
             neither kept nor suspected.
         noise_fraction: With an audit, its estimate of the share of wrong labels. Otherwise the share that disagree
             with the features by more than the model can explain. That counts some hard rows and misses errors that
-            follow the features, so on real noise it can be far from the share that is wrong.
+            follow the features, so on real noise it can be far from the share that is wrong. For real targets it is
+            one less the mean `confidence`, and in a rowwise fit the share of the rows that were dropped.
         converged: Whether the fit ended by itself, and was not cut short by `max_iter`, which also warns. The class
             model runs a fixed number of rounds, so there it does not mean that more would change nothing.
         history: One dict per iteration, with its `stage`, `kept_fraction` and `loss`.
@@ -85,9 +86,9 @@ class Result(Record, ABC):
     def to_frame(self) -> "pandas.DataFrame":
         """One row per sample: `given`, `predicted`, `score` and `kept`. With several outputs or tags, one set each.
 
-        The score is the residual in noise levels for regression, and `confidence` for classes and tags. A rowwise fit
-        gives each row only a `score`, a `kept` and its count of `missing` outputs. That score is the log odds that the
-        row is wrong.
+        For classes and tags the score is `confidence`. For real targets it is the residual in noise levels, and
+        `confidence` has a column of its own. A rowwise fit gives each row only a `score`, a `kept`, a `confidence` and
+        its count of `missing` outputs. That score is the log odds that the row is wrong.
         """
         table: dict[str, Any] = {}
         (own := self._table()).setdefault("kept", self.mask)
@@ -114,9 +115,9 @@ class Result(Record, ABC):
             ]
         )
 
+    @abstractmethod
     def _findings(self, suspects: int) -> dict[str, str]:
         """What the summary says of the labels, by heading."""
-        return {"suspects": f"{suspects:,} targets lie too far from the fit to be kept"}
 
     @abstractmethod
     def _verdict(self) -> Verdict:

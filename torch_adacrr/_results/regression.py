@@ -10,9 +10,11 @@ from .._core.numerics import plain_numerics, to_device
 from .._inputs.arrays import Array
 from .._inputs.dataset import Dataset
 from .._inputs.task import read_values
+from .._legacy import cuts as legacy
 from .._regression.rowwise.pairs import PairModel
 from .._regression.rowwise.solve import RowwiseSolution
-from .._regression.solution import Cuts, Solution
+from .._regression.summary.estimates import Solution
+from .._regression.target_model import TargetModel
 from .._rows.rows import Rows, row_slices
 from .base import Result
 from .verdict import Verdict, as_columns
@@ -29,7 +31,7 @@ class RegressionResult(Result):
         standard_errors: Shaped like `weight`. They allow for a penalty, and for noise whose level varies. In a sparse
             fit they take the support as known, and are zero off it.
         outliers: `"rowwise"` if a row's outputs were kept or dropped together, and `"cellwise"` if each was judged
-            alone. In a rowwise fit a missing output is `False` in `mask`, but does not make its row a suspect.
+            alone. Among several outputs, a missing one is `False` in `mask`, but does not make its row a suspect.
     """
 
     task: ClassVar[str] = "regression"
@@ -38,11 +40,21 @@ class RegressionResult(Result):
     scale: Tensor
     standard_errors: Tensor
     outliers: str = "cellwise"
-    _cuts: Cuts | None = None
+    _model: TargetModel | None = None
     _pairs: PairModel | None = None
-    _odds: Tensor | None = None  # in a rowwise fit, each row's log odds of being wrong
-    _local_scale: Tensor | None = None
+    _odds: Tensor | None = None  # the log odds of being wrong: of each target, or in a rowwise fit of each row
     _penalty: Tensor | None = None
+    # Before format 6, a cellwise fit had these in place of a model and odds.
+    _cuts: legacy.Cuts | None = None
+    _local_scale: Tensor | None = None
+
+    @property
+    def confidence(self) -> Tensor:
+        """The probability that each target is right, shaped like `y`. It is over a half where `mask` is `True`.
+
+        It is NaN where there was no target to judge.
+        """
+        return self._verdict().confidence
 
     @property
     def residuals(self) -> Tensor:
@@ -62,59 +74,74 @@ class RegressionResult(Result):
         own = self.to(targets.device)
         residuals = (targets.double() - data.rows.linear(own.weight, own.bias)).to(self.fitted.dtype)
         mask, suspicion = own._judge_rows(data.rows, targets)
-        labelled = torch.ones_like(mask) if self._pairs is None else ~targets.isnan()
         mask, labelled, residuals = (
-            to_device(part.reshape(-1, *shape), data.device) for part in (mask & labelled, labelled, residuals)
+            to_device(part.reshape(-1, *shape), data.device) for part in (mask, _labelled(targets), residuals)
         )
         suspicion = to_device(suspicion.reshape(mask.shape) if self._pairs is None else suspicion[:, 0], data.device)
-        return Verdict(mask=mask, labelled=labelled, suspicion=suspicion, residuals=residuals)
+        return self._verdict_of(mask, labelled, suspicion, residuals)
 
     def _judge_rows(self, rows: Rows, y: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mask and the suspicion of checked `(rows, outputs)` targets on this device, with no host sync."""
         if self._pairs is not None:
             odds = self._pairs.judge(rows, y)[:, None]
             return (odds < 0).expand_as(y), odds
-        mask, scaled = (self._cuts or self._cuts_from_kept_rows()).judge(rows, y.double().T)
-        return mask.T, self._suspicion(scaled.T)
-
-    def _cuts_from_kept_rows(self) -> Cuts:
-        """For a result of format 1. New rows were not fitted, so may stray a little past the widest kept."""
-        widest = as_columns(self.residuals.abs().where(self.mask, 0.0)).amax(0).double()[:, None]
-        floor = 32 * torch.finfo(self.fitted.dtype).eps * as_columns(self.fitted).abs().amax(0).double()[:, None]
-        return Cuts(self.weight, self.bias, 1.25 * widest + floor, floor, widest * torch.nan, torch.zeros_like(widest))
-
-    def _suspicion(self, residuals: Tensor) -> Tensor:
-        # In logs, since an exact fit has a scale of zero. A missing target ranks worst.
-        logs = as_columns(residuals).abs().log() - self.scale.clamp(min=torch.finfo(self.scale.dtype).tiny).log()
-        return logs.nan_to_num(torch.inf).view_as(residuals)
+        if self._model is not None:
+            odds = self._model.judge(rows, y.double().T).T.to(self.fitted.dtype)
+            return odds < 0, odds
+        cuts = self._cuts or legacy.Cuts.of_format_1(
+            self.weight, self.bias, as_columns(self.fitted), as_columns(self.residuals.where(self.mask, 0.0))
+        )
+        mask, scaled = cuts.judge(rows, y.double().T)
+        return mask.T, legacy.suspicion(scaled.T, self.scale)
 
     def _verdict(self) -> Verdict:
-        labelled = self.present.view(-1, *(1,) * (self.mask.ndim - 1)).expand_as(self.mask)
+        labelled = (self.present[:, None] & _labelled(as_columns(self.targets))).view_as(self.mask)
         if self._odds is not None:
-            return Verdict(mask=self.mask, labelled=labelled & ~self.targets.isnan(), suspicion=self._odds)
+            return self._verdict_of(self.mask, labelled, self._odds)
         scaled = self.residuals if self._local_scale is None else self.residuals / self._local_scale
-        return Verdict(mask=self.mask, labelled=labelled, suspicion=self._suspicion(scaled))
+        return self._verdict_of(self.mask, labelled, legacy.suspicion(as_columns(scaled), self.scale).view_as(scaled))
+
+    def _verdict_of(self, mask: Tensor, labelled: Tensor, odds: Tensor, residuals: Tensor | None = None) -> Verdict:
+        right = mask.to(self.fitted.dtype) if self._odds is None else odds.neg().sigmoid()
+        confidence = as_columns(right).where(as_columns(labelled), torch.nan).view_as(mask)
+        return Verdict(
+            mask=mask & labelled, labelled=labelled, suspicion=odds, confidence=confidence, residuals=residuals
+        )
 
     def _findings(self, suspects: int) -> dict[str, str]:
-        if self._odds is not None:
+        if self._pairs is not None:
             found = f"{len(self.suspects()):,} rows hold targets that do not go with their features"
-            if self._pairs is not None and self._pairs.log_shares[1].isinf():
+            if self._pairs.log_shares[1].isinf():
                 found = f"{len(self.suspects()):,} rows are wild. The features cannot show which pairs are mismatched"
             return {"suspects": found, "outliers": "rowwise: a row's outputs are kept or dropped together"}
+        found = f"{suspects:,} targets are more likely wrong than right"
+        noise = f"about {self.noise_fraction:.1%} are wrong, counting each by its probability"
         several = {"outliers": "cellwise: each output is judged alone"} if len(self.scale) > 1 else {}
-        return super()._findings(suspects) | several
+        return {"suspects": found, "noise": noise} | several
 
     def _table(self) -> dict[str, Array]:
-        if self._odds is not None:
+        if self._pairs is not None and self._odds is not None:
             missing = self.targets.isnan()
             scores = self._odds.where(self.present & ~missing.all(1), torch.nan)
-            return {"score": scores, "missing": missing.sum(1), "kept": self.mask.any(1)}
-        scores = self._verdict().suspicion.exp().where(~self.residuals.isnan(), torch.nan)
-        return {"given": self.targets, "predicted": self.fitted, "score": scores}
+            return {
+                "score": scores,
+                "missing": missing.sum(1),
+                "kept": self.mask.any(1),
+                "confidence": (-scores).sigmoid(),
+            }
+        scores = as_columns(self.residuals).abs() / self.scale.clamp(min=torch.finfo(self.scale.dtype).tiny)
+        scores = scores if self._local_scale is None else scores / as_columns(self._local_scale)
+        columns = {"given": self.targets, "predicted": self.fitted, "score": scores, "kept": self.mask}
+        return {**columns, "confidence": self.confidence}
 
     def _outputs(self) -> str:
         levels = ", ".join(f"{level:.3g}" for level in self.scale[:3].tolist()) + ", …" * (len(self.scale) > 3)
         return f"{len(self.scale)} output{'s' * (len(self.scale) > 1)}, noise level {levels}"
+
+
+def _labelled(y: Tensor) -> Tensor:
+    """Return which `(rows, outputs)` targets are judged. Among several outputs, NaN is one that was not measured."""
+    return ~y.isnan() | (y.shape[1] == 1)
 
 
 def regression_result(
@@ -122,7 +149,11 @@ def regression_result(
 ) -> RegressionResult:
     rows = data.rows
     weight, bias = solution.weight.to(rows.dtype), solution.bias.to(rows.dtype)
-    kept, finite = torch.stack([solution.kept.mean(), weight.isfinite().all() & bias.isfinite().all()]).tolist()
+    odds, labelled = solution.odds.T, _labelled(data.select(given))
+    sums = rows.group.sum(
+        torch.stack([odds.sigmoid().mul_(labelled).sum(dtype=torch.float64), labelled.count_nonzero()])
+    )
+    noise_fraction, finite = torch.stack([sums[0] / sums[1], weight.isfinite().all() & bias.isfinite().all()]).tolist()
     if not finite:
         raise OverflowError(
             f"The weights must fit in {rows.dtype}, got larger ones. Rescale `X` or `y`, or use float64."
@@ -134,9 +165,9 @@ def regression_result(
     return RegressionResult(
         weight=weight,
         bias=bias,
-        mask=like_y(data.expand(solution.mask.T, False)),
+        mask=like_y(data.expand(odds < 0, False)),
         present=data.present,
-        noise_fraction=1 - kept / rows.total,
+        noise_fraction=noise_fraction,
         converged=converged,
         history=history,
         targets=like_y(given.to(torch.promote_types(given.dtype, rows.dtype), copy=True)),
@@ -145,9 +176,9 @@ def regression_result(
         ),
         scale=solution.scale.to(rows.dtype),
         standard_errors=solution.standard_errors.to(rows.dtype),
-        _cuts=solution.cuts,
+        _model=solution.model,
+        _odds=like_y(data.expand(odds.to(rows.dtype), torch.inf)),
         _penalty=solution.penalty.to(rows.dtype),
-        _local_scale=None if solution.local_scale is None else like_y(data.expand(solution.local_scale.T, 1.0)),
         **data.described(),
     )
 

@@ -14,7 +14,7 @@ from .._core.numerics import CPU
 from .._core.record import Record
 
 KIND = "torch_adacrr.result"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 def encode(task: str, fields: dict[str, Any]) -> dict[str, Any]:

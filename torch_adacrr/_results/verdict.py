@@ -16,9 +16,9 @@ class Verdict:
     Attributes:
         mask: Shaped like `y`, and `True` for the labels to keep. A label that the fit never saw is masked.
         labelled: Shaped like `mask`, and `False` where there was no label. Those are neither kept nor suspected.
-        suspicion: Shaped like `mask`, and higher for a label that is more likely wrong. After a rowwise fit it is
-            one number for each row: the log odds that the row is wrong.
-        confidence: For classes and tags, the probability that each given label is right.
+        suspicion: Shaped like `mask`, and higher for a label that is more likely wrong. For real targets it is the
+            log odds of that, and after a rowwise fit it is one number for each row.
+        confidence: The probability that each given label or target is right.
         suggested: For classes and tags, the label to use: the given one, unless another is more likely.
         alternative: For classes, the likeliest class other than the given one.
         residuals: For regression, `y` minus the prediction.

@@ -24,7 +24,7 @@ class KeptRows(Record):
     count: Tensor  # (groups, 1): how many rows it stands for
     origin: Tensor  # (features,). Centred columns keep their digits in float32
     columns: Tensor | None = None  # (groups, columns): those of a sparse head
-    penalty: Tensor | None = None  # (groups, 1): the tuned one, on the weights of standardised columns
+    penalty: Tensor | None = None  # (groups, 1 or columns): the tuned one, on the weights of standardised columns
 
     @classmethod
     def none(cls, X: Tensor, groups: int, outputs: int, intercept: bool, columns: Tensor | None = None) -> "KeptRows":

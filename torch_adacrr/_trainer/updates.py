@@ -124,6 +124,6 @@ def _by_group(
 
 
 def _tuned_penalty(row_filter: RowFilter, like: Tensor) -> Tensor:
-    """Return the penalty that the last fit of real targets chose, as a column. It is zero if there is none."""
+    """Return the penalty that the last fit of real targets chose, with a row for each output, or else zero."""
     penalty = getattr(row_filter.fit and row_filter.fit.result, "_penalty", None)
-    return like.new_zeros(1, 1) if penalty is None else converted(penalty, like)[:, None]
+    return like.new_zeros(1, 1) if penalty is None else converted(penalty, like).view(len(penalty), -1)

@@ -1,6 +1,7 @@
 """The design matrix: `X` with a column of ones, in coordinates that are safe to compute in."""
 
 import copy
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -72,6 +73,21 @@ class Design:
         part.weights = None if self.weights is None else self.group.concat(self.weights[index])
         return part
 
+    def reweighted(self, factors: Tensor) -> "Design":
+        """The same with each row's weight times `(outputs, rows)` factors."""
+        part = copy.copy(self)
+        part.weights = factors if self.weights is None else factors * self.weights
+        return part
+
+    @functools.cached_property
+    def rarity(self) -> Tensor:
+        """One over the share of each column's values that differ from its median. It multiplies a tuned penalty.
+
+        Standardised, a column that is mostly one value would be as free as any other, though few rows bear on it.
+        """
+        X = self.transform(self.rows.gather(self.rows.pick(min(4096, max(512, 2**20 // self.features)))))
+        return len(X) / ((self.median.to(X) != X).sum(0).double() + 1).clamp(max=len(X))
+
     def rotate(self, scale: Tensor, axes: Tensor) -> None:
         rounding = (32 * torch.finfo(self.rows.dtype).eps * (self.magnitude / scale).norm()) ** 2
         self.rotation, self.rank_checked = Rotation(scale, axes, rounding), True
@@ -83,7 +99,8 @@ class Design:
         X = X - self.intercept * X.mean(0)
         size = X.square().mean(0).sqrt()
         varies = size > 8 * torch.finfo(self.rows.dtype).eps * self.magnitude
-        scale = (floored(size * varies * self.scale) / self.scale).where(varies, 1.0) if standardise else 1 / self.scale
+        scale = (floored(size * varies * self.scale) / self.scale).where(varies, 1.0) * self.rarity.sqrt()
+        scale = scale if standardise else 1 / self.scale
         self.rotate(scale, self.group.once(lambda: torch.linalg.qr((X * varies / scale).T).Q, self.device))
 
     def to_raw(self, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -132,7 +149,7 @@ class Design:
         return mean, (square - mean**2).clamp(min=0)
 
     def row_weights(self, mask: Tensor, place: slice = slice(None)) -> Tensor:
-        return mask.double() if self.weights is None else mask * self.weights[place]
+        return mask.double() if self.weights is None else mask * self.weights[..., place]
 
     def chunks(self, width: int = 0) -> Iterator[tuple[slice, Tensor]]:
         return ((place, self.transform(chunk)) for place, chunk in self.rows.chunks(width))

@@ -30,10 +30,6 @@ class NormalEquations:
         # A ridge the size of the Gram's rounding. Each step is taken on the true residuals, so it leaves no bias.
         self.damping = 32 * eps * (gram.shape[-1] - 1) ** 0.5
 
-    def unit_penalty(self) -> Tensor | float:
-        """On the scaled weights, a penalty of one on the standardised columns' weights."""
-        return 1.0 if self.rotation is None else self.total * self.inverse_scale**2
-
     def factor(self, penalty: Tensor | None) -> None:
         """Factor the system plus a diagonal `penalty` on the scaled weights."""
         self.penalised = penalty is not None
@@ -108,23 +104,9 @@ class NormalEquations:
             shares = self.pivots > 50 * self.damping
         return (shares * self.varies).sum(1, keepdim=True, dtype=torch.float64) + self.intercept
 
-    def best_penalty(self, theta: Tensor, gradient: Tensor, squares: Tensor, kept: Tensor) -> Tensor:
-        """The multiple of `unit_penalty` with least generalised cross-validation error, or zero for an exact fit."""
-        metric = (self.varies / self.unit_penalty()).nan_to_num(0.0).double().sqrt()
-        values, vectors = torch.linalg.eigh(self.correlation * metric[:, None] * metric[..., None], UPLO="U")
-        real = values > self.damping * ((vectors * metric[..., None]).square().sum(1) + 1e-30)
-        values = values.clamp(min=torch.finfo(torch.float32).tiny)
-        both = [self.scaled_gradient(gradient) * metric, (self.scaled_weights(theta) / metric).nan_to_num(0.0)]
-        slope, weights = (torch.stack(both, 1) @ vectors).unbind(1)
-        unexplained = squares - self.intercept * gradient[:, -1:] ** 2 / self.total
-        unexplained = (unexplained - (real * slope**2 / values).sum(1, keepdim=True)).clamp(min=0)
-        explained = real * (slope + values * weights) ** 2 / values
-
-        grid = torch.nn.functional.pad(torch.logspace(-8, 4, 105, dtype=values.dtype, device=values.device), (1, 0))
-        shrunk = grid[:, None] / (values[:, None] + grid[:, None])
-        error = unexplained + (explained[:, None] * shrunk**2).sum(-1)
-        spare = kept - int(self.intercept) - (real[:, None] * (1 - shrunk)).sum(-1)
-        return grid[torch.where(spare > 0.5, error / spare**2, torch.inf).argmin(1, keepdim=True)]
+    def leverages(self, X: Tensor) -> Tensor:
+        """Of rows along the Gram's axes, as `(outputs, rows)`, if each had a weight of one."""
+        return (self.scaled_rows(X) @ self.inverse_root.mT.to(X)).square_().sum(2) + self.intercept / self.total
 
     def _along_axes(self, theta: Tensor) -> Tensor:
         return theta[:, :-1] if self.rotation is None else (theta[:, :-1] * self.rotation.scale) @ self.rotation.axes

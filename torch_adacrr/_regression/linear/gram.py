@@ -34,7 +34,7 @@ class KeptGram:
                 local += (X.T * design.row_weights(mask[:, place], place).to(X)[:, None]) @ X
             return design.group.sum(local)
 
-        if self.mask is None and len(mask) > 1:
+        if self.mask is None and len(mask) > 1 and (design.weights is None or design.weights.ndim == 1):
             self._rebuild(torch.ones_like(mask[:1]))  # one Gram of every row, shared by all outputs
         if self.mask is None or not self._move(mask):
             self._rebuild(mask)

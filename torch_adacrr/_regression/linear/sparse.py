@@ -1,5 +1,6 @@
 """The sparse update: gradient step, hard threshold, least squares on what is left. It builds no `p × p` matrix."""
 
+import copy
 import math
 
 import torch
@@ -41,19 +42,27 @@ class Sparse:
         theta = torch.zeros_like(theta).scatter_(1, system.places, solution)
         return Move(theta, gain.abs(), squares, support.sum(1, keepdim=True).double() + self.design.intercept)
 
-    def tune(self, theta: Tensor, mask: Tensor, noise: Tensor) -> bool:
+    def tuned_on(self, theta: Tensor, mask: Tensor, noise: Tensor) -> "Sparse | None":
         """Drop the weights that chance would have found among this many features: those with t² < 2 log p."""
         if self.l2 is not None:
-            return False
+            return None
         system, support = self._on_support(theta, mask)
         price = 2 * math.log(len(self.mean)) * noise
         worth = (system.start[:, :-1] ** 2 / self._variances(system, support)).where(support, 0.0)
         strong = support & ((worth > price) | (worth == worth.amax(1, keepdim=True)))
         # Correlated columns can each look idle and still matter together.
         harmless = -system.solve(strong)[1] <= price * (support & ~strong).sum(1, keepdim=True)
-        self.allowed = torch.zeros_like(theta[:, :-1], dtype=torch.bool)
-        self.allowed.scatter_(1, system.places[:, :-1], torch.where(harmless, strong, support))
-        return True
+        update, none = copy.copy(self), torch.zeros_like(theta[:, :-1], dtype=torch.bool)
+        update.allowed = none.scatter_(1, system.places[:, :-1], torch.where(harmless, strong, support))
+        return update
+
+    def penalty(self, mask: Tensor) -> Tensor:
+        return self.design.zero.expand(len(mask), 1)
+
+    def on(self, design: Design) -> "Sparse":
+        update = copy.copy(self)
+        update.design = design
+        return update
 
     def variances(self, theta: Tensor, mask: Tensor) -> Tensor:
         system, support = self._on_support(theta, mask)

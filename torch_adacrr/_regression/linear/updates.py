@@ -1,5 +1,6 @@
 """The dense updates: what to do with the rows that were kept."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple, Protocol
@@ -12,9 +13,8 @@ from ..._rows.curvature import largest_eigenvalue
 from .design import Design
 from .equations import NormalEquations, symmetric
 from .gram import KeptGram, rotated
+from .penalty import best_penalty, is_short, unit_penalty
 
-# With fewer kept rows per feature than this, the penalty shapes the mask, and is tuned from the first step.
-SHORT_ROWS_PER_FEATURE = 5
 # Where noise is less than this share of the squared weights, no penalty could gain more than that share of the error.
 NEGLIGIBLE_NOISE = 1e-3
 
@@ -39,8 +39,14 @@ class Update(Protocol):
 
     def step(self, theta: Tensor, residuals: Tensor, mask: Tensor, kept: Tensor) -> Move: ...
 
-    def tune(self, theta: Tensor, mask: Tensor, noise: Tensor) -> bool:
-        """Act on l2="auto", once the mask has settled. Return whether the fit must settle again."""
+    def tuned_on(self, theta: Tensor, mask: Tensor, noise: Tensor) -> "Update | None":
+        """Return an update that acts on l2="auto" for this settled mask, or `None` if this one will do."""
+
+    def penalty(self, mask: Tensor) -> Tensor:
+        """The tuned penalty on each weight of a standardised column."""
+
+    def on(self, design: Design) -> "Update":
+        """The same update for the same rows with other weights."""
 
     def variances(self, theta: Tensor, mask: Tensor) -> Tensor:
         """The variance of each weight under unit noise."""
@@ -57,8 +63,7 @@ class DenseUpdate(ABC):
     def __init__(self, design: Design, options: Options) -> None:
         self.design, self.options, self.l2, self.gram = design, options, options.fixed_l2, KeptGram(design)
         self._cached: tuple[Tensor, Tensor | None, NormalEquations] | None = None
-        short = design.rows.total < SHORT_ROWS_PER_FEATURE * design.features
-        self.tuning = self.l2 is None and design.features > 0 and (short or not self.exact)
+        self.tuning = self.l2 is None and design.features > 0 and (is_short(design) or not self.exact)
         self.tuned: Tensor | None = None
         self.tuned_at: Tensor | None = None
 
@@ -66,21 +71,35 @@ class DenseUpdate(ABC):
         gradient, squares = self.design.gradient(residuals, mask)
         # The penalty is tuned again only once the kept rows' sum of squares has moved by a fifth.
         if self.tuning and (self.tuned_at is None or not ((squares / self.tuned_at).log().abs() < math.log(1.2)).all()):
-            self.tuned, self.tuned_at = self.equations(mask).best_penalty(theta, gradient, squares, kept), squares
+            self.tuned = best_penalty(self.design, self.equations(mask), theta, residuals, mask, kept)
+            self.tuned_at = squares
         equations = self.equations(mask)
         solution, distance = self._solve(equations, theta, gradient)
         theta = self._next(equations, _Point(theta, residuals, mask, gradient, solution))
         return Move(theta, distance, squares, equations.freedom())
 
-    def tune(self, theta: Tensor, mask: Tensor, noise: Tensor) -> bool:
+    def tuned_on(self, theta: Tensor, mask: Tensor, noise: Tensor) -> "DenseUpdate | None":
         if self.l2 is not None or self.tuning or self.design.features == 0:
-            return False
+            return None
         system = self.equations(mask)
-        metric = system.varies * system.unit_penalty()
+        metric = system.varies * (1.0 if system.rotation is None else system.total * system.inverse_scale**2)
         spread = (system.inverse_root.square().sum(1) * metric).sum(1, keepdim=True)
         signal = (system.scaled_weights(theta).square() * metric).sum(1, keepdim=True)
-        self.tuning = bool((noise * spread > NEGLIGIBLE_NOISE * signal).any())
-        return self.tuning
+        if not (noise * spread > NEGLIGIBLE_NOISE * signal).any():
+            return None
+        update = copy.copy(self)
+        update.tuning = True
+        return update
+
+    def penalty(self, mask: Tensor) -> Tensor:
+        if self.tuned is None:
+            return self.design.zero.expand(len(mask), self.design.features)
+        return self.tuned * self.equations(mask).total * self.design.rarity
+
+    def on(self, design: Design) -> "DenseUpdate":
+        update = type(self)(design, self.options)
+        update.tuning = self.tuning
+        return update
 
     def variances(self, theta: Tensor, mask: Tensor) -> Tensor:
         return self.equations(mask).variances()
@@ -93,7 +112,7 @@ class DenseUpdate(ABC):
         if self.l2:  # a rotation is then of the raw columns, and keeps their penalty as it is
             system.factor(self.l2 * (system.inverse_scale / (design.scale if design.rotation is None else 1)) ** 2)
         else:
-            system.factor(None if self.tuned is None else self.tuned * system.unit_penalty())
+            system.factor(None if self.tuned is None else self.tuned * unit_penalty(design, system))
         if not design.rank_checked and self._rotate_if_collinear(system):
             return self.equations(mask)
         self._cached = (mask, self.tuned, system)
@@ -107,7 +126,8 @@ class DenseUpdate(ABC):
             return False
         spread = (1 / system.inverse_scale).where(system.varies, 0.0) / system.total.sqrt()
         covariance = (system.correlation * spread[:, None] * spread[..., None]).mean(0)
-        scale = 1 / design.scale if self.l2 else covariance.diagonal().sqrt().where(system.varies.any(0), 1.0)
+        scale = (covariance.diagonal() * design.rarity).sqrt().where(system.varies.any(0), 1.0)
+        scale = 1 / design.scale if self.l2 else scale
         axes = design.group.once(lambda: torch.linalg.eigh(covariance / scale / scale[:, None], "U")[1], design.device)
         design.rotate(scale, axes)
         self.gram = KeptGram(design)

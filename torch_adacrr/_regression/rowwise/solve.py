@@ -111,9 +111,11 @@ def _unused_options(options: Options) -> list[FitWarning]:
 
 def _search(X: Tensor, y: Tensor, weights: Tensor, whole: bool, options: Options, monitor: Monitor) -> _Found | None:
     usable = y.isfinite().any(1) & ~y.isinf().any(1)
+    if options.outliers == "auto" and (
+        usable.sum() < 3 or y[usable].isfinite().sum() <= choice.FEW_OUTPUTS * usable.sum()
+    ):
+        return None
     if usable.sum() < 3:
-        if options.outliers == "auto":
-            return None
         raise ValueError(f"`y` must have at least 3 usable rows for outliers='rowwise', got {int(usable.sum())}.")
     signs = (y[:, : choice.MOST_OUTPUTS] - y[usable, : choice.MOST_OUTPUTS].nanmean(0)).sign().nan_to_num(0.0)
     signal = ((X - X.mean(0)).T @ signs).double().square().sum(1)
@@ -141,6 +143,10 @@ def _cells_are_wrong(search: PairSearch, kept: Tensor) -> bool:
     filled = y.where(kept[:, None], 0.0).nan_to_num(0.0)
     sums = sums_of(X, filled, weights)
     ridge = Ridge.of(sums, kept.sum(), search.intercept, None, torch.finfo(X.dtype).eps)
+    # Left at zero, missing outputs would shrink the predictions, and hide wild cells in the error of that.
+    for _ in range(choice.FILLINGS * bool((missing := y.isnan() & kept[:, None]).any())):
+        filled = (pad(X, (0, 1), value=1.0) @ ridge.head(sums).to(X)).where(missing, filled)
+        sums = sums_of(X, filled, weights)
     some = slice(None, None, -(-len(X) // choice.MOST_ROWS))
     leverages = ridge.leverages(X[some], weights[some]).clamp(max=0.999)[:, None]
     predicted = (pad(X[some], (0, 1), value=1.0) @ ridge.head(sums).to(X) - leverages * filled[some]) / (1 - leverages)

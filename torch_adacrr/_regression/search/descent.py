@@ -1,8 +1,9 @@
 """One run of the loop for regression: a rule picks the cut, and an update refits."""
 
+import copy
 import math
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -12,6 +13,8 @@ from ..._core import cut
 from ..._loop.iteration import Outcome
 from ..._loop.options import Options
 from ..linear.design import Design
+from ..linear.gram import rotated
+from ..linear.penalty import is_short
 from ..linear.sparse import Sparse
 from ..linear.updates import DenseUpdate, FullyCorrective, GradientDescent, Lstsq, Move, Update
 from ..special.targets import SUMMARY_ROWS, Targets, sorted_finite
@@ -55,10 +58,15 @@ class Regression:
     def __init__(self, design: Design, targets: Targets, options: Options, settled_step: float = SETTLED_STEP) -> None:
         self.design, self.targets, self.options, self.settled_step = design, targets, options, settled_step
         self.group, self.update = design.group, _make_update(design, options)
-        self.local_scale: Tensor | None = None
         self.bin_edges = cut.bin_edges(design.device)
-        self.tail_end: Tensor | None = None
+        self.fixed_cut: Tensor | None = None  # zero for the outputs whose cut may still move
         self._last: tuple[Tensor, Tensor] | None = None
+
+    def changed(self, **attributes: Any) -> "Regression":
+        """Return a copy with these attributes replaced."""
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
 
     def start(self, theta: Tensor | None = None) -> State:
         """A state at `theta`, or at a flat line, that has fitted no row yet."""
@@ -92,12 +100,29 @@ class Regression:
         mean = self.group.sum(fitted.sum(1, keepdim=True)) / rows
         return self.group.sum((fitted - mean).square_().sum(1, keepdim=True)) / rows
 
-    def widths(self, state: State) -> Tensor:
-        """Return each row's cut."""
-        return state.cut if self.local_scale is None else state.cut * self.local_scale
+    def leverages(self, state: State) -> Tensor:
+        """Return each row's leverage on the fit to the state's rows, if its own weight were one."""
+        design, update = self.design, self.update
+        assert isinstance(update, DenseUpdate)
+        system, leverages = update.equations(state.mask), torch.empty_like(self.targets.y)
+        for place, X in design.chunks(len(state.mask) * design.features):
+            leverages[:, place] = system.leverages(rotated(design, X))
+        return leverages
 
-    def in_cuts(self, state: State) -> Tensor:
-        return self.residuals(state) / self.widths(state)
+    def leave_one_out(self, state: State, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Fit other `values` on the state's rows. Return that line, and each row's prediction without itself by that
+        line and by the state's. A sparse update cannot fit cheaply, and gives the state's line for both.
+        """
+        design, weights, y = self.design, self.design.row_weights(state.mask), self.targets.y
+        theta, leverages = state.theta, state.parameters / self.count(weights)
+        if isinstance(self.update, DenseUpdate):
+            values = values if design.intercept else values - self.count(values * weights) / self.count(weights)
+            theta, _ = self.update.equations(state.mask).solve(0 * theta, design.gradient(values, state.mask)[0])
+            leverages = self.leverages(state) if is_short(design) else leverages
+        else:
+            values = y
+        free = (1 - weights * leverages).clamp(min=1e-3)
+        return theta, values - (values - design.predict(theta)) / free, y - self.residuals(state) / free
 
     def rival(self, state: State, least_ratio: float) -> Rival | None:
         """Return the largest dropped group, or `None` if too few rows were dropped to make one of `least_ratio`."""
@@ -106,9 +131,10 @@ class Regression:
         scale = torch.maximum(state.noise.sqrt(), self.targets.floor(state.theta))
         return strongest_rival(self.sorted_sample(self.residuals(state)), state.cut, scale)
 
-    def narrowest_cut(self, theta: Tensor) -> Tensor:
-        floor = self.targets.floor(theta)
-        return floor if self.tail_end is None else floor.maximum(self.tail_end)
+    def binding_parameters(self, state: State) -> Tensor:
+        """Return the parameters that a cut must leave rows for. A tuned ridge adapts to however few it is left."""
+        tuned = isinstance(self.update, DenseUpdate) and self.update.tuning
+        return state.parameters.minimum((state.kept / 3).clamp(min=20)) if tuned else state.parameters
 
     def count(self, mask: Tensor) -> Tensor:
         return self.group.sum(mask.sum(1, keepdim=True, dtype=torch.float64))
@@ -149,7 +175,7 @@ class Descent:
         self.problem, self.rule, self.state, self.proposal = problem, rule, state, state
         self.active = torch.ones_like(state.kept, dtype=torch.bool) if active is None else active
         self.alone = len(state.kept) == 1  # then it is active for as long as the loop runs
-        self.settling = Settling(problem.settled_step, problem.update.exact, even_noise=problem.local_scale is None)
+        self.settling = Settling(problem.settled_step, problem.update.exact)
 
     def residuals(self) -> Tensor:
         return self.problem.residuals(self.state)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._loop.iteration import Monitor, iterate
+from ..linear.penalty import SHORT_ROWS_PER_FEATURE
 from .descent import Descent, Regression, State
 from .rules import CONCENTRATION, Automatic, Concentration, has_few_rows
 from .starts import Start
@@ -24,7 +25,7 @@ MOST_STEPS = 50
 class Choice(NamedTuple):
     state: State
     moved: Tensor  # (outputs, 1): whether another start won
-    contested: bool  # whether a fit on mostly other rows came close
+    contested: Tensor  # whether a fit on mostly other rows came close
 
 
 def criterion(state: State) -> Tensor:
@@ -36,9 +37,13 @@ def choose_fit(base: Regression, best: State, starts: list[Start], open_outputs:
     """Return the `best` fit so far, or for the `open_outputs` a better one that is reached from one of the `starts`."""
     which, outputs = (torch.stack([start.useful for start in starts]) & open_outputs)[..., 0].nonzero(as_tuple=True)
     if not len(outputs):
-        return Choice(best, torch.zeros_like(open_outputs), False)
+        return Choice(best, torch.zeros_like(open_outputs), torch.zeros_like(open_outputs))
     # Each pair of a start and an output is fitted as if it were an output of its own.
-    options = replace(base.options, update="fc")
+    # A heavy penalty would favour a flat line through a cluster of targets, so the starts have none if they can.
+    unpenalised = (
+        base.options.l2 == "auto" and base.design.rows.total >= SHORT_ROWS_PER_FEATURE[0] * base.design.features
+    )
+    options = replace(base.options, update="fc", l2=0.0 if unpenalised else base.options.l2)
     problem = Regression(base.design, base.targets.take(outputs), options, base.settled_step)
     theta = torch.stack([best.theta if start.theta is None else start.theta for start in starts])[which, outputs]
     allowed = torch.stack([start.allowed for start in starts])[which, outputs]
@@ -53,8 +58,9 @@ def choose_fit(base: Regression, best: State, starts: list[Start], open_outputs:
     least, winner = table.min(0, keepdim=True)
     better = criterion(best) - MARGIN - LUCK / base.design.rows.total > least.T
     chosen = found.take(place.gather(0, winner)[0]).where(better, best)
-    contested = _contests(base, found, scores, chosen.take(outputs)) | _contests(base, best, criterion(best), chosen)
-    return Choice(chosen, better, bool(contested))
+    contests = torch.zeros_like(table, dtype=torch.bool)
+    contests[which, outputs] = _contests(base, found, scores, chosen.take(outputs))[:, 0]
+    return Choice(chosen, better, contests.any(0)[:, None] | _contests(base, best, criterion(best), chosen))
 
 
 def _descend(problem: Regression, state: State, opening: Concentration, monitor: Monitor) -> tuple[State, Tensor]:
@@ -68,6 +74,6 @@ def _descend(problem: Regression, state: State, opening: Concentration, monitor:
 
 
 def _contests(problem: Regression, losers: State, scores: Tensor, winners: State) -> Tensor:
-    """Return whether any loser scores nearly as well as its winner, on enough rows that are mostly other ones."""
+    """Return whether each loser scores nearly as well as its winner, on enough rows that are mostly other ones."""
     apart = problem.count(losers.mask & winners.mask) < SHARED_ROWS * torch.minimum(losers.kept, winners.kept)
-    return (apart & (scores < criterion(winners) + CLOSE) & (losers.kept > 5 * losers.parameters + 30)).any()
+    return apart & (scores < criterion(winners) + CLOSE) & (losers.kept > 5 * losers.parameters + 30)

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..._core import cut
 from ..._core.centre import better_centre
-from ..linear.gram import rotated
 from ..linear.updates import DenseUpdate
 from ..special.categories import category_spreads
 from ..special.targets import SUMMARY_ROWS
@@ -32,8 +31,8 @@ FALSE_ALARMS = 0.12
 class Automatic:
     """Cut where the kept rows' least squares has least variance. There is no jitter, so the seed decides nothing."""
 
-    def __init__(self, recentre: bool = False, test_each: bool = False) -> None:
-        """For `test_each`, see `_too_far`."""
+    def __init__(self, recentre: bool = False, test_each: Tensor | bool = False) -> None:
+        """`test_each` says for which outputs, if any, rows must also pass `_too_far`."""
         self.recentre, self.test_each = recentre, test_each
         self.stretch: Tensor | None = None
         self.kept: Tensor | None = None
@@ -49,11 +48,12 @@ class Automatic:
         counts = problem.group.sum(cut.histogram(problem.targets.voting(judged)))
         width, least = self._choose(problem, counts, state)
 
-        if self.test_each:
-            judged = judged.masked_fill(_too_far(problem, state, judged), math.inf)
+        if self.test_each is not False:
+            judged = judged.masked_fill(_too_far(problem, state, judged) & self.test_each, math.inf)
         allowance = problem.targets.allowance()
         if problem.design.indicators is not None and isinstance(problem.update, DenseUpdate):
             spreads = category_spreads(problem.design, residuals, state.mask)
+            spreads = spreads if problem.fixed_cut is None else spreads * (problem.fixed_cut == 0)
             allowance = spreads if allowance is None else allowance.maximum(spreads)
             widest = problem.group.sum((spreads - width).clamp_(min=0).sum(1, keepdim=True))
             self.unfinished, self.widest = (widest > 0) & (widest < 0.99 * self.widest), widest
@@ -62,8 +62,11 @@ class Automatic:
         return replace(state, cut=width.double(), log_variance=least.double()), judged.abs() < width
 
     def _choose(self, problem: Regression, counts: Tensor, state: State) -> tuple[Tensor, Tensor]:
-        log_variances = cut.log_variances(counts, state.parameters.float(), problem.narrowest_cut(state.theta))
-        return cut.best_cut(log_variances.add(problem.bin_edges == state.cut, alpha=-STICKINESS))
+        log_variances = cut.log_variances(
+            counts, problem.binding_parameters(state).float(), problem.targets.floor(state.theta)
+        )
+        width, least = cut.best_cut(log_variances.add(problem.bin_edges == state.cut, alpha=-STICKINESS))
+        return width if problem.fixed_cut is None else width.where(problem.fixed_cut == 0, problem.fixed_cut), least
 
 
 class Concentration(Automatic):
@@ -104,12 +107,11 @@ class Fixed:
         return replace(state, log_variance=torch.full_like(state.cut, math.inf)), self.mask
 
 
-def recentred(problem: Regression, state: State, residuals: Tensor, movable: Tensor | bool = True) -> State:
+def recentred(problem: Regression, state: State, residuals: Tensor) -> State:
     rows = problem.design.rows.total
     sample = problem.sorted_sample(residuals, SUMMARY_ROWS // 2 if rows >= SUMMARY_ROWS else rows)
-    shift = (
-        better_centre(sample, state.parameters * sample.shape[1] / rows, problem.targets.floor(state.theta)) * movable
-    )
+    parameters = problem.binding_parameters(state) * sample.shape[1] / rows
+    shift = better_centre(sample, parameters, problem.targets.floor(state.theta))
     residuals -= shift
     return state.moved(shift)
 
@@ -128,19 +130,15 @@ def _too_far(problem: Regression, state: State, judged: Tensor) -> Tensor:
     # Student's t as a normal deviate, by Wallace's approximation.
     deviates = (freedom - 0.5) * (squares / (total - squares * state.mask).clamp(min=1e-300)).log1p()
     expected = problem.design.rows.total * torch.special.erfc((deviates / 2).sqrt())
-    return (expected < FALSE_ALARMS) & (freedom > 2) & (judged.abs() > problem.narrowest_cut(state.theta))
+    return (expected < FALSE_ALARMS) & (freedom > 2) & (judged.abs() > problem.targets.floor(state.theta))
 
 
 def _studentised(problem: Regression, state: State, residuals: Tensor) -> Tensor:
     """As a typical row's would be if left out of the fit: a kept row's residual is too small by its leverage."""
-    design, update = problem.design, problem.update
-    judged = residuals.float() if problem.local_scale is None else residuals.float() / problem.local_scale
+    design, update, judged = problem.design, problem.update, residuals.float()
     spare = (1 - state.parameters / state.kept.clamp(min=1)).clamp(min=0.01).float()
     if not (has_few_rows(problem) and isinstance(update, DenseUpdate)):
         return torch.where(state.mask, judged / spare, judged)
-    system, leverages = update.equations(state.mask), torch.empty_like(judged)
-    for place, X in design.chunks():
-        whitened = system.scaled_rows(rotated(design, X.double())) @ system.inverse_root.mT
-        leverages[:, place] = whitened.square().sum(2) + design.intercept / system.total
+    leverages = problem.leverages(state).float()
     own = leverages if design.weights is None else leverages * design.weights.float()
     return judged / (spare * (1 - own).clamp(min=1e-3).where(state.mask, 1 + leverages)).sqrt()

@@ -28,8 +28,8 @@ class Step(NamedTuple):
 
 
 class Settling:
-    def __init__(self, settled_step: float, exact: bool, even_noise: bool) -> None:
-        self.settled_step, self.exact, self.even_noise = settled_step, exact, even_noise
+    def __init__(self, settled_step: float, exact: bool) -> None:
+        self.settled_step, self.exact = settled_step, exact
         self.least_variance = self.least_size = np.array(np.inf)
         self.stalls = np.array(0)
 
@@ -38,7 +38,7 @@ class Settling:
         """Return which outputs have settled."""
         noise, automatic = np.maximum(step.noise, step.rounding**2), self.exact & (step.log_variance < np.inf)
         size = step.distance / (step.parameters.clip(min=1) * noise)
-        in_a_gap = automatic & self.even_noise & (step.kept >= MANY_ROWS) & (step.cut**2 > GAP**2 * noise)
+        in_a_gap = automatic & (step.kept >= MANY_ROWS) & (step.cut**2 > GAP**2 * noise)
         early = in_a_gap & (size < EARLY_STEP) & (step.distance < EARLY_SHARE * step.kept * step.noise)
 
         # A gradient step may gain little, so it is going round in circles only if it is also near.

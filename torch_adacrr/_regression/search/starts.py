@@ -1,6 +1,7 @@
 """Other places to descend from, in case least squares led to the wrong group of rows."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from ..._core.centre import densest_windows
 from ..._core.numerics import CPU, seeded
 from ..linear.design import Design
+from ..linear.penalty import SHORT_ROWS_PER_FEATURE, is_short
 from ..linear.updates import DenseUpdate
 from ..special.targets import SUMMARY_ROWS
 from .descent import Regression, State
@@ -17,6 +19,8 @@ from .descent import Regression, State
 WINDOWS = (0.3, 0.1, 0.03)
 # The rows of low leverage are this share of all.
 CENTRAL_SHARE = 0.5
+# They are worth a start if some row lies this many times as far out as they do.
+FAR = 2.0
 # Exact fits through random rows are tried this many times, with up to this many features. With more, none is clean.
 SUBSETS = 256
 SUBSET_FEATURES = 12
@@ -39,7 +43,8 @@ class Start(NamedTuple):
 def dropped_rows_start(problem: Regression, best: State) -> Start:
     """Return a start among the rows that `best` dropped. They may follow another line, and be the larger group."""
     dropped = problem.usable() & ~best.mask
-    return Start(None, dropped, 0.5, problem.count(dropped) > torch.maximum(best.kept / 2, 2 * best.parameters))
+    enough = torch.maximum(best.kept / 2, 2 * best.parameters).clamp(min=2 * _fewest_rows(problem))
+    return Start(None, dropped, 0.5, problem.count(dropped) > enough)
 
 
 def other_starts(problem: Regression, best: State) -> list[Start]:
@@ -49,9 +54,9 @@ def other_starts(problem: Regression, best: State) -> list[Start]:
     centres = densest_windows(problem.sorted_sample(problem.residuals(best)), WINDOWS) * design.intercept
     for share, centre in zip(WINDOWS, centres.split(1, dim=1), strict=True):
         distinct = (share == WINDOWS[0]) | (share * rows > 2 * best.parameters + 10) & design.intercept
-        starts.append(Start(best.moved(centre).theta, usable, share, distinct))
+        starts.append(Start(best.moved(centre).theta, usable, share, distinct & (share * rows > _fewest_rows(problem))))
     if isinstance(problem.update, DenseUpdate) and rows > 2 * design.features:
-        starts += [Start(None, usable & rows, 0.5, always) for rows in _central_rows(design)]
+        starts += [Start(None, usable & rows, 0.5, always & far) for rows, far in _central_rows(design)]
         if design.features <= SUBSET_FEATURES:
             starts.append(Start(_best_exact_fit(problem, best), usable, WINDOWS[0], always))
     return starts
@@ -85,9 +90,16 @@ def plainly_right(problem: Regression, state: State) -> Tensor:
     return right
 
 
-def _central_rows(design: Design) -> Tensor:
+def _fewest_rows(problem: Regression) -> int:
+    """Return the smallest group worth looking for. With many features, a smaller one is tight only by overfitting."""
+    design = problem.design
+    return SHORT_ROWS_PER_FEATURE[0] * design.features * (is_short(design) and isinstance(problem.update, DenseUpdate))
+
+
+def _central_rows(design: Design) -> Iterator[tuple[Tensor, Tensor]]:
     """Return two masks of the rows nearest the features' centre: by the sum over the columns, and by the worst column.
 
+    Each comes with whether any row is far by that measure. In a wide, even embedding none is.
     A column's centre and spread are those of its shortest half, which far rows cannot move until they are half of all.
     """
     sampled = design.transform(
@@ -103,7 +115,8 @@ def _central_rows(design: Design) -> Tensor:
         return torch.stack([squares.sum(1), squares.amax(1)])
 
     limits = distances(sampled).sort().values[:, int(CENTRAL_SHARE * len(sampled)), None]
-    return torch.cat([limits[:, :0] > 0, *(distances(X) <= limits for _, X in design.chunks())], 1)
+    every = torch.cat([limits[:, :0], *(distances(X) for _, X in design.chunks())], 1)
+    return zip(every <= limits, design.group.sum((every > FAR**2 * limits).sum(1)) > 0, strict=True)
 
 
 def _best_exact_fit(problem: Regression, best: State) -> Tensor:

@@ -56,10 +56,14 @@ class Targets:
             self.y[outputs], self.unit[outputs], self.centre[outputs], ties, self.censored[outputs], self.rounding
         )
 
+    def uncensored(self) -> Tensor:
+        return self.y if self.ties is None else self.y.where(self.censored.isnan(), self.censored)
+
     def rounding_floor(self, theta: Tensor) -> Tensor:
         """The residual that rounding alone could leave. It is remembered, as a step asks for it several times."""
         if not self._last or self._last[0] is not theta:
-            floor = (theta * self.rounding).norm(dim=1, keepdim=True)
+            # Huge weights on nearly dependent columns must not pass the targets' whole spread off as rounding.
+            floor = (theta * self.rounding).norm(dim=1, keepdim=True).minimum(1 + self.centre.abs() * self.rounding[-1])
             self._last[:] = theta, floor.clamp(min=2.0 ** (LOWEST_OCTAVE + 2))
         return self._last[1]
 

@@ -1,6 +1,7 @@
-"""The estimates of a finished search: weights, standard errors, and the cuts that judge new rows."""
+"""The estimates of a finished search: weights, standard errors, and each target's odds of being wrong."""
 
-from dataclasses import replace
+import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,62 +10,93 @@ from ..._core import cut
 from ..linear.gram import rotated
 from ..linear.updates import DenseUpdate
 from ..search.stages import Search
-from ..solution import Cuts, Solution
+from ..target_model import ErrorTable, TargetModel, log_odds
 
 
-def summarise(search: Search) -> Solution:
+class Solution(NamedTuple):
+    weight: Tensor
+    bias: Tensor
+    odds: Tensor  # the log odds that each target is wrong. It is kept if they are negative
+    fitted: Tensor
+    scale: Tensor
+    standard_errors: Tensor
+    penalty: Tensor  # that was tuned, on each weight of a standardised column
+    model: TargetModel
+
+    @classmethod
+    def join(cls, parts: list["Solution"]) -> "Solution":
+        """Return the solutions for several blocks of outputs as one."""
+        return parts[0] if len(parts) == 1 else cls(*map(_joined, zip(*parts, strict=True)))
+
+
+def _joined(parts: tuple[Any, ...]) -> Any:
+    if isinstance(parts[0], Tensor):
+        return torch.cat(parts)
+    return type(parts[0])(*map(_joined, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+def summarise(search: Search, judged: Search, errors: ErrorTable, wrong: Tensor | None) -> Solution:
+    """`judged` is the search that chose the cut, and `wrong` holds what `errors` says of each row."""
     problem, state = search.problem, search.state
     design, targets, unit = problem.design, problem.targets, problem.targets.unit
-    residuals = problem.residuals(state)
-    noise = _kept_variance(search, residuals)
-    errors = _variances(search, residuals, noise).sqrt() * unit / design.scale
+    residuals, counted = problem.residuals(state), state.mask if wrong is None else state.mask * (1 - wrong)
+    squares = problem.count(residuals.where(state.mask, 0.0).square_().mul_(counted))
+    noise = squares / (problem.count(counted) - state.parameters).clamp(min=1)
 
-    floor, none = targets.floor(state.theta), unit.new_full((len(unit), 3), torch.nan)
-    values, reach = (none, none.nan_to_num(0.0)) if targets.ties is None else (targets.ties.values, targets.ties.reach)
-    if targets.ties is not None:  # a fill value has no kept row outside the tied groups
-        reach = reach.where(
-            design.group.sum((targets.tied() & (state.mask & ~search.grouped)[:, None]).sum(2)) > 0, -1.0
-        )
-    line = design.to_raw((state.theta if search.judging is None else search.judging) * unit)
-    groups = search.groups and replace(search.groups, values=search.groups.values * unit[search.groups.outputs, 0])
-    cuts = Cuts(*line, state.cut * unit, floor * unit, values * unit, reach * unit, search.local_scale, groups)
-    fitted, scale = problem.fitted(state) * unit, (noise.sqrt() * unit)[:, 0]
-    tuned = problem.update.tuned if isinstance(problem.update, DenseUpdate) else None
-    penalty = (state.kept * (0.0 if tuned is None else tuned))[:, 0]
-    head = design.to_raw(state.theta * unit)
-    return Solution(*head, state.mask, fitted, scale, errors, state.kept, penalty, cuts, problem.local_scale)
+    width = judged.state.cut.maximum(targets.floor(state.theta))
+    sizes = (targets.y - judged.problem.fitted(judged.state)).div_(width).float().abs_()
+    uneven = wrong is not None or problem.fixed_cut is not None
+    variances = _variances(search, residuals, noise, uneven) * _cost_of_the_cut(search, sizes)
+    if wrong is not None:  # the weights follow the fit too, which costs the information that they leave in doubt
+        doubt = problem.count((residuals.square() * wrong * counted).where(state.mask, 0.0)) / squares
+        variances /= (1 - doubt).clamp(min=0.5) ** 2
+    # Outliers are taken to be as dense within the cut as they are just beyond it.
+    outliers = problem.count(~state.mask & (sizes < 2)) + 0.01
+    peak = width / noise.sqrt() * math.sqrt(2 / math.pi)
+    certainty = (peak.clamp(max=cut.BINS) * state.kept / outliers).log().clamp(min=1).float()
+
+    values, reach = unit.new_full((len(unit), 3), math.nan), unit.new_zeros(len(unit), 3)
+    if targets.ties is not None:  # a fill value has no kept row
+        kept = design.group.sum((targets.tied() & state.mask[:, None]).sum(2)) > 0
+        values, reach = targets.ties.values, targets.ties.reach.where(kept, -1.0)
+        sizes = sizes * (width / (targets.tied() * reach[..., None]).amax(1).maximum(width)).float()
+    line = design.to_raw(judged.state.theta * unit)
+    model = TargetModel(*line, width * unit, certainty, values * unit, reach * unit, errors.times(unit))
+    return Solution(
+        *design.to_raw(state.theta * unit),
+        log_odds(sizes, state.mask, certainty, wrong),
+        problem.fitted(state) * unit,
+        (noise.sqrt() * unit)[:, 0],
+        variances.sqrt() * unit / design.scale,
+        problem.update.penalty(state.mask),
+        model,
+    )
 
 
-def _kept_variance(search: Search, residuals: Tensor) -> Tensor:
-    squares = search.problem.group.sum(residuals.where(search.state.mask, 0.0).square_().sum(1, keepdim=True))
-    return squares / (search.state.kept - search.state.parameters).clamp(min=1)
-
-
-def _variances(search: Search, residuals: Tensor, noise: Tensor) -> Tensor:
-    """Of the weights: the sandwich's where the noise or the weights are uneven, and else the classical ones."""
+def _variances(search: Search, residuals: Tensor, noise: Tensor, uneven: bool) -> Tensor:
+    """Of the weights: the classical ones, or the sandwich's if those are larger and the noise may be `uneven`."""
     problem, state = search.problem, search.state
     design, update = problem.design, problem.update
     variances = noise * update.variances(state.theta, state.mask)
     if design.weights is not None:
-        total, squares = design.group.sum(
-            torch.stack([design.row_weights(state.mask) ** k for k in (1, 2)]).sum(-1, True)
-        )
+        total, squares = (problem.count(design.row_weights(state.mask) ** power) for power in (1, 2))
         variances *= squares / total.clamp(min=1e-300)
     if isinstance(update, DenseUpdate):
         system = update.equations(state.mask)
-        if search.local_scale is not None:
-            uneven = search.local_scale.slopes.any(1)
-            variances = _sandwich(search, update, residuals).where(uneven, variances)
+        variances = _sandwich(search, update, residuals).maximum(variances) if uneven else variances
         # What the penalty took off each weight is an error too. The shrunk weights understate it, so it is doubled.
-        if update.tuning or update.l2:
+        if system.penalised:
             pull = (system.penalty * system.scaled_weights(state.theta))[:, None]
             variances += (2 * system.to_columns(pull @ system.inverse_root.mT @ system.inverse_root)[:, 0]) ** 2
+    return variances
 
-    # Rows near the cut follow the fit in and out, which costs precision.
-    size = problem.targets.voting(problem.in_cuts(state)).abs_()
-    edge = 2 ** (cut.EDGE_BINS / cut.BINS_PER_OCTAVE)
-    near = problem.count((size > 1 / edge) & (size < edge)) * (state.cut > 1.1 * problem.targets.floor(state.theta))
-    return variances / (1 - near / cut.EDGE_WIDTH / (state.kept - state.parameters).clamp(min=1)).clamp(min=0.25) ** 2
+
+def _cost_of_the_cut(search: Search, sizes: Tensor) -> Tensor:
+    """Return the factor by which rows near the cut raise the variances, as they follow the fit in and out."""
+    problem, state, edge = search.problem, search.state, 2 ** (cut.EDGE_BINS / cut.BINS_PER_OCTAVE)
+    sizes = problem.targets.voting(sizes)
+    near = problem.count((sizes > 1 / edge) & (sizes < edge)) * (state.cut > 1.1 * problem.targets.floor(state.theta))
+    return (1 - near / cut.EDGE_WIDTH / (state.kept - state.parameters).clamp(min=1)).clamp(min=0.25) ** -2
 
 
 def _sandwich(search: Search, update: DenseUpdate, residuals: Tensor) -> Tensor:

@@ -132,14 +132,10 @@ def _tag_columns(result: Any, labels: Labels, settings: Settings) -> Columns:
 
 
 def _value_columns(result: Any, targets: list[float]) -> Columns:
-    """A kept target is its own suggestion. Its confidence is the chance of so large a residual under Gaussian noise."""
-    spread = math.sqrt(2) * float(result.scale) or math.ulp(0)
-    tails = [
-        round(math.erfc(abs(value) / spread), 4) if value == value else None for value in result.residuals.tolist()
-    ]
+    """A kept target is its own suggestion."""
     # The result's own copy of the targets is rounded on a device that has no float64.
     suggested = np.where(result.mask.tolist(), targets, result.fitted.tolist()).tolist()
-    values = suggested, tails, (result.present & ~result.mask).tolist(), [False] * len(tails)
+    values = suggested, _rounded(result.confidence), (result.present & ~result.mask).tolist(), [False] * len(targets)
     return dict(zip((*CLEANED, "fitted"), (*values, result.fitted.tolist()), strict=True))
 
 

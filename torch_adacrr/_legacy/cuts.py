@@ -1,0 +1,84 @@
+"""How results before format 6 judge real targets: by a hard cut, with no probabilities. No fit makes any of it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._core.record import Record
+from .._rows.rows import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class LocalScale(Record):
+    """A noise level for each row. Each term is `log(1 + |z|)` of a projection. All are `(outputs, terms, ...)`."""
+
+    weight: Tensor
+    bias: Tensor
+    folded: Tensor  # whether the term has no sign
+    low: Tensor
+    high: Tensor
+    slopes: Tensor
+    centres: Tensor
+
+    def of(self, rows: Rows) -> Tensor:
+        z = rows.linear(self.weight.flatten(0, 1), self.bias.flatten()).T.unflatten(0, self.bias.shape).float()
+        terms = z.abs().log1p_()
+        terms = terms.where(self.folded, terms.copysign(z)).clamp_(self.low, self.high)
+        return terms.sub_(self.centres).mul_(self.slopes).sum(1).exp_()
+
+
+@dataclass(frozen=True, eq=False)
+class TiedGroups(Record):
+    """Categories whose rows share one target. Each has a line that is about one on its rows and zero on the rest."""
+
+    outputs: Tensor
+    values: Tensor
+    weight: Tensor
+    bias: Tensor
+
+    def judge(self, rows: Rows, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return which of the `(outputs, rows)` targets are in a group, and which of those hold its value."""
+        members = rows.linear(self.weight, self.bias).T > 0.5
+        right = members & y[self.outputs].isclose(self.values[:, None].to(y), rtol=1e-7, atol=0)
+        none = torch.zeros_like(y)
+        return none.index_add(0, self.outputs, members.to(y)) > 0, none.index_add(0, self.outputs, right.to(y)) > 0
+
+
+@dataclass(frozen=True, eq=False)
+class Cuts(Record):
+    """The tensors are `(outputs, ...)`, in the units of `y`."""
+
+    weight: Tensor
+    bias: Tensor
+    width: Tensor
+    floor: Tensor
+    tied_values: Tensor
+    tied_reach: Tensor  # negative for a fill value
+    local_scale: LocalScale | None = None
+    groups: TiedGroups | None = None
+
+    @classmethod
+    def of_format_1(cls, weight: Tensor, bias: Tensor, fitted: Tensor, kept_residuals: Tensor) -> "Cuts":
+        """It saved no cut. New rows were not fitted, so may stray a little past the widest kept residual."""
+        widest = kept_residuals.abs().amax(0).double()[:, None]
+        floor = 32 * torch.finfo(fitted.dtype).eps * fitted.abs().amax(0).double()[:, None]
+        return cls(weight, bias, 1.25 * widest + floor, floor, widest * torch.nan, torch.zeros_like(widest))
+
+    def judge(self, rows: Rows, y: Tensor) -> tuple[Tensor, Tensor]:
+        """For new `(outputs, rows)` targets: the mask, and the residuals over their local scale."""
+        residuals = y - rows.linear(self.weight, self.bias).T
+        scaled = residuals if self.local_scale is None else residuals / self.local_scale.of(rows)
+        tied = y[:, None].isclose(self.tied_values[..., None].to(y), rtol=1e-7, atol=0)
+        reach = (tied * self.tied_reach[..., None]).sum(1)
+        judged = scaled.masked_fill(residuals.abs() <= reach.maximum(self.floor), 0.0).masked_fill(reach < 0, torch.inf)
+        mask = judged.abs() < self.width
+        if self.groups is not None:
+            grouped, right = self.groups.judge(rows, y)
+            mask = right.where(grouped, mask)
+        return mask, scaled
+
+
+def suspicion(residuals: Tensor, scale: Tensor) -> Tensor:
+    """Return the log of `(rows, outputs)` residuals in noise levels. A missing target ranks worst."""
+    return (residuals.abs().log() - scale.clamp(min=torch.finfo(scale.dtype).tiny).log()).nan_to_num(torch.inf)
