@@ -1,6 +1,6 @@
 """Time, peak memory and error beside the peers, as ratios from one run on the same threads.
 
-python -m benchmarks.speed [--device cpu] [--data FOLDER] [--only regression work peers classes import]
+python -m benchmarks.speed [--device cpu] [--data FOLDER] [--only regression probe work peers classes import]
                            [--sets cifar10n banking77] [--patience SECONDS]
 """
 
@@ -78,6 +78,18 @@ def regression_speed(args):
         "peak MB",
     ]
     table(header, (regression_row(*s, dtype, args.device) for s in SHAPES for dtype in (torch.float64, torch.float32)))
+
+
+def probe_speed(args):
+    """A weak signal with eight rows a feature, where the fit looks for errors inside the range too."""
+
+    def cells(name, **case):
+        X, y = (part.to(args.device, torch.float32) for part in regression(3000, 384, sigma=20, **case)[:2])
+        yardstick, ours = median_times([lambda: lstsq(X, y), lambda: fit(X, y)], repeats=7)
+        return [name, f"{1000 * ours:.0f}", f"{ours / yardstick:.0f}", f"{peak_growth(lambda: fit(X, y))[1]:.0f}"]
+
+    rows = [cells("clean"), cells("30% shuffled", rate=0.3, kind="shuffled")]
+    table(["3,000 × 384, weak signal", "ms", "time / lstsq", "peak MB"], rows)
 
 
 def work_table(args):
@@ -205,6 +217,7 @@ def import_time(_):
 def main():
     parts = {
         "regression": regression_speed,
+        "probe": probe_speed,
         "work": work_table,
         "peers": peer_speed,
         "classes": class_speed,

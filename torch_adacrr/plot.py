@@ -33,12 +33,12 @@ def residuals(result: RegressionResult, ax: Axes | None = None) -> Axes:
     result, ax = _prepare(result, RegressionResult, ax)
     if result.outliers == "rowwise":
         return _row_residuals(result, ax)
-    parts = result.fitted, result.residuals, result.mask, result.confidence.nan_to_num(0.0)
+    parts = result.fitted, result.residuals, result.mask, result.confidence
     fitted, errors, kept, right = (part[result.present].numpy() for part in parts)
     scale = result.scale.numpy()
     errors = errors / np.where(scale > 0, scale, 1)
     step = max(1, len(kept) // _MOST_POINTS)
-    for chosen, name, colour in ((~kept, "dropped", _DROPPED), (kept, "kept", _KEPT)):
+    for chosen, name, colour in ((~kept & ~np.isnan(right), "dropped", _DROPPED), (kept, "kept", _KEPT)):
         x, y, sure = (values[::step][chosen[::step]] for values in (fitted, errors, np.maximum(right, 1 - right)))
         alpha = sure - 0.35 if len(sure) else None
         ax.scatter(x, y, s=6, color=colour, alpha=alpha, linewidths=0, label=f"{name} ({chosen.sum():,})")
@@ -99,7 +99,7 @@ def confidence(result: Result, ax: Axes | None = None) -> Axes:
         color=[_KEPT, _DROPPED],
         label=[f"kept ({kept.sum():,})", f"dropped ({(~kept).sum():,})"],
     )
-    ax.set(xlabel="probability that the given label is right", ylabel="rows")
+    ax.set(xlabel="probability that the given label is right", ylabel="rows" if result.mask.ndim == 1 else "cells")
     ax.legend(loc="upper center", frameon=False)
     return ax
 

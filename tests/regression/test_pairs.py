@@ -111,6 +111,7 @@ def test_auto_masks_cells_among_outputs_that_are_mostly_missing(outputs):
     result = fit(X, (clean + 15 * wild).masked_fill(gone, math.nan))
     assert result.outliers == "cellwise" and result.noise_fraction == pytest.approx(0.05, abs=0.02)
     assert (wild & ~gone).any(1)[result.suspects()].float().mean() > 0.9 and result.confidence[gone].isnan().all()
+    assert f"dropped ({(~result.mask & ~gone).sum()})" in plot.residuals(result).get_legend_handles_labels()[1]
 
 
 @pytest.mark.parametrize("share", [0.0, 0.3])

@@ -41,6 +41,14 @@ def test_gross_errors_with_few_rows_for_each_feature(rows, features, share):
     assert ours > oracle - 0.05
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_gross_errors_need_no_gap(seed):
+    features, clean, test, truth = probe(300, 384, explained=0.3, seed=seed)
+    random = np.random.default_rng(seed)
+    y = clean + (random.random(300) < 0.6) * random.uniform(3, 50, 300)
+    assert r2_score(truth, fit(features, y).predict(test)) > -0.1
+
+
 def test_gross_errors_beside_a_column_that_others_give_up_to_rounding():
     random = np.random.default_rng(0)
     prices = (50 + random.normal(size=(400, 1)) * 10 + random.normal(size=(400, 2))).astype("f4")

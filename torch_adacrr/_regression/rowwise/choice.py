@@ -30,7 +30,7 @@ def cells_are_wrong(y: Tensor, predicted: Tensor, kept: Tensor) -> bool:
     # Most cells may be wild, so the densest quarter of them gives the noise level. Few rows understate it.
     # A sparse output's commonest value would be that quarter, and make its other values look wild. Those have a long
     # tail too, so they get twice the room.
-    copies = count_alike(y[kept].T.nan_to_num(torch.inf)) * y[kept].T.isfinite()
+    copies = count_alike(y[kept].T.nan_to_num(torch.inf).contiguous()) * y[kept].T.isfinite()
     sparse = (copies == copies.amax(1, keepdim=True)) & (copies > SPARSE_SHARE * (copies > 0).sum(1, keepdim=True))
     own = residuals[kept].T.masked_fill(sparse, torch.inf).nan_to_num(torch.inf, torch.inf, torch.inf)
     centre = densest_windows(own.sort().values, (1 / 4,))

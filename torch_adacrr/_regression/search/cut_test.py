@@ -23,7 +23,7 @@ SURPRISE = 6.0
 # Beyond chance, the features may explain this share of which rows are dropped. Gross errors ruin a fit unless the
 # features mostly explain them, so they are allowed the second share, which falls to nothing as they near half the rows.
 ALLOWED, ALLOWED_IF_GROSS = 0.03, 0.75
-# Rows beyond a gap are distant this many deviations of the kept targets off the line, and gross at the second figure.
+# In deviations of the kept targets: rows beyond a gap are distant at the first, and those apart gross at the second.
 DISTANT, GROSS = 6.0, 12.0
 # A cut that is this many times as wide as the predictions' spread only picks the commonest targets.
 FLAT = 3.0
@@ -42,7 +42,7 @@ class Dropped(NamedTuple):
     one_sided: Tensor  # enough to move every prediction
     apart: Tensor  # from the kept rows: beyond a gap, or beyond a dip in their number
     trimming_pays: Tensor  # as they are few, or hold most of the variance
-    deviations: Tensor  # their typical distance, in the kept targets' deviations. It is zero unless a gap parts them
+    deviations: Tensor  # their typical distance, in the kept targets' deviations
     bluntness: Tensor  # the search's cut, or its multiple, over the spread of the predictions
 
 
@@ -90,14 +90,11 @@ class CutTest:
     def _passes(self, y: Tensor, fitted: Tensor, kept: Tensor, dropped: Tensor, cuts: Tensor, own: bool) -> Tensor:
         """Return which of the `(outputs, cuts)` pass. The rows that each keeps and drops are along a last dimension."""
         rows, count = self._describe(y, fitted, kept, dropped, cuts), dropped.sum(2)
-        distant, gross, sharp = rows.deviations > DISTANT, rows.deviations > GROSS, rows.bluntness < 1
+        gross, sharp = rows.apart & (rows.deviations > GROSS), rows.bluntness < 1
+        distant = gross | (self.in_gap & (rows.deviations > DISTANT))
         harmless = gross | (rows.minority & (self.in_gap | ~rows.one_sided))
         allowed = torch.maximum(ALLOWED * harmless, ALLOWED_IF_GROSS * own * gross * (1 - count / kept.sum(2)))
         follows = self._explained(kept, dropped, fitted) > allowed
-
-        # A flat line through a tight group misses the signal, if the features predict which side of it the others lie.
-        sides = self._explained(dropped & (y < fitted), dropped & (y > fitted), fitted) > ALLOWED
-        follows |= sides & (rows.bluntness > FLAT)
 
         # Rows with bad features do follow the features. They are a minority that stands apart, and lies far out.
         if (doubtful := follows & rows.apart & (distant | sharp)).any():
@@ -105,6 +102,10 @@ class CutTest:
             bad, others_follow = (far & dropped).sum(2), self._explained(kept & ~far, dropped & ~far, fitted) > allowed
             excused = (rows.minority & (bad > FAR_SHARE * count)) | (gross & ~others_follow)
             follows &= ~(doubtful & excused & (bad < kept.sum(2)))
+
+        # A flat line through a tight group misses the signal, if the features predict which side of it the others lie.
+        sides = self._explained(dropped & (y < fitted), dropped & (y > fitted), fitted) > ALLOWED
+        follows |= sides & (rows.bluntness > FLAT)
 
         # Cutting off one tail moves every prediction. Round a weak line, even two tails are where the signal is.
         two_tails = rows.trimming_pays | sharp | (rows.minority & (2 * rows.bluntness < FLAT))
@@ -131,7 +132,7 @@ class CutTest:
             one_sided=one_sided & (outer.sum(2).abs() > SLIGHT * size * _spread(residuals, kept)),
             apart=self.in_gap | dips,
             trimming_pays=(count <= SLIGHT * size + 3) | ((count < size) & (outer.square().sum(2) > HEAVY**2 * count)),
-            deviations=self.in_gap * distance / _spread(y, kept).maximum(self.problem.targets.floor(self.state.theta)),
+            deviations=distance / _spread(y, kept).maximum(self.problem.targets.floor(self.state.theta)),
             bluntness=bluntness,
         )
 
