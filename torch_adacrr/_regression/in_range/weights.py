@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..linear.design import Design
 from ..search.cut_test import CutTest
 from ..search.rules import Fixed
 from ..search.stages import Search
@@ -47,7 +48,7 @@ def weigh_errors_in_range(search: Search) -> Weighted:
         table = ErrorTable(*design.to_raw(theta), *found)
         wrong = table.look_up(predicted, y).where(state.mask, 0.0)
         change = search.problem.count((wrong if own.wrong is None else wrong - own.wrong).abs())
-        own = Weighted(_refitted(search, wrong), table, wrong)
+        own = Weighted(_refitted(own.search, design.reweighted(1 - wrong)), table, wrong)
         theta, predicted, sample = _held_out(own.search, ranks, blunt)
         if (change < SETTLED_CHANGE * state.kept).all():
             break
@@ -59,13 +60,15 @@ def weigh_errors_in_range(search: Search) -> Weighted:
     if stands.all():
         return own
     table, wrong = replace(table, wrong=table.wrong * stands[..., None]), wrong * stands
-    return Weighted(_refitted(search, wrong), table, wrong) if table.wrong.any() else unweighted
+    if not table.wrong.any():
+        return unweighted
+    return Weighted(_refitted(search, design.reweighted(1 - wrong)), table, wrong)
 
 
-def _refitted(search: Search, wrong: Tensor) -> Search:
-    problem, design = search.problem, search.problem.design.reweighted(1 - wrong)
-    weighted = replace(search, problem=problem.changed(design=design, update=problem.update.on(design)))
-    return weighted.settled(Fixed(search.state.mask), "errors in range")
+def _refitted(search: Search, design: Design) -> Search:
+    """Return the search after a fit to the same rows with the `design`'s weights."""
+    problem = search.problem.changed(design=design, update=search.problem.update.on(design))
+    return replace(search, problem=problem).settled(Fixed(search.state.mask), "errors in range")
 
 
 def _held_out(search: Search, ranks: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -98,7 +98,7 @@ class DenseUpdate(ABC):
 
     def on(self, design: Design) -> "DenseUpdate":
         update = type(self)(design, self.options)
-        update.tuning = self.tuning
+        update.tuning, update.tuned, update.tuned_at = self.tuning, self.tuned, self.tuned_at
         return update
 
     def variances(self, theta: Tensor, mask: Tensor) -> Tensor:

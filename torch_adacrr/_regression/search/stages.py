@@ -116,9 +116,8 @@ def take_largest_group_in_categories(search: Search) -> Search:
     problem, state = search.problem, search.state
     if problem.design.indicators is None or not isinstance(problem.update, DenseUpdate) or not search.converged:
         return search
-    capped = problem.targets.censored.isfinite()  # these rows will join, so their category is not lost
-    mask, lost = largest_groups(problem.design, problem.residuals(state) / state.cut, state.mask | capped)
-    search, mask = replace(search, lost=lost), mask & ~capped
+    mask, lost = largest_groups(problem.design, problem.residuals(state) / state.cut, state.mask)
+    search = replace(search, lost=lost)
     if not problem.count(mask != state.mask).any():
         return search
     search = search.without(lost)

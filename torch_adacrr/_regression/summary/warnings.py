@@ -7,6 +7,7 @@ import torch
 
 from ..._core.warnings import FitWarning, RivalGroupWarning
 from ..search.stages import Search
+from ..special.categories import category_sums
 
 # A dropped group at least this share of the kept one's size is worth a warning.
 RIVAL_RATIO = 0.5
@@ -39,8 +40,16 @@ def doubts(search: Search) -> Iterator[FitWarning]:
             f"The fit kept {too_few[0]:.0f} of {design.rows.total} rows, no more than it has parameters, so it cannot "
             "tell wrong targets from right ones. Use l2='auto', `sparsity`, more rows or a wider `schedule`."
         )
-    if search.lost is not None and search.problem.count(search.lost).any():
+    if search.lost is not None and search.problem.count(search.lost).any() and _has_empty_category(search):
         yield FitWarning(
             "Every row of some kind was dropped, such as one category of a one-hot column. No two of them agree on "
             "its weight, so do not trust the predictions for such rows: `suspects()` lists them."
         )
+
+
+def _has_empty_category(search: Search) -> bool:
+    """Rows at a cap count as kept, since they join later."""
+    problem, mask = search.problem, search.state.mask
+    rows = torch.cat([mask | problem.targets.censored.isfinite(), torch.ones_like(mask[:1])])
+    counts = category_sums(problem.design, rows.double())
+    return bool(((counts[:-1] == 0) & (counts[-1] > 0)).any())
