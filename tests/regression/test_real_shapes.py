@@ -47,8 +47,8 @@ def test_default_intervals_cover_a_weak_signal():
 @pytest.mark.parametrize("clustered", [False, True])
 @pytest.mark.parametrize(("rate", "limit"), [(0, 1.3), (0.5, 2)])
 def test_far_rows_do_not_capture_the_fit(clustered, rate, limit):
-    p = far_rows(2000, 5, clustered, rate)
-    assert p.error(fit(p.X, p.y).weight) < limit * p.error(p.oracle(True))
+    for p in (far_rows(2000, 5, clustered, rate, seed) for seed in range(5)):
+        assert p.error(fit(p.X, p.y).weight) < limit * p.error(p.oracle(True))
 
 
 @pytest.mark.parametrize("seed", range(6))

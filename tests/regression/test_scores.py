@@ -49,6 +49,12 @@ def test_gross_errors_need_no_gap(seed):
     assert r2_score(truth, fit(features, y).predict(test)) > -0.1
 
 
+def test_gross_errors_that_agree_within_a_wide_cut_do_not_take_over_a_category(data_folder):
+    features, clean, _, _ = next(data for name, *data in scores.probes(data_folder) if "protein" in name)
+    y, wrong = scores.spoil(clean, "gross", 0.6)
+    assert not fit(features, y).mask[wrong].any()
+
+
 def test_gross_errors_beside_a_column_that_others_give_up_to_rounding():
     random = np.random.default_rng(0)
     prices = (50 + random.normal(size=(400, 1)) * 10 + random.normal(size=(400, 2))).astype("f4")

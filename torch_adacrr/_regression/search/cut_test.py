@@ -94,13 +94,14 @@ class CutTest:
         distant = gross | (self.in_gap & (rows.deviations > DISTANT))
         harmless = gross | (rows.minority & (self.in_gap | ~rows.one_sided))
         allowed = torch.maximum(ALLOWED * harmless, ALLOWED_IF_GROSS * own * gross * (1 - count / kept.sum(2)))
-        follows = self._explained(kept, dropped, fitted) > allowed
+        # A wide cut may keep bad features, and the narrowest only one regime. Errors are like the rows of either.
+        follows = torch.minimum(*(self._explained(rest, dropped, fitted) for rest in (kept, kept[:, :1]))) > allowed
 
         # Rows with bad features do follow the features. They are a minority that stands apart, and lies far out.
         if (doubtful := follows & rows.apart & (distant | sharp)).any():
             far = self._far_rows(kept[:, :1], dropped)
             bad, others_follow = (far & dropped).sum(2), self._explained(kept & ~far, dropped & ~far, fitted) > allowed
-            excused = (rows.minority & (bad > FAR_SHARE * count)) | (gross & ~others_follow)
+            excused = (rows.minority & (bad > FAR_SHARE * count)) | ((gross | ~rows.minority) & ~others_follow)
             follows &= ~(doubtful & excused & (bad < kept.sum(2)))
 
         # A flat line through a tight group misses the signal, if the features predict which side of it the others lie.

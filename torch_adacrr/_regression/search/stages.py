@@ -117,6 +117,8 @@ def take_largest_group_in_categories(search: Search) -> Search:
     if problem.design.indicators is None or not isinstance(problem.update, DenseUpdate) or not search.converged:
         return search
     mask, lost = largest_groups(problem.design, problem.residuals(state) / state.cut, state.mask)
+    if problem.fixed_cut is not None:  # such a cut is so wide that gross errors would agree by chance
+        mask, lost = mask.where(problem.fixed_cut == 0, state.mask), lost & (problem.fixed_cut == 0)
     search = replace(search, lost=lost)
     if not problem.count(mask != state.mask).any():
         return search
