@@ -27,6 +27,14 @@ def test_noise_that_grows_with_size_is_kept_and_gross_errors_in_it_are_found(see
     assert not (result.mask | result.judge(X, given).mask)[wrong].any() and result.mask[~wrong].float().mean() > 0.96
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_noise_that_grows_steeply_is_not_taken_for_errors_in_the_range(seed):
+    random = np.random.default_rng(seed)
+    X = np.c_[random.lognormal(0, 1.5, 1000), random.normal(size=(1000, 4))]
+    y = 2 * X[:, 0] + X[:, 1:] @ random.normal(size=4) + 0.3 * X[:, 0] * random.normal(size=1000)
+    assert fit(X, y).mask.float().mean() > 0.95
+
+
 def test_standard_errors_are_the_sandwichs_under_uneven_noise():
     X, y, _ = growing_noise(0)
     result = fit(X, y, l2=0)

@@ -41,7 +41,7 @@ def weigh_errors_in_range(search: Search) -> Weighted:
     ordered = sorted_finite(design.group.concat(y.where(state.mask, math.nan)[:, design.rows.pick(TABLE_ROWS)], 1))
     ranks = (torch.searchsorted(ordered, y) + torch.searchsorted(ordered, y, right=True)).to(y) / ordered.shape[1]
     theta, predicted, sample = _held_out(search, ranks, blunt)
-    first = _rank_correlations(sample[:, 1:])
+    first = _rank_correlations(sample)
     for _ in range(ROUNDS):
         if (found := design.group.once(functools.partial(_tables, sample), design.device)) is None:
             break
@@ -55,7 +55,7 @@ def weigh_errors_in_range(search: Search) -> Weighted:
     if own.wrong is None:
         return own
     # True errors leave the true line the best at ranking all the targets, and pass the cuts' test.
-    stands = ~(_rank_correlations(sample[:, 1:]) < first - RANK_TOLERANCE)
+    stands = ~(_rank_correlations(sample) < first - RANK_TOLERANCE)
     stands &= ~CutTest(search.problem, state).follows_features(wrong[:, None])
     if stands.all():
         return own
@@ -74,12 +74,12 @@ def _refitted(search: Search, design: Design) -> Search:
 def _held_out(search: Search, ranks: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Fit the targets' `ranks`, which errors in a long tail move less than they move the targets.
 
-    Return that line, each row's prediction without itself, and an `(outputs, 3, rows)` sample of those, the targets and
-    the head's own such predictions. The sample is NaN for dropped rows, and for all but the chosen `outputs`.
+    Return that line, each row's prediction without itself, and an `(outputs, 2, rows)` sample of those and the targets.
+    The sample is NaN for dropped rows, and for all but the chosen `outputs`.
     """
     problem, state, picked = search.problem, search.state, search.problem.design.rows.pick(TABLE_ROWS)
-    theta, predicted, by_head = problem.leave_one_out(state, ranks)
-    pairs = torch.stack([predicted[:, picked], problem.targets.y[:, picked], by_head[:, picked]], 1)
+    theta, predicted = problem.leave_one_out(state, ranks)
+    pairs = torch.stack([predicted[:, picked], problem.targets.y[:, picked]], 1)
     pairs = pairs.where((state.mask[:, picked] & outputs)[:, None], math.nan)
     return theta, predicted, problem.group.concat(pairs, 2)
 
@@ -97,7 +97,7 @@ def _tables(sample: Tensor) -> list[Tensor] | None:
     """Return the edges and the probabilities of an `ErrorTable`, or `None` if no output has errors."""
     row_edges, column_edges = (np.full((len(sample), size - 1), np.inf) for size in (BINS, MOST_COLUMNS))
     wrong = np.zeros((len(sample), BINS, MOST_COLUMNS))
-    for output, pairs in enumerate(sample[:, :2].cpu().numpy()):
+    for output, pairs in enumerate(sample.cpu().numpy()):
         if (found := fit_mixture(*pairs[:, np.isfinite(pairs).all(0)])) is not None:
             rows, columns = found[2].shape
             row_edges[output, : rows - 1], column_edges[output, : columns - 1], wrong[output, :rows, :columns] = found

@@ -109,9 +109,10 @@ class Regression:
             leverages[:, place] = system.leverages(rotated(design, X))
         return leverages
 
-    def leave_one_out(self, state: State, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Fit other `values` on the state's rows. Return that line, and each row's prediction without itself by that
-        line and by the state's. A sparse update cannot fit cheaply, and gives the state's line for both.
+    def leave_one_out(self, state: State, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Fit other `values` on the state's rows. Return that line, and each row's prediction without itself.
+
+        A sparse update cannot do so cheaply, and gives the state's own line.
         """
         design, weights, y = self.design, self.design.row_weights(state.mask), self.targets.y
         theta, leverages = state.theta, state.parameters / self.count(weights)
@@ -122,7 +123,7 @@ class Regression:
         else:
             values = y
         free = (1 - weights * leverages).clamp(min=1e-3)
-        return theta, values - (values - design.predict(theta)) / free, y - self.residuals(state) / free
+        return theta, values - (values - design.predict(theta)) / free
 
     def rival(self, state: State, least_ratio: float) -> Rival | None:
         """Return the largest dropped group, or `None` if too few rows were dropped to make one of `least_ratio`."""

@@ -28,7 +28,7 @@ class Search:
     widened: Tensor  # the outputs whose tightest cut failed its test
     converged: bool = True
     plain: bool = False  # whether the cut is plainly right, or is the paper's, so that no more errors are looked for
-    lost: Tensor | None = None  # the rows of categories in which no two agree
+    lost: Tensor | None = None  # the rows of categories that were left with a row or two
 
     @classmethod
     def at(cls, problem: Regression, monitor: Monitor, state: State) -> "Search":
@@ -117,9 +117,9 @@ def take_largest_group_in_categories(search: Search) -> Search:
     if problem.design.indicators is None or not isinstance(problem.update, DenseUpdate) or not search.converged:
         return search
     mask, lost = largest_groups(problem.design, problem.residuals(state) / state.cut, state.mask)
+    search = replace(search, lost=lost | (mask != state.mask))
     if problem.fixed_cut is not None:  # such a cut is so wide that gross errors would agree by chance
         mask, lost = mask.where(problem.fixed_cut == 0, state.mask), lost & (problem.fixed_cut == 0)
-    search = replace(search, lost=lost)
     if not problem.count(mask != state.mask).any():
         return search
     search = search.without(lost)
