@@ -124,3 +124,12 @@ def test_a_slice_of_the_panel(data_folder, errors):
 def test_a_real_probe(data_folder, errors):
     _, ours, oracle = scores.scores(*next(scores.probes(data_folder))[1:], *errors)
     assert ours > oracle - 0.05
+
+
+@pytest.mark.filterwarnings("ignore::torch_adacrr.FitWarning")
+def test_a_fit_that_runs_out_of_iterations_reports_only_weights_that_it_used():
+    whole = fit(X, REVERSED)
+    first = [entry["stage"] for entry in whole.history].index("errors in range")
+    before = fit(X, REVERSED, max_iter=first)
+    assert not before.converged
+    assert before.noise_fraction < 0.02 < whole.noise_fraction

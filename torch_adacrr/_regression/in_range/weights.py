@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linear.design import Design
 from ..search.cut_test import CutTest
 from ..search.rules import Fixed
 from ..search.stages import Search
@@ -39,7 +38,7 @@ def weigh_errors_in_range(search: Search) -> Weighted:
         return unweighted
     y = search.problem.targets.y
     ordered = sorted_finite(design.group.concat(y.where(state.mask, math.nan)[:, design.rows.pick(TABLE_ROWS)], 1))
-    ranks = (torch.searchsorted(ordered, y) + torch.searchsorted(ordered, y, right=True)).to(y) / ordered.shape[1]
+    ranks = _ranks(ordered, y)
     theta, predicted, sample = _held_out(search, ranks, blunt)
     first = _rank_correlations(sample)
     for _ in range(ROUNDS):
@@ -48,7 +47,8 @@ def weigh_errors_in_range(search: Search) -> Weighted:
         table = ErrorTable(*design.to_raw(theta), *found)
         wrong = table.look_up(predicted, y).where(state.mask, 0.0)
         change = search.problem.count((wrong if own.wrong is None else wrong - own.wrong).abs())
-        own = Weighted(_refitted(own.search, design.reweighted(1 - wrong)), table, wrong)
+        if not (own := _refitted(own.search, unweighted, table, wrong)).search.converged:
+            return own
         theta, predicted, sample = _held_out(own.search, ranks, blunt)
         if (change < SETTLED_CHANGE * state.kept).all():
             break
@@ -60,15 +60,16 @@ def weigh_errors_in_range(search: Search) -> Weighted:
     if stands.all():
         return own
     table, wrong = replace(table, wrong=table.wrong * stands[..., None]), wrong * stands
-    if not table.wrong.any():
-        return unweighted
-    return Weighted(_refitted(search, design.reweighted(1 - wrong)), table, wrong)
+    return _refitted(search, unweighted, table, wrong) if table.wrong.any() else unweighted
 
 
-def _refitted(search: Search, design: Design) -> Search:
-    """Return the search after a fit to the same rows with the `design`'s weights."""
+def _refitted(search: Search, unweighted: Weighted, table: ErrorTable, wrong: Tensor) -> Weighted:
+    """Fit the same rows with these weights. If the iterations run out first, no row gets a weight."""
+    design = unweighted.search.problem.design.reweighted(1 - wrong)
     problem = search.problem.changed(design=design, update=search.problem.update.on(design))
-    return replace(search, problem=problem).settled(Fixed(search.state.mask), "errors in range")
+    if (search := replace(search, problem=problem).settled(Fixed(search.state.mask), "errors in range")).converged:
+        return Weighted(search, table, wrong)
+    return unweighted._replace(search=replace(unweighted.search, converged=False))
 
 
 def _held_out(search: Search, ranks: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -84,11 +85,15 @@ def _held_out(search: Search, ranks: Tensor, outputs: Tensor) -> tuple[Tensor, T
     return theta, predicted, problem.group.concat(pairs, 2)
 
 
+def _ranks(ordered: Tensor, values: Tensor) -> Tensor:
+    """From 0 to 2. Tied values share the middle of their ranks."""
+    below, through = (torch.searchsorted(ordered, values, right=right) for right in (False, True))
+    return (below + through).to(values) / ordered.shape[-1]
+
+
 def _rank_correlations(sample: Tensor) -> Tensor:
     values = sample.nan_to_num(math.inf)
-    ordered = values.sort().values
-    ranks = (torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True)).to(sample)
-    ranks = ranks.masked_fill_(sample.isnan(), math.nan)
+    ranks = _ranks(values.sort().values, values).masked_fill_(sample.isnan(), math.nan)
     ranks = torch.nn.functional.normalize((ranks - ranks.nanmean(2, keepdim=True)).nan_to_num_(0.0), dim=2)
     return ranks.prod(1).sum(1, keepdim=True)
 
