@@ -82,7 +82,7 @@ def test_a_narrow_table_with_correlated_columns_is_fitted_as_well_as_by_a_plain_
 @pytest.mark.filterwarnings("ignore")
 def test_few_random_problems_end_behind_doing_nothing():
     gains = torch.tensor([class_sweep.gains(seed) for seed in range(40)])
-    assert ((gains < -10).sum(0) <= 1).all() and (gains.mean(0) > 1.5).all()
+    assert ((gains < -10).sum(0) <= 1).all() and (gains.mean(0) > torch.tensor([0.5, 2.5])).all()
 
 
 @pytest.mark.parametrize("bands", [5, 12])

@@ -64,6 +64,7 @@ def test_a_skewed_choice_of_rows_does_no_harm(habit, count):
     assert agreement(after.predict(X), truth) > agreement(before.predict(X), truth) - 0.015
 
 
+@pytest.mark.filterwarnings("ignore:The features predict")
 @pytest.mark.parametrize("seed", range(3))
 def test_many_answers_of_one_of_two_vague_classes_do_not_tip_the_head(seed):
     X, y, truth = noisy_blobs(rows=1500, classes=2, separation=1.0, seed=seed)

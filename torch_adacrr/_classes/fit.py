@@ -14,23 +14,26 @@ from .._rows.rows import Rows
 from .answers.audit import Audit, Counts, Guesses, take_audit
 from .answers.chance import doubt_answers
 from .answers.correction import Beliefs
+from .answers.held_out import held_out_predictions
 from .answers.learn import learn_from_answers
 from .answers.surprises import Surprises
-from .head.blend import fit_blend
 from .head.constrained import fit_constrained
-from .head.folds import held_out_predictions
+from .head.default import fit_default
 from .head.training import Training
 from .labels.forms import NOT_VERIFIED, Labels
 from .model import LabelModel, Verdicts
 from .prior.outliers import fit_outliers
-from .prior.rounds import ROUNDS, Prior, fit_prior
+from .prior.rounds import ROUNDS, SOFT_POWER, Prior, fit_prior
 from .prior.totals import Totals, clean_totals, find_totals
 from .sample import FOLDS, Sample
 from .split import Split
 
 # A label is worth a look if it would be wrong were flips this many times as likely as counted. People and models err on
 # the rows that the features find hard too, and flips are counted on the easy ones.
-SUSPECT_ODDS = 6.0
+SUSPECT_ODDS = 10.0
+# But before its row is seen, a label's odds of being wrong are at most the first, or with full trust in the counts the
+# second. So a suspect needs evidence against its label, and not just features that say little.
+MOST_ODDS = (0.5, 2.0)
 # Groups hide wrong labels once a fold holds this share of a label's rows. Two even groups stay below it.
 CROWDED_SHARE = 0.6
 # The odds fall to their square root once this many answers are believed, which measure what they stand in for.
@@ -85,7 +88,7 @@ def fit_classes(
         first = rows.group.once(
             lambda: fit_prior(split.sample, split.sample.labels, totals, 1, monitor.aside(1)), rows.device
         )
-        totals = clean_totals(split, totals, first.balanced_heads(), first.noise)
+        totals = clean_totals(split, totals, first.scorers.heads, first.noise)
 
     def fit_on_sample() -> SampleFit:
         prior = fit_prior(split.sample, split.sample.labels, totals, rounds, monitor)
@@ -102,16 +105,17 @@ def fit_classes(
     training = training.balanced() if class_weights is None else replace(training, class_weights=class_weights)
     basis, prior = split.sample.basis, found.for_head
     if options.fixed_l2 is not None or options.is_sparse(rows.features) or not options.fit_intercept:
-        basis, head, converged = fit_constrained(training, split, options)
+        basis, head, converged = fit_constrained(training, split, prior.scorers.l2, options)
     else:
-        head, converged = fit_blend(training, split, prior, found.verdicts, descend=options.update == "gd"), True
+        head, converged = fit_default(training, split, prior, found.verdicts, descend=options.update == "gd"), True
     weight, bias = basis.to_raw(head.flatten(1))
     converged &= rounds == ROUNDS
     answered = labels.verified[split.picked, 0] >= 0
     posterior = prior.chances[:, 0] if found.left_out is None else found.left_out
     left_out = split.picked[answered], posterior[split.own_places()[answered]]
     answers = found.audit, found.surprises, split.fair_reach, left_out
-    return ClassFit(weight, bias, verdicts, found.model, float(1 - prior.sureness), *answers, converged, found.history)
+    overlap = float(1 - prior.chances.amax(-1).mean())
+    return ClassFit(weight, bias, verdicts, found.model, overlap, *answers, converged, found.history)
 
 
 def fit_label_model(sample: Sample, prior: Prior, monitor: Monitor) -> SampleFit:
@@ -122,16 +126,26 @@ def fit_label_model(sample: Sample, prior: Prior, monitor: Monitor) -> SampleFit
         if len(X) >= 4 * FOLDS * labels.classes:  # with fewer rows, nobody expects more
             doubts.append(FitWarning("The features predict held-out labels no better than chance: all were kept."))
     elif labels.given.shape[1] == 1:
-        outliers = fit_outliers(X, prior.chances[:, 0], prior.evidence[:, 0])
+        outliers = fit_outliers(X, prior.chances[:, 0], prior.evidence[:, 0], prior.price.nats)
 
     # Votes that meet other votes show how often annotators err, and need no allowance.
-    alone, halfway = 1 - (noise.voters.met if noise.voters else 0.0), prior.scale.sqrt()
-    odds = (SUSPECT_ODDS / halfway) ** alone, (halfway[:, None, None] * prior.beyond_overlap) ** alone
+    alone = 1 - (noise.voters.met if noise.voters else 0.0)
+    odds = _suspect_odds(prior) ** alone, prior.scale ** ((1 - SOFT_POWER) * alone)
     model = LabelModel(
-        replace(basis, axes=None), basis.to_columns(prior.balanced_heads().mean(1)), noise, outliers, None, *odds
+        replace(basis, axes=None), basis.to_columns(prior.scorers.heads.mean(1)), noise, outliers, None, *odds
     )
     verdicts = model.verdicts_from(*model.posterior(X, prior.chances, labels), labels)
     return SampleFit(model, prior, prior, verdicts, monitor.history, doubts)
+
+
+def _suspect_odds(prior: Prior) -> Tensor:
+    """Return the `(outputs, classes, labels)` odds of a flip for the suspects, over those in the soft labels."""
+    joint, scale = prior.chances.mean(0)[..., None] * prior.noise.transition, prior.scale[:, None]
+    right = joint.diagonal(dim1=1, dim2=2)
+    most = MOST_ODDS[0] + prior.price.trust * (MOST_ODDS[1] - MOST_ODDS[0])
+    odds = most * right / (joint.sum(1) - right).clamp(min=1e-12)
+    odds = odds.clamp(scale ** (1 - SOFT_POWER), SUSPECT_ODDS / scale**SOFT_POWER)
+    return odds[:, None].expand_as(joint).contiguous()
 
 
 def add_answers(found: SampleFit, split: Split, totals: Totals, counts: Counts, monitor: Monitor) -> SampleFit:
@@ -151,7 +165,7 @@ def add_answers(found: SampleFit, split: Split, totals: Totals, counts: Counts, 
         model, correction=learnt.model, flip_odds=model.flip_odds**power, suggestion_odds=model.suggestion_odds**power
     )
     posterior, audit = learnt.posterior[:, None], None
-    for_head = found.prior.following(posterior, sample, totals)
+    for_head = found.prior.following(posterior, sample, totals, monitor)
     if fair_answers >= LEAST_ANSWERS:
         unanswered = replace(labels, verified=torch.full_like(labels.verified, NOT_VERIFIED))
         suggested = model.verdicts_from(posterior, outlier, unanswered).suggested[:, 0].long()
@@ -174,7 +188,7 @@ def judge_all(split: Split, found: SampleFit) -> Verdicts:
     """Return the verdicts on this process's rows. A row outside the sample is judged by its fold's linear scorers."""
     verdicts = Verdicts(*(field.new_empty(split.rows.count, *field.shape[1:]) for field in found.verdicts))
     verdicts.write(split.picked, found.verdicts.take(split.own_places()))
-    heads = split.sample.basis.to_columns(found.prior.balanced_heads())
+    heads = split.sample.basis.to_columns(found.prior.scorers.heads)
     for chunk in split.outside("judging the labels", found.model.width):
         verdicts.write(chunk.rows, found.model.verdicts(chunk.X, chunk.held_out(heads), chunk.labels))
     return verdicts

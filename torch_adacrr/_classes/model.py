@@ -74,8 +74,8 @@ class LabelModel(Record):
     noise: Noise
     outliers: Outliers | None = None
     correction: Correction | None = None
-    flip_odds: Tensor | None = None  # (outputs,): for the suspects
-    suggestion_odds: Tensor | None = None  # for `suggested`, by output or by cell. Before format 4 it was `flip_odds`
+    flip_odds: Tensor | None = None  # for the suspects, by output or by cell
+    suggestion_odds: Tensor | None = None  # the same for `suggested`. Before format 4 it was `flip_odds`
 
     @property
     def width(self) -> int:

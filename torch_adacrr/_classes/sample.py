@@ -14,6 +14,7 @@ from .linear.discriminant import COVARIANCE_AXES
 
 FOLDS = 5
 MOST_ROWS = 20_000
+CATEGORY_SHARE = 0.01
 
 
 def sample_size(logits: int, features: int) -> int:
@@ -50,6 +51,11 @@ class Sample:
         del standardised
 
         nearest, before_gap = neighbours.search(Z[order, : neighbours.SEARCH_AXES])
+        # Many identical rows whose labels differ are a category, as in a table of a few values, and no row's copies.
+        alike = count_alike(hashes)
+        category = (alike > CATEGORY_SHARE * len(X)) & (count_alike(hashes + labels.given[:, 0]) < alike)
+        hashes = hashes.where(~category, torch.arange(len(X), device=X.device))
+        before_gap &= ~category[order, None] & ~category[order][nearest]
         keys = [part[order] for part in (hashes, groups) if part is not None]
         leaders = _group_leaders(keys, nearest, before_gap, labels.given[order, 0])
         # Groups are dealt out like cards, class by class, which balances each class over the folds.
@@ -70,10 +76,10 @@ class Sample:
         grams = torch.stack([part.T @ part for part in (self.Z[place, :COVARIANCE_AXES] for place in self.places)])
         self.second = (grams.sum(0) - grams).div_(self.training_rows[:, None, None])
 
-    def columns(self) -> Tensor:
+    def columns(self, rows: slice = slice(None)) -> Tensor:
         """Return the rows on the standardised columns."""
         assert self.basis.axes is not None
-        return self.Z @ self.basis.axes.T
+        return self.Z[rows] @ self.basis.axes.T
 
     def possible_classes(self, labels: Labels) -> Tensor:
         """Return ones for each row and class, but zero for a class that the row's believed answer rules out.
@@ -94,6 +100,10 @@ class Sample:
         return torch.cat(
             [apply_head(Z[place], head) for place, head in zip(self.places, heads.unbind(1), strict=False)]
         )
+
+    def held_out_each(self, heads: Tensor) -> Tensor:
+        """The same for a stack of heads."""
+        return self.held_out(heads.movedim(0, 2)).movedim(1, 0)
 
 
 def _group_leaders(identities: list[Tensor], nearest: Tensor, before_gap: Tensor, given: Tensor) -> Tensor:

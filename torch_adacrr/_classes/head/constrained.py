@@ -6,15 +6,16 @@ from torch import Tensor
 from ..._loop.options import Options
 from ..linear.basis import Basis
 from ..split import Split
-from .correction import penalty
 from .training import Training
 
 TOLERANCE = 2e-4
+# For each axis. The penalty was tuned round the discriminant, where a heavy one costs less than round zero.
+MOST_PENALTY = 0.2
 # A sparse head is pruned to these multiples of `sparsity` in turn, and refitted after each.
 PRUNING = (4, 2, 1)
 
 
-def fit_constrained(training: Training, split: Split, options: Options) -> tuple[Basis, Tensor, bool]:
+def fit_constrained(training: Training, split: Split, tuned_l2: Tensor, options: Options) -> tuple[Basis, Tensor, bool]:
     """Return the head's basis, the head, and whether it converged."""
     rows, sample = training.rows, split.sample
     sampled = rows.gather(split.picked)[sample.order]
@@ -27,7 +28,7 @@ def fit_constrained(training: Training, split: Split, options: Options) -> tuple
         return basis if sparsity else basis.turned(basis.standardise(sampled))
 
     basis = rows.group.once(make_basis, rows.device)
-    l2 = penalty(sample)
+    l2: Tensor | float = tuned_l2.clamp(max=MOST_PENALTY * sample.Z.shape[1])
     if options.fixed_l2 is not None:
         l2 = options.fixed_l2 * float(basis.inverse_scale[0]) ** 2
     head = basis.variances.new_zeros(len(basis.variances) + 1, training.verdicts.mask.shape[1], training.labels.classes)

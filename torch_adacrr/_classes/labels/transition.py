@@ -4,10 +4,6 @@ import torch
 from torch import Tensor
 
 from ..._rows.rows import row_slices
-from ..linear.logistic import normalised
-
-# Overlap explains away all but this share of a flip's rate at most, so that no flip is ruled out.
-LEAST_FLIP_SHARE = 0.05
 
 
 def anchors(sureness: Tensor, predicted: Tensor, counted: Tensor) -> Tensor:
@@ -30,21 +26,6 @@ def tabulate(classes: Tensor, values: Tensor) -> Tensor:
     cells = classes + count * torch.arange(outputs, device=classes.device)
     table = values.new_zeros(outputs * count, count).index_add_(0, cells.flatten(), values.flatten(0, 1))
     return table.view(outputs, count, count)
-
-
-def less_overlap(counted: Tensor, prior: Tensor, plain: Tensor, labelled: Tensor) -> Tensor:
-    """Return the `counted` transition matrices, less the flips that a `plain` model of overlap expects of the anchors.
-
-    Where that is most of them, the rest are likely its own errors. So their odds fall by the square of the share left.
-    """
-    sureness, predicted = prior.max(-1)
-    overlap = normalised(tabulate(predicted, plain * anchors(sureness, predicted, labelled)[..., None]))
-    # Among few classes a linear model bends to the flips too, and between two it cannot tell them from overlap at all.
-    flips = torch.maximum(counted - (1 - (2 / prior.shape[-1]) ** 2) * overlap, LEAST_FLIP_SHARE * counted)
-    flips.diagonal(dim1=1, dim2=2).zero_()
-    rates = torch.stack([flips.sum(-1), 1 - counted.diagonal(dim1=1, dim2=2)])
-    left, before = torch.linalg.vecdot(rates, prior.mean(0)) + 1e-6
-    return scaled_flips(flips + (1 - rates[0]).diag_embed(), (left / before) ** 2)
 
 
 def shrunk_ratio(counts: Tensor, expected: Tensor) -> Tensor:

@@ -16,6 +16,8 @@ SPIKE_SPREADS = 8.0
 WILD_DEVIATIONS = 30.0
 # The medians are taken over about this many rows.
 MEDIAN_ROWS = 512
+# A column that hardly varies is only in other units if it explains this share, beyond chance, on this many rows.
+NEEDED_SHARE, CHANCE, TESTED_ROWS = 0.01, 16.0, 1024
 FEW_LOGITS = 32
 # A soft label keeps this many classes, so that it costs a few numbers per row however many there are.
 SOFT_CLASSES = 4
@@ -32,9 +34,7 @@ class Basis(Record):
     reach: Tensor | None = None  # a standardised row that is longer than this is drawn in towards the centre
 
     @classmethod
-    def of_columns(
-        cls, X: Tensor, shares: Tensor | None = None, centre: bool = True, one_scale: bool = False
-    ) -> "Basis":
+    def of_columns(cls, X: Tensor, shares: Tensor, centre: bool = True, one_scale: bool = False) -> "Basis":
         """Standardise each column, leaving its wild values out of account.
 
         `shares` are the rows' labels, which show whether a column that hardly varies is needed. `one_scale` keeps the
@@ -45,13 +45,14 @@ class Basis(Record):
         tame.add_(median - shift)
         farthest = torch.maximum(tame.amax(0), -tame.amin(0))
         tame.div_(farthest.where(farthest > 0, 1.0))  # or the squares could overflow
-        signal = None if shares is None else _between_classes(tame, shares.flatten(1).to(tame))
-        squares = tame.square_().mean(0)
+        some, squares = tame[:: -(-len(X) // TESTED_ROWS)].clone(), tame.square_().mean(0)
         spread = (farthest * squares.sqrt()).double()
         scale = torch.maximum(spread, farthest / SPIKE_SPREADS)
         if one_scale:
             scale = scale.square().mean().sqrt().expand_as(scale)
-        scale = floored(scale, None if signal is None else (signal / squares).nan_to_num(0.0))
+        if (faint := floored(scale) > scale).any():
+            standardised, labels = (some / squares.sqrt()).nan_to_num(0.0).float(), shares[:: -(-len(X) // TESTED_ROWS)]
+            scale = scale.where(_needed(standardised, faint, labels.flatten(1)), floored(scale))
         inverse_scale = torch.where(scale > torch.finfo(X.dtype).tiny, 1 / scale, 0.0)
         variances = (spread * inverse_scale).square().float()
         return cls(shift, inverse_scale.to(X.dtype), variances, None, (SPIKE_SPREADS + 4) * variances.sum().sqrt())
@@ -108,9 +109,15 @@ def _without_wild_values(X: Tensor) -> tuple[Tensor, Tensor]:
     return deviations.masked_fill_(deviations.abs() > WILD_DEVIATIONS * usual.where(usual > 0, math.inf), 0), median
 
 
-def _between_classes(X: Tensor, shares: Tensor) -> Tensor:
-    """Return each column's sum of squares between the classes' means."""
-    return (((shares - shares.mean(0)).T @ X).square_() / (shares.sum(0)[:, None] + 1)).sum(0)
+def _needed(X: Tensor, faint: Tensor, shares: Tensor) -> Tensor:
+    """Return which columns explain enough of the labels that the columns which are not `faint` do not."""
+    others = X * ~faint
+    kernel = others @ others.T + 0.05 * X.shape[1] * torch.eye(len(X), dtype=X.dtype, device=X.device)
+    both = torch.cat([X[:, faint], shares - shares.mean(0)], 1)
+    left = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(kernel).L, both, upper=False)
+    columns, labels = left[:, : -shares.shape[1]], left[:, -shares.shape[1] :]
+    explained = (torch.nn.functional.normalize(columns, dim=0).T @ labels).square().sum(1) / labels.square().sum()
+    return faint.masked_scatter(faint, explained > NEEDED_SHARE + CHANCE / len(X))
 
 
 def apply_head(X: Tensor, head: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._rows.group import Group
 from .basis import Basis, apply_head, weighted_sums
@@ -14,21 +15,28 @@ from .minimise import minimise
 TYPICAL_CURVATURE = 0.3
 # Exponentials below e^this count as zero. Left alone they turn subnormal, which is many times slower.
 LEAST_LOG = -40.0
+# Added to each row's likelihood, so that a label which nothing can explain does not decide a fit.
+LEAST_LIKELIHOOD = 1e-5
 
 
 @dataclass(frozen=True)
 class Logistic:
-    """`passes` yields standardised rows and their soft labels, whose sums are the rows' weights in the fit."""
+    """`passes` yields standardised rows and their soft labels, whose sums are the rows' weights in the fit.
+
+    With `forward` it yields each class's likelihood instead, which sum to one or zero, and the head's own
+    probabilities decide between the classes (the forward correction of Patrini et al. 2017).
+    """
 
     passes: Callable[[], Iterable[tuple[Tensor, Tensor]]]
     basis: Basis
     total_weight: Tensor | float  # of the rows, for one head
     intercept: bool = True
     group: Group = field(default_factory=Group)
+    forward: bool = False
 
     def fit(
         self,
-        l2: float,
+        l2: Tensor | float,
         start: Tensor,
         tolerance: float,
         *,
@@ -41,12 +49,14 @@ class Logistic:
     ) -> tuple[Tensor, bool]:
         """Return the head that minimises the cross-entropy plus `l2 ‖weights − centre‖² / 2`, and if it converged.
 
-        `descend` takes plain gradient steps. Weights outside `support` stay zero. `tilt` is added to the gradient of
-        that objective over the total weight, and with it comes a penalty of `damping` on the move from `start`.
+        The bias is penalised only if there is a `centre`. `descend` takes plain gradient steps. Weights outside
+        `support` stay zero. `tilt` is added to the gradient of that objective over the total weight, and with it comes
+        a penalty of `damping` on the move from `start`.
         """
         shape, total = (-1, *(1,) * (start.ndim - 1)), self.total_weight
-        penalty = torch.nn.functional.pad(torch.full_like(self.basis.variances, l2), (0, 1)).view(shape) / total
-        variances = torch.nn.functional.pad(self.basis.variances, (0, 1), value=float(self.intercept)).view(shape)
+        penalised = pad(torch.ones_like(self.basis.variances), (0, 1), value=centre is not None)
+        penalty = penalised.view(shape) * l2 / total
+        variances = pad(self.basis.variances, (0, 1), value=float(self.intercept)).view(shape)
         curvature = variances * TYPICAL_CURVATURE / start.shape[-1] + penalty + damping / total
         scale = curvature.rsqrt().where(variances > 0, 0.0)
         if support is not None:
@@ -72,9 +82,14 @@ class Logistic:
         head = self.basis.to_columns(head)
         loss, gradient = head.new_zeros(1), torch.zeros_like(head)
         for X, targets in self.passes():
-            log_probability = apply_head(X, head).log_softmax(-1)
-            loss.addmv_(log_probability.view(1, -1), targets.flatten(), alpha=-1)
-            error = log_probability.clamp_(min=LEAST_LOG).exp_().mul_(targets.sum(-1, keepdim=True)).sub_(targets)
+            logs, weights = apply_head(X, head).log_softmax(-1), targets.sum(-1, keepdim=True)
+            if self.forward:
+                explained = torch.linalg.vecdot(logs.clamp_(min=LEAST_LOG).exp_(), targets)[..., None]
+                loss -= (weights * (explained + LEAST_LIKELIHOOD).log()).sum()
+                error = logs.mul_(explained - targets).div_(explained + LEAST_LIKELIHOOD)
+            else:
+                loss.addmv_(logs.view(1, -1), targets.flatten(), alpha=-1)
+                error = logs.clamp_(min=LEAST_LOG).exp_().mul_(weights).sub_(targets)
             gradient += weighted_sums(X, error)
         return self.group.sum(loss)[0], self.basis.to_axes(self.group.sum(gradient))
 

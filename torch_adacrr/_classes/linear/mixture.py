@@ -6,12 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .logistic import probabilities
+from .logistic import LEAST_LIKELIHOOD, probabilities
 
-# Added to each row's likelihood, so that a label which no scorer can explain does not set the weights.
-LEAST_LIKELIHOOD = 1e-5
-# A step may lose this share of the log-likelihood. Near the optimum, rounding would otherwise decide if it is taken.
-ROUNDING = 1e-5
+# A search ends after this many steps, or once the next is expected to gain less than this many nats.
+MOST_STEPS, SETTLED_GAIN = 40, 0.1
 
 
 class Mixture(NamedTuple):
@@ -26,7 +24,7 @@ def combine(weights: Tensor, scores: Tensor) -> Tensor:
     return torch.einsum("ko,k...oc->...oc", weights, scores).contiguous()
 
 
-def fit_mixture(scores: Tensor, start: Tensor, evidence: Tensor, steps: int = 5, pull: float = 0.0) -> Mixture:
+def fit_mixture(scores: Tensor, start: Tensor, evidence: Tensor, pull: float) -> Mixture:
     """Return the weights `w ≥ 0` that maximise `Σ_rows log Σ_classes softmax(Σ_k w_k scores_k) × evidence`.
 
     `scores` is `(scorers, rows, outputs, classes)`. `pull` is the precision of a Gaussian prior round their `start`.
@@ -40,7 +38,7 @@ def fit_mixture(scores: Tensor, start: Tensor, evidence: Tensor, steps: int = 5,
         change = joint.addcmul_(prior, explained, value=-1).div_(likelihood)
         return likelihood.log().sum((0, 2)), torch.linalg.vecdot(scores, change).permute(2, 0, 1)
 
-    return ascend(gradients, start, start, pull, steps, least=0.0)
+    return ascend(gradients, start, start, pull, least=0.0)
 
 
 def ascend(
@@ -48,26 +46,44 @@ def ascend(
     start: Tensor,
     centre: Tensor,
     pull: float,
-    steps: int,
     least: Tensor | float,
 ) -> Mixture:
     """Maximise each output's log-likelihood, given with its `(outputs, weights, rows)` gradients by row.
 
-    The steps are Newton's, with the gradients' outer product for the Hessian, and are cut back on the device.
+    The steps are Newton's. The Hessian starts as the gradients' outer product, and BFGS corrects it.
     """
-    weights = trial = start
-    best, step = torch.full_like(start[0], -torch.inf), torch.zeros_like(start)
-    damping = (pull or 1.0) * torch.eye(len(start), dtype=start.dtype, device=start.device)
-    for _ in range(steps):
-        total, by_row = gradients(trial)
-        slope = by_row.sum(-1)
-        if pull:
-            moved = trial - centre
-            total, slope = total.sub_(moved.square().sum(0), alpha=pull / 2), slope.sub_(moved.T, alpha=pull)
-        free = (trial > least).T | (slope > 0)
-        by_row = by_row * free[..., None]
-        newton = torch.linalg.solve_ex(torch.baddbmm(damping, by_row, by_row.mT), slope * free).result.T
-        better = total > best * (1 + ROUNDING)
-        weights, best, step = trial.where(better, weights), total.where(better, best), newton.where(better, step / 3)
-        trial = (weights + step).clamp_(min=least)
+
+    def evaluate(weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        (total, by_row), moved = gradients(weights), weights - centre
+        return total - pull / 2 * moved.square().sum(0), by_row.sum(-1) - pull * moved.T, by_row
+
+    weights, (best, slope, by_row) = start, evaluate(start)
+    identity = torch.eye(len(start), dtype=start.dtype, device=start.device)
+    curvature, reach = torch.baddbmm(pull * identity, by_row, by_row.mT), torch.full_like(best, torch.inf)
+    for _ in range(MOST_STEPS):
+        free = (weights > least).T | (slope > 0)
+        step = torch.linalg.solve_ex(curvature.where(free[:, None] & free[..., None], identity), slope * free).result
+        step = (step * (reach / step.norm(dim=1)).clamp(max=1)[:, None]).nan_to_num_(0.0, 0.0, 0.0)
+        if (torch.linalg.vecdot(step, slope) < SETTLED_GAIN).all():
+            break
+        trial = (weights + step.T).clamp_(min=least)
+        total, found, _ = evaluate(trial)
+        curvature, better = (
+            _corrected(curvature, (trial - weights).T[..., None], (slope - found)[..., None]),
+            total > best,
+        )
+        weights, best, slope = (
+            trial.where(better, weights),
+            total.where(better, best),
+            found.where(better[:, None], slope),
+        )
+        reach = (step.norm(dim=1) / 2).masked_fill_(better, torch.inf)
     return Mixture(weights, best)
+
+
+def _corrected(curvature: Tensor, move: Tensor, change: Tensor) -> Tensor:
+    """Return the BFGS update for a `change` of the gradient, with Powell's damping, which keeps it positive."""
+    expected = curvature @ move
+    guessed = move.mT @ expected + 1e-12
+    change = expected.lerp(change, 0.8 * guessed / (guessed - move.mT @ change).clamp(min=0.8 * guessed))
+    return curvature + change @ change.mT / (move.mT @ change + 1e-12) - expected @ expected.mT / guessed

@@ -1,5 +1,6 @@
 """Out-of-distribution rows. They belong to no class, so their labels are wrong, and as good as random."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -7,12 +8,12 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..._core.record import Record
-from ..linear.logistic import probabilities
-from ..linear.mixture import LEAST_LIKELIHOOD, ascend
+from ..linear.logistic import LEAST_LIKELIHOOD, probabilities
+from ..linear.mixture import ascend
 
 # The prior's log odds that a row is an outlier, however atypical it is.
 PRIOR_LOG_ODDS = -8.0
-# An outlier must explain its label better by this share. Under weak features, all labels look random.
+# An outlier must gain this many nats more than a flip. Under weak features, all labels look random.
 PRICE = 0.02
 
 
@@ -33,7 +34,7 @@ class Outliers(Record):
         return (_measures(X, self.means, self.direction, prior) @ self.weights + odds.log()).sigmoid()
 
 
-def fit_outliers(X: Tensor, prior: Tensor, evidence: Tensor) -> Outliers:
+def fit_outliers(X: Tensor, prior: Tensor, evidence: Tensor, price: float) -> Outliers:
     """Find the direction in which atypical rows cluster, and return the likeliest model given that direction."""
     # The means go by the prior. By the posterior, a row would look typical whenever its label was the predicted one.
     sizes = prior.sum(0)
@@ -47,7 +48,11 @@ def fit_outliers(X: Tensor, prior: Tensor, evidence: Tensor) -> Outliers:
         score = oddness / 2 + 1.5 * _standardised(measures[:, 2])
     centre, spread = measures.mean(0), measures.std(0).clamp(min=1e-3)
     centre[-1], spread[-1] = 0.0, 1.0
-    measures, log_prior, by_chance = (measures - centre) / spread, prior.log(), evidence @ frequencies * (1 - PRICE)
+    measures, log_prior, by_chance = (
+        (measures - centre) / spread,
+        prior.log(),
+        evidence @ frequencies * math.exp(-PRICE - price),
+    )
 
     def gradients(weights: Tensor) -> tuple[Tensor, Tensor]:
         """The last weight is the sharpness."""
@@ -61,7 +66,7 @@ def fit_outliers(X: Tensor, prior: Tensor, evidence: Tensor) -> Outliers:
 
     expected = X.new_tensor([0, 0, 0, PRIOR_LOG_ODDS, 1])[:, None]
     start = X.new_tensor([1, 1, 1, PRIOR_LOG_ODDS / 2, 1])[:, None]
-    found = ascend(gradients, start, expected, pull=0.25, steps=8, least=-torch.inf).weights[:, 0]
+    found = ascend(gradients, start, expected, pull=0.25, least=-torch.inf).weights[:, 0]
     weights = found[:-1] / spread
     weights[-1] -= weights @ centre
     return Outliers(means, direction, frequencies, weights, found[-1])

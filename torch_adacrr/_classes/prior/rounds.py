@@ -1,8 +1,8 @@
-"""The class model: P(true class | row) ∝ prior × evidence, fitted on the sample in two rounds.
+"""The class model: P(true class | row) ∝ prior × evidence, fitted on the sample in three rounds.
 
 The prior mixes scorers that did not see the row's label. The evidence is how likely that label is under each class.
-A round fits the scorers, counts the flips against them less the classes' overlap, and finds the mix and the scale of
-those flips that make the held-out labels likeliest. The second round's discriminant learns from the first's posterior.
+A round fits the scorers to the last one's posterior, counts the flips against them, and finds the mix and the scale of
+those flips that make the held-out labels likeliest, at a price for each flip. The last round adds a logistic head.
 """
 
 import math
@@ -14,19 +14,22 @@ from torch import Tensor
 from ..._core.numerics import CPU, seeded
 from ..._loop.iteration import Monitor, Outcome
 from ..labels.forms import Labels, NoiseModel, confidence, one_hot
-from ..labels.transition import less_overlap, scaled_flips
-from ..linear.discriminant import LINEAR_SCORERS
-from ..linear.logistic import normalised, probabilities
-from ..linear.mixture import LEAST_LIKELIHOOD, combine, fit_mixture
+from ..labels.transition import scaled_flips
+from ..linear.logistic import LEAST_LIKELIHOOD, normalised, probabilities
+from ..linear.mixture import combine
 from ..sample import Sample
+from .price import Price
 from .scale import fit_mix_and_scale
+from .scorers import Scorers
 from .totals import Totals
 
-ROUNDS = 2
+ROUNDS = 3
 # Of the discriminant, the class means, the class sizes, and the two votes. The first is far too sure of itself.
 FIRST_WEIGHTS = (0.05, 0.0, 0.0, 0.5, 0.5)
-# The precision of the prior that holds the blend near its start, where few rows would let it wander.
-BLEND_PULL = 10.0
+# The logistic head takes only this power of the last round's prior, so that it can learn what that one missed.
+PRIOR_POWER = 0.25
+# A head is little hurt by doubting a right label. So in soft labels, the flips' scale is raised to this power.
+SOFT_POWER = 1 / 3
 
 
 class Prior(NamedTuple):
@@ -34,92 +37,72 @@ class Prior(NamedTuple):
 
     chances: Tensor  # (rows, outputs, classes): P(class | features) for the sample's rows, by all the scorers
     evidence: Tensor  # the same shape: how likely all else that is known of a row is under each class
-    blend: Tensor  # (3, outputs): the weights of the linear scorers where they stand alone
-    heads: Tensor  # (axes + 1, folds, outputs, classes): each fold's linear scorers under those weights
-    offsets: Tensor  # (outputs, classes): the shift of the logits that is part of `chances`, but not of `heads`
-    noise: NoiseModel  # with flips halfway, in log odds, between the counted and the likeliest
-    scale: Tensor  # (outputs,): the odds of the likeliest flips over those that overlap leaves
-    beyond_overlap: Tensor  # (outputs, classes, classes): the root of the share of a flip's odds that is no overlap
-    sureness: Tensor  # the mean probability of a row's likeliest class
+    scorers: Scorers  # the linear ones. They stand in for `chances` on rows that have no neighbours
+    noise: NoiseModel  # of the soft labels, with flips between the counted and the likeliest
+    scale: Tensor  # (outputs,): the odds of the likeliest flips over the counted ones
+    not_random: Tensor  # (outputs,): the share of rows by which the counted flips exceed the likeliest
+    price: Price
     useful: bool  # whether the features beat chance. If not, `noise` has no flips
 
-    def balanced_heads(self) -> Tensor:
-        """Return the heads that stand in for `chances` on rows outside the sample, which have no neighbours."""
-        return torch.cat([self.heads[:-1], self.heads[-1:] + self.offsets])
-
-    def following(self, posterior: Tensor, sample: Sample, totals: Totals) -> "Prior":
+    def following(self, posterior: Tensor, sample: Sample, totals: Totals, monitor: Monitor) -> "Prior":
         """Refit the linear scorers to a `posterior` that answers have corrected, for the head to start from."""
-        labels, both = sample.labels, (posterior, sample.labels.shares())
-        heads = totals.discriminants(sample, *(sample.sums(labels.or_verified(part)) for part in both))
+        labels, targets = sample.labels, sample.labels.or_verified(posterior)
+        heads = totals.discriminants(sample, sample.sums(targets), sample.sums(labels.or_verified(labels.shares())))
         # As evidence, a class that is drawn from each row's posterior fits a head by cross-entropy.
         luck = torch.rand(posterior.shape, generator=seeded(0), device=CPU, dtype=torch.float32).to(posterior.device)
         evidence = labels.or_verified(one_hot((posterior / -luck.log()).argmax(-1), labels.classes))
-        blend, heads = _blended(heads, sample.held_out(heads.movedim(0, 2)).movedim(1, 0), self.blend, evidence)
-        return self._replace(evidence=evidence, blend=blend, heads=heads)
+        scorers = Scorers.blended(sample, heads, self.scorers.blend, evidence).tuned(
+            sample, targets, evidence, monitor, False
+        )
+        return self._replace(evidence=evidence, scorers=scorers)
 
 
 def fit_prior(sample: Sample, labels: Labels, totals: Totals, rounds: int, monitor: Monitor) -> Prior:
     """Run the rounds on the sample's rows, with these `labels` for them."""
-    shares = labels.shares()
-    targets, possible = labels.or_verified(shares), sample.possible_classes(labels)
+    shares, single, possible = labels.shares(), labels.single(), sample.possible_classes(labels)
+    targets, chances, evidence, price = labels.or_verified(shares), possible, possible, None
     # The neighbours and the class means read only recorded labels, so no label can come back to its row through them.
     votes, recorded = sample.neighbours.log_votes(targets), sample.sums(targets)
-    weights, noise = shares.new_tensor(FIRST_WEIGHTS)[:, None].expand(-1, shares.shape[1]), None
-    for later in map(bool, range(rounds)):
-        cleaned = sample.sums(targets) if later else recorded
-        heads = totals.discriminants(sample, cleaned, recorded)
-        scores = torch.stack([*sample.held_out(heads.movedim(0, 2)).unbind(1), *votes])
-        prior = probabilities(combine(weights, scores))
-        most = counted = (counts := labels.count_flips(prior, totals.flips))[0]
-        # The count runs high. Taking it as it is in the first round frees the search from "no label is wrong".
-        if later and labels.classes > 2:  # classes are as wide as their recorded labels show, and no sharper
-            wide = totals.discriminants(sample, cleaned, recorded, spread=recorded)
-            most = less_overlap(counted, prior, probabilities(sample.held_out(wide[0] + wide[-1])), labels.given >= 0)
-        weights, scale, likelihood = fit_mix_and_scale(scores, weights, labels, most, possible, fit_scale=later)
-        logits, beyond = combine(weights, scores), (most / counted).nan_to_num(1.0).sqrt()
-        sureness, beyond = probabilities(logits).amax(-1).mean(), beyond / beyond.diagonal(dim1=1, dim2=2)[..., None]
-        shift = balancing_offsets(targets.sum(0) + 1, sureness)
-        chances = probabilities(logits + shift)
-        useful = _beats_chance(labels.single(), logits, scaled_flips(most, scale))
-        # A head is little hurt by doubting a right label, so soft labels take more flips than the likeliest.
-        noise = labels.noise_model(scaled_flips(counts[1] * beyond, scale.sqrt() * useful), chances, noise)
+    weights, noise, scorers = shares.new_tensor(FIRST_WEIGHTS)[:, None].expand(-1, shares.shape[1]), None, None
+    for done in range(rounds):
+        heads = totals.discriminants(sample, sample.sums(targets) if done else recorded, recorded)
+        each = [*sample.held_out_each(heads), *votes]
+        if done == ROUNDS - 1:
+            hints = labels.or_verified(normalised(evidence * chances**PRIOR_POWER))
+            scorers = Scorers.blended(sample, heads, weights, evidence).tuned(sample, hints, evidence, monitor, True)
+            each.append(sample.held_out(scorers.heads))
+            weights = torch.cat([weights, torch.ones_like(weights[:1])]) / 2
+        scores = torch.stack(each)
+        price = price or Price.of(sample, scores[0])
+        counted, of_vote = labels.count_flips(probabilities(combine(weights, scores)), totals.flips)
+        if not done:  # scorers that learnt the recorded labels explain flips away, so at first some are taken on trust
+            counted, of_vote = (scaled_flips(part, weights.new_full((1,), price.trust)) for part in (counted, of_vote))
+        weights, scale, likelihood = fit_mix_and_scale(
+            scores, weights, single, counted, possible, price if done else None
+        )
+        chances = probabilities(combine(weights, scores))
+        useful = _beats_chance(single, chances, scaled_flips(counted, scale))
+        noise = labels.noise_model(scaled_flips(of_vote, scale**SOFT_POWER * useful), chances, noise)
         targets = labels.or_verified(normalised(chances * labels.likelihood(noise)))
+        likeliest = scaled_flips(counted, scale * useful)
+        evidence = single.likelihood(NoiseModel(likeliest)) * possible
         monitor.record("rounds", _outcome(labels, targets, likelihood))
 
-    assert noise is not None
-    # The head's probabilities are calibrated with overlap left in the flips, or random errors would flatten them.
-    evidence = labels.single().likelihood(NoiseModel(scaled_flips(counted, scale.sqrt() * useful))) * possible
-    linear = _blended(heads, scores, weights, evidence)
-    return Prior(chances, evidence, *linear, shift, noise, scale, beyond, sureness, bool(useful))
+    assert noise and price
+    not_random = torch.linalg.vecdot((likeliest - counted).diagonal(dim1=1, dim2=2), chances.mean(0))
+    scorers = scorers or Scorers.blended(sample, heads, weights, evidence)
+    return Prior(chances, evidence, scorers, noise, scale, not_random, price, bool(useful))
 
 
-def _blended(heads: Tensor, scores: Tensor, start: Tensor, evidence: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the weights under which the linear scorers alone make the `evidence` likeliest, and their heads."""
-    # With no neighbours to show how common each class is, the sizes start at full weight, as Bayes's rule has them.
-    start = torch.cat([start[: LINEAR_SCORERS - 1], torch.ones_like(start[:1])])
-    blend = fit_mixture(scores[:LINEAR_SCORERS], start, evidence, pull=BLEND_PULL).weights
-    return blend, combine(blend, heads)
-
-
-def balancing_offsets(sizes: Tensor, sureness: Tensor) -> Tensor:
-    """Return a shift of the logits that evens out modest differences in the classes' `sizes`, as wrong labels make.
-
-    A rare class is hardly moved. As in Stein's estimator, the shrinkage grows with the number of classes. There is
-    none for two classes, and little if unsure features leave very uneven sizes as most of what is known.
-    """
-    uneven = (sizes / sizes.mean(-1, keepdim=True)).log()
-    return sureness ** uneven.square().mean(-1, keepdim=True) * (2 / sizes.shape[-1] - 1) * uneven / (1 + uneven**2)
-
-
-def _beats_chance(labels: Labels, logits: Tensor, transition: Tensor) -> Tensor:
+def _beats_chance(labels: Labels, chances: Tensor, transition: Tensor) -> Tensor:
     """Return whether the scorers predict held-out labels better than the labels' frequencies alone do.
 
     Useless features gain a little by luck, so each scorer's weight is charged as in Schwarz's criterion (BIC).
     """
-    by_scorers = torch.linalg.vecdot(probabilities(logits), labels.likelihood(NoiseModel(transition)))
+    by_scorers = torch.linalg.vecdot(chances, labels.likelihood(NoiseModel(transition)))
     by_chance = torch.linalg.vecdot(labels.shares(), normalised(labels.shares().sum(0)))
     gains = ((by_scorers + LEAST_LIKELIHOOD) / by_chance).log().where(labels.given >= 0, 0.0)
-    return gains.sum() > len(FIRST_WEIGHTS) / 2 * math.log(len(logits))
+    return gains.sum() > len(FIRST_WEIGHTS) / 2 * math.log(len(chances))
 
 
 def _outcome(labels: Labels, targets: Tensor, likelihood: Tensor) -> Outcome:

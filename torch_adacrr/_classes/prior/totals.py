@@ -20,12 +20,12 @@ class Totals(NamedTuple):
     cleaned: Tensor  # by soft label
     flips: Tensor  # (outputs, classes, classes): the pattern of flips to expect
 
-    def discriminants(self, sample: Sample, cleaned: Tensor, recorded: Tensor, spread: Tensor | None = None) -> Tensor:
-        """Return each fold's three linear scorers, given the sample's own sums. The covariance may be `spread`'s."""
+    def discriminants(self, sample: Sample, cleaned: Tensor, recorded: Tensor) -> Tensor:
+        """Return each fold's three linear scorers, given the sample's own sums."""
         moments = Moments(
             sample.second,
-            sample.basis.variances,
-            (cleaned if spread is None else spread) / sample.training_rows[:, None, None],
+            sample.basis,
+            cleaned / sample.training_rows[:, None, None],
             len(sample.Z),
         )
         return fit_discriminants(cleaned + self.cleaned, recorded + self.recorded, moments)
