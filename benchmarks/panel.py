@@ -24,9 +24,9 @@ ERRORS = {"as recorded": ("none", 0.0), "30% shuffled": ("shuffled", 0.3), "30% 
 LEAST_KEPT = 0.85
 
 
-def read(args, amounts):
+def read(path, amounts):
     """The features and targets of each table whose target is a real number, or else of each with classes."""
-    with np.load(Path(args.data) / args.tables) as file:
+    with np.load(path) as file:
         pairs = [(file[key.removesuffix("y") + "X"], file[key]) for key in file.files if key.endswith("|y")]
     return [(X, y) for X, y in pairs if (y.dtype.kind == "f") == amounts]
 
@@ -52,7 +52,7 @@ def compare(X, y, kind, share):
 
 
 def values_table(args):
-    tables = read(args, amounts=True)
+    tables = read(Path(args.data) / args.tables, amounts=True)
 
     def cells(name, errors):
         gains, behind, kept = np.array([compare(X, y, *errors) for X, y in tables]).T
@@ -85,7 +85,7 @@ def compare_classes(X, y, share):
 
 
 def classes_table(args):
-    tables = read(args, amounts=False)
+    tables = read(Path(args.data) / args.tables, amounts=False)
 
     def cells(name, share):
         found = [compare_classes(X, y, share) for X, y in tables]

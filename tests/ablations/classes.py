@@ -5,6 +5,7 @@ python -m tests.ablations.classes [--seeds 1] [--keep FOLDER] [--only NAME ...]
 
 import contextlib
 import warnings
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -68,7 +69,7 @@ def figures(name, args):
             stack.enter_context(mock.patch.object(*switch))
         real, clean, made_up = map(mean_of, ROWS)
         similar = probe.similar((100, 25), 0)["ours"]
-        tables = [panel.compare_classes(X, y, 0.0) for X, y in panel.read(args, amounts=False)]
+        tables = [panel.compare_classes(X, y, 0.0) for X, y in panel.read(Path(args.data) / "tables.npz", False)]
     behind = np.mean([any(lost for _, lost in each.values()) for each in tables])
     on_real, on_clean = (part["suggested"] - part["given"] for part in (real, clean))
     return [real["ours"], real["f1"], on_real, clean["ours"], on_clean, made_up["ours"], similar, behind]
@@ -76,7 +77,7 @@ def figures(name, args):
 
 def main():
     parser = parser_for(__doc__, SWITCHES)
-    parser.set_defaults(seeds=1, tables="tables.npz")
+    parser.set_defaults(seeds=1)
     args = parser.parse_args()
     warnings.simplefilter("ignore")
 

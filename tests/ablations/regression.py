@@ -57,7 +57,7 @@ def main():
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     problems = [sweep.draw(seed) for seed in range(args.count)]
-    tables = panel.amounts(Path(args.data) / "tables.npz")
+    tables = panel.read(Path(args.data) / "tables.npz", amounts=True)
     stars = real_targets.split_target(real_targets.r_table("starsCYG"), "log.light")
 
     def cells(name):

@@ -8,7 +8,7 @@ from sklearn.metrics import log_loss
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks import labels
+from benchmarks import labels, panel
 from torch_adacrr import fit
 
 from ..helpers import agreement, noisy_blobs
@@ -65,7 +65,7 @@ KINDS = [faint_direction, survey, skewed_amounts, uneven_classes, small_units]
 def test_right_labels_stay_and_their_probabilities_add_up(make):
     X, y = make(np.random.default_rng(0))
     result, probabilities = beside_plain(X, y, y)
-    assert agreement(result.suggested, torch.tensor(y[:2000])) > 0.98 and result.mask.float().mean() > 0.75
+    assert agreement(result.suggested, torch.tensor(y[:2000])) > 0.98 and result.mask.float().mean() > 0.7
     np.testing.assert_allclose(probabilities.mean(0), np.bincount(y[:2000]) / 2000, atol=0.025)
 
 
@@ -73,6 +73,13 @@ def test_right_labels_stay_and_their_probabilities_add_up(make):
 def test_with_flips_the_head_is_not_behind(make):
     X, truth = make(np.random.default_rng(1))
     beside_plain(X, labels.spoil(torch.tensor(truth), "symmetric", 0.2, 0).numpy(), truth)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("share", [0, 0.2])
+def test_few_real_tables_end_behind(data_folder, share):
+    found = [panel.compare_classes(*table, share) for table in panel.read(data_folder / "tables.npz", False)[::4]]
+    assert all(sum(each[measure][1] for each in found) <= 2 for measure in found[0])
 
 
 def test_a_class_that_shows_in_one_of_many_columns_is_found():

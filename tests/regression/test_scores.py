@@ -117,7 +117,8 @@ def test_every_entry_finds_errors_in_the_range(tmp_path):
 @pytest.mark.filterwarnings("ignore::torch_adacrr.FitWarning")
 @pytest.mark.parametrize("errors", panel.ERRORS.values(), ids=panel.ERRORS)
 def test_a_slice_of_the_panel(data_folder, errors):
-    assert sum(panel.compare(*table, *errors)[1] for table in panel.amounts(data_folder / "tables.npz")[::4]) <= 2
+    tables = panel.read(data_folder / "tables.npz", amounts=True)[::4]
+    assert sum(panel.compare(*table, *errors)[1] for table in tables) <= 2
 
 
 @pytest.mark.parametrize("errors", [("none", 0), ("reversed", 0.2), ("gross", 0.6)], ids=str)

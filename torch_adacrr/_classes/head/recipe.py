@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from ..linear.basis import weighted_sums
 from ..linear.discriminant import COVARIANCE_AXES, Moments, fit_discriminants
-from ..linear.logistic import LEAST_LIKELIHOOD, Logistic, probabilities
+from ..linear.logistic import LEAST_LIKELIHOOD, Logistic, normalised, probabilities
 from ..linear.minimise import minimise
 from ..linear.mixture import combine
 from ..prior.rounds import Prior
@@ -25,8 +25,8 @@ BUDGET, MOST_BUDGET = 0.25, 0.01
 # The discriminant takes features for Gaussian, as the counts do. With this trust in them, it may be the whole head.
 FULL_TRUST = 0.25
 SHARES = tuple(eighths / 8 for eighths in range(9))
-# The precision of the prior that holds the calibration's bias, and the log of its factor, near zero.
-PULL = 5.0
+# The precision of the prior that holds the log of the calibration's factor near zero.
+FACTOR_PULL = 5.0
 
 
 class Recipe(NamedTuple):
@@ -72,11 +72,11 @@ class Recipe(NamedTuple):
 def _calibrate(logits: Tensor, evidence: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
     """Return the `(outputs, 1)` factor on held-out logits, and the bias, that make the `evidence` likeliest.
 
-    A class's probabilities then add up to its size, but for `PULL + slack` rows for each unit of its bias.
+    A class's probabilities then add up to its size, but for `slack` rows for each unit of bias. A rare one has less.
     """
-    start = probabilities(logits)
-    pull = pad(slack.expand_as(start[0]), (1, 0)) + PULL
-    size = (torch.cat([start.sum((0, 2))[:, None] / 2, start.sum(0)], 1) + pull).rsqrt()
+    sizes = normalised(probabilities(logits).mul_(evidence)).sum(0)
+    pull = pad(1 + slack * (sizes / sizes.mean(1, keepdim=True)).clamp(max=1), (1, 0), value=FACTOR_PULL)
+    size = (pad(sizes, (1, 0), value=len(logits) / 2) + pull).rsqrt()
 
     def objective(x: Tensor) -> tuple[Tensor, Tensor]:
         found = x.view_as(size) * size

@@ -35,7 +35,7 @@ class Price(NamedTuple):
         predicted, margins = one_hot(classes[..., 0], logits.shape[2]).flatten(1), top[..., 0] - top[..., 1]
         X -= predicted @ (predicted.T @ X / predicted.sum(0).clamp(min=1)[:, None]) / logits.shape[1]
         X /= X.square().mean(0).sqrt() + 1e-6
-        negentropies = (X**3).mean(0) ** 2 / 12 + ((X**4).mean(0) - 3) ** 2 / 48 - 1 / len(X)
+        negentropies = (X**3).mean(0) ** 2 / 12 + ((X**4).mean(0) - 3) ** 2 / 48 - 3 / len(X)  # less what chance gives
         misfit = float((negentropies / NEGENTROPY).clamp(0, 1).mean())
         nearness = min(float((4 * margins <= margins.sort(0).values[len(X) // 2]).float().mean()) / NEAR_SHARE, 1)
         return cls(MISFIT * misfit / sample.Z.shape[1] + LUCK * nearness / len(logits), nearness)
