@@ -34,6 +34,7 @@ class Sample:
         own_fold: `(rows, folds, 1, 1)`: one where the row is in the fold.
         groups: For each row, a number below the count of rows that it shares with its copies and its group.
         copies: The same, for its copies alone.
+        labelled: How many rows have a label, or one if none has.
         training_rows: For each fold, how many rows the other folds have.
         second: `(folds, axes, axes)`: the mean of `z zᵀ` over those rows, on the leading axes.
         believed: For each row, whether its answer, if it has one, may tune the scorers.
@@ -69,6 +70,7 @@ class Sample:
         self.copies = self.groups
         if groups is not None:
             self.copies = _group_leaders(keys[:1], nearest, before_gap, labels.given[order, 0])[by_fold]
+        self.labelled = max(int((labels.given >= 0).any(1).sum()), 1)
         self.own_fold = one_hot(self.folds, FOLDS)[..., None, None]
         edges = torch.searchsorted(self.folds, torch.arange(FOLDS + 1, device=Z.device)).tolist()
         self.places = [slice(start, stop) for start, stop in itertools.pairwise(edges)]

@@ -45,14 +45,15 @@ class Basis(Record):
         tame.add_(median - shift)
         farthest = torch.maximum(tame.amax(0), -tame.amin(0))
         tame.div_(farthest.where(farthest > 0, 1.0))  # or the squares could overflow
-        some, squares = tame[:: -(-len(X) // TESTED_ROWS)].clone(), tame.square_().mean(0)
+        tested = slice(None, None, -(-len(X) // TESTED_ROWS))
+        some, squares = tame[tested].clone(), tame.square_().mean(0)
         spread = (farthest * squares.sqrt()).double()
         scale = torch.maximum(spread, farthest / SPIKE_SPREADS)
         if one_scale:
             scale = scale.square().mean().sqrt().expand_as(scale)
         if (faint := floored(scale) > scale).any():
-            standardised, labels = (some / squares.sqrt()).nan_to_num(0.0).float(), shares[:: -(-len(X) // TESTED_ROWS)]
-            scale = scale.where(_needed(standardised, faint, labels.flatten(1)), floored(scale))
+            needed = _needed((some / squares.sqrt()).nan_to_num(0.0).float(), faint, shares[tested].flatten(1))
+            scale = scale.where(needed, floored(scale))
         inverse_scale = torch.where(scale > torch.finfo(X.dtype).tiny, 1 / scale, 0.0)
         variances = (spread * inverse_scale).square().float()
         return cls(shift, inverse_scale.to(X.dtype), variances, None, (SPIKE_SPREADS + 4) * variances.sum().sqrt())

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..labels.forms import one_hot
 from ..sample import Sample
 
-# In nats. The price is at most the first over the number of axes, plus the second over the number of rows.
+# In nats. The price is at most the first over the number of axes, plus the second over the number of labels.
 MISFIT, LUCK = 4.0, 30.0
 # A column with this negentropy counts as not Gaussian at all. A fair coin has 0.08.
 NEGENTROPY = 0.05
@@ -38,7 +38,7 @@ class Price(NamedTuple):
         negentropies = (X**3).mean(0) ** 2 / 12 + ((X**4).mean(0) - 3) ** 2 / 48 - 3 / len(X)  # less what chance gives
         misfit = float((negentropies / NEGENTROPY).clamp(0, 1).mean())
         nearness = min(float((4 * margins <= margins.sort(0).values[len(X) // 2]).float().mean()) / NEAR_SHARE, 1)
-        return cls(MISFIT * misfit / sample.Z.shape[1] + LUCK * nearness / len(logits), nearness)
+        return cls(MISFIT * misfit / sample.Z.shape[1] + LUCK * nearness / sample.labelled, nearness)
 
     @property
     def trust(self) -> float:

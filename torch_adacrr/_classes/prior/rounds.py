@@ -51,10 +51,8 @@ class Prior(NamedTuple):
         # As evidence, a class that is drawn from each row's posterior fits a head by cross-entropy.
         luck = torch.rand(posterior.shape, generator=seeded(0), device=CPU, dtype=torch.float32).to(posterior.device)
         evidence = labels.or_verified(one_hot((posterior / -luck.log()).argmax(-1), labels.classes))
-        scorers = Scorers.blended(sample, heads, self.scorers.blend, evidence).tuned(
-            sample, targets, evidence, monitor, False
-        )
-        return self._replace(evidence=evidence, scorers=scorers)
+        blended = Scorers.blended(sample, heads, self.scorers.blend, evidence)
+        return self._replace(evidence=evidence, scorers=blended.tuned(sample, targets, evidence, monitor))
 
 
 def fit_prior(sample: Sample, labels: Labels, totals: Totals, rounds: int, monitor: Monitor) -> Prior:
@@ -69,17 +67,18 @@ def fit_prior(sample: Sample, labels: Labels, totals: Totals, rounds: int, monit
         each = [*sample.held_out_each(heads), *votes]
         if done == ROUNDS - 1:
             hints = labels.or_verified(normalised(evidence * chances**PRIOR_POWER))
-            scorers = Scorers.blended(sample, heads, weights, evidence).tuned(sample, hints, evidence, monitor, True)
+            blended = Scorers.blended(sample, heads, weights, evidence)
+            scorers = blended.tuned(sample, hints, evidence, monitor, forward=True)
             each.append(sample.held_out(scorers.heads))
             weights = torch.cat([weights, torch.ones_like(weights[:1])]) / 2
         scores = torch.stack(each)
-        price = price or Price.of(sample, scores[0])
         counted, of_vote = labels.count_flips(probabilities(combine(weights, scores)), totals.flips)
-        if not done:  # scorers that learnt the recorded labels explain flips away, so at first some are taken on trust
+        # Scorers that learnt the recorded labels explain flips away, so the first round takes some on trust.
+        if price is None:
+            price = Price.of(sample, scores[0])
             counted, of_vote = (scaled_flips(part, weights.new_full((1,), price.trust)) for part in (counted, of_vote))
-        weights, scale, likelihood = fit_mix_and_scale(
-            scores, weights, single, counted, possible, price if done else None
-        )
+        charged = price if done else None
+        weights, scale, likelihood = fit_mix_and_scale(scores, weights, single, counted, possible, charged)
         chances = probabilities(combine(weights, scores))
         useful = _beats_chance(single, chances, scaled_flips(counted, scale))
         noise = labels.noise_model(scaled_flips(of_vote, scale**SOFT_POWER * useful), chances, noise)

@@ -13,7 +13,7 @@ WILD_SHARE = 0.01
 # The precision of the Gaussian prior that holds the weights near their start, and the log of the scale near the
 # second number. The count runs high, so the scale is expected well below one, but for separate clusters.
 PULL, USUAL_LOG_SCALE = 0.25, -2.0
-# So few numbers need only this many rows times classes, or else this many rows.
+# So few numbers need only this many labelled rows times classes, or else this many rows.
 CELLS, FEWEST_ROWS = 2**17, 2000
 
 
@@ -26,7 +26,8 @@ def fit_mix_and_scale(
     is near one where errors are random, and near zero where the labels are clean or their errors follow the features.
     With no `price` it stays at one. `possible` is zero for the classes that an answer rules out.
     """
-    every = slice(None, None, max(1, min(len(possible) * labels.classes // CELLS, len(possible) // FEWEST_ROWS)))
+    rows = int((labels.given >= 0).sum(0).min())
+    every = slice(None, None, max(1, min(rows * labels.classes // CELLS, rows // FEWEST_ROWS)))
     scores, labels, possible = scores[:, every].contiguous(), labels.take(every), possible[every]
     stays, sizes = counted.diagonal(dim1=1, dim2=2), labels.shares().mean(0) * (price.nats if price else 0.0)
     right = stays * labels.shares().masked_fill(labels.given[..., None] < 0, 1.0)

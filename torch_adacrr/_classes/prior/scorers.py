@@ -42,7 +42,9 @@ class Scorers(NamedTuple):
         l2 = torch.full_like(blend[:1].T, PENALTIES[0] * sample.Z.shape[1])
         return cls(discriminants, blend, combine(blend, discriminants), l2)
 
-    def tuned(self, sample: Sample, targets: Tensor, evidence: Tensor, monitor: Monitor, forward: bool) -> "Scorers":
+    def tuned(
+        self, sample: Sample, targets: Tensor, evidence: Tensor, monitor: Monitor, forward: bool = False
+    ) -> "Scorers":
         """Fit `Logistic` heads to the targets, under the penalty that makes the held-out `evidence` likeliest."""
         visible, steps = targets[:, None] * (1 - sample.own_fold), affordable_steps(sample, self.heads)
         # Where a fit is costly, one fold has rows enough to choose.
