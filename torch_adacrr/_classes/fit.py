@@ -38,6 +38,10 @@ MOST_ODDS = (0.5, 2.0)
 CROWDED_SHARE = 0.6
 # The odds fall to their square root once this many answers are believed, which measure what they stand in for.
 HALVING_ANSWERS = 20
+NO_SIGNAL = (
+    "The features predict held-out labels no better than chance: all were kept. Check that the rows of `X` and `y` "
+    "line up. If they do, more rows or other features are needed to tell which labels are wrong."
+)
 
 
 class ClassFit(NamedTuple):
@@ -124,7 +128,7 @@ def fit_label_model(sample: Sample, prior: Prior, monitor: Monitor) -> SampleFit
     X, noise, outliers = sample.columns(), prior.noise, None
     if not prior.useful:
         if len(X) >= 4 * FOLDS * labels.classes:  # with fewer rows, nobody expects more
-            doubts.append(FitWarning("The features predict held-out labels no better than chance: all were kept."))
+            doubts.append(FitWarning(NO_SIGNAL))
     elif labels.given.shape[1] == 1:
         outliers = fit_outliers(X, prior.chances[:, 0], prior.evidence[:, 0], prior.price.nats)
 

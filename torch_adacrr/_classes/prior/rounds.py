@@ -5,7 +5,6 @@ A round fits the scorers to the last one's posterior, counts the flips against t
 those flips that make the held-out labels likeliest, at a price for each flip. The last round adds a logistic head.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -20,7 +19,7 @@ from ..linear.mixture import combine
 from ..sample import Sample
 from .price import Price
 from .scale import fit_mix_and_scale
-from .scorers import Scorers
+from .scorers import Scorers, is_costly
 from .totals import Totals
 
 ROUNDS = 3
@@ -89,19 +88,24 @@ def fit_prior(sample: Sample, labels: Labels, totals: Totals, rounds: int, monit
 
     assert noise and price
     not_random = torch.linalg.vecdot((likeliest - counted).diagonal(dim1=1, dim2=2), chances.mean(0))
-    scorers = scorers or Scorers.blended(sample, heads, weights, evidence)
+    if scorers is None:
+        scorers = Scorers.blended(sample, heads, weights, evidence)
+    elif not is_costly(sample, scorers.heads):
+        # The head is calibrated by these, so they must learn what it will. Only among few rows does that still move.
+        heads = totals.discriminants(sample, sample.sums(targets), recorded)
+        scorers = Scorers.blended(sample, heads, scorers.blend, evidence).tuned(sample, targets, evidence, monitor)
     return Prior(chances, evidence, scorers, noise, scale, not_random, price, bool(useful))
 
 
 def _beats_chance(labels: Labels, chances: Tensor, transition: Tensor) -> Tensor:
     """Return whether the scorers predict held-out labels better than the labels' frequencies alone do.
 
-    Useless features gain a little by luck, so each scorer's weight is charged as in Schwarz's criterion (BIC).
+    Useless features gain a little by luck, so each scorer's weight is charged as in Akaike's criterion.
     """
     by_scorers = torch.linalg.vecdot(chances, labels.likelihood(NoiseModel(transition)))
     by_chance = torch.linalg.vecdot(labels.shares(), normalised(labels.shares().sum(0)))
     gains = ((by_scorers + LEAST_LIKELIHOOD) / by_chance).log().where(labels.given >= 0, 0.0)
-    return gains.sum() > len(FIRST_WEIGHTS) / 2 * math.log(len(chances))
+    return gains.sum() > len(FIRST_WEIGHTS)
 
 
 def _outcome(labels: Labels, targets: Tensor, likelihood: Tensor) -> Outcome:

@@ -48,7 +48,7 @@ class Scorers(NamedTuple):
         """Fit `Logistic` heads to the targets, under the penalty that makes the held-out `evidence` likeliest."""
         visible, steps = targets[:, None] * (1 - sample.own_fold), affordable_steps(sample, self.heads)
         # Where a fit is costly, one fold has rows enough to choose.
-        folds = FOLDS if steps > FEWEST_STEPS else 1
+        folds = 1 if is_costly(sample, self.heads) else FOLDS
         problem, centre = logistic_on(sample, visible[:, :folds], monitor, forward), self.heads[:, :folds]
 
         def likelihood(heads: Tensor) -> Tensor:
@@ -72,6 +72,10 @@ class Scorers(NamedTuple):
 
 def affordable_steps(sample: Sample, heads: Tensor) -> int:
     return min(max(int(WORK / (len(sample.Z) * heads.numel())), FEWEST_STEPS), MOST_STEPS)
+
+
+def is_costly(sample: Sample, heads: Tensor) -> bool:
+    return affordable_steps(sample, heads) == FEWEST_STEPS
 
 
 def logistic_on(sample: Sample, targets: Tensor, monitor: Monitor, forward: bool = False) -> Logistic:
