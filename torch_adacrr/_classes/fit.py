@@ -109,7 +109,7 @@ def fit_classes(
     training = training.balanced() if class_weights is None else replace(training, class_weights=class_weights)
     basis, prior = split.sample.basis, found.for_head
     if options.fixed_l2 is not None or options.is_sparse(rows.features) or not options.fit_intercept:
-        basis, head, converged = fit_constrained(training, split, prior.scorers.l2, options)
+        basis, head, converged = fit_constrained(training, split, prior, options)
     else:
         head, converged = fit_default(training, split, prior, found.verdicts, descend=options.update == "gd"), True
     weight, bias = basis.to_raw(head.flatten(1))

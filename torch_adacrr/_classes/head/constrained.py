@@ -1,21 +1,24 @@
 """A logistic head alone, fitted on all the rows. A given penalty, `sparsity` or the lack of a bias calls for one."""
 
+import copy
+
 import torch
 from torch import Tensor
 
 from ..._loop.options import Options
 from ..linear.basis import Basis
+from ..linear.logistic import normalised
+from ..prior.rounds import Prior
+from ..sample import FOLDS
 from ..split import Split
 from .training import Training
 
 TOLERANCE = 2e-4
-# For each axis. The penalty was tuned round the discriminant, where a heavy one costs less than round zero.
-MOST_PENALTY = 0.2
 # A sparse head is pruned to these multiples of `sparsity` in turn, and refitted after each.
 PRUNING = (4, 2, 1)
 
 
-def fit_constrained(training: Training, split: Split, tuned_l2: Tensor, options: Options) -> tuple[Basis, Tensor, bool]:
+def fit_constrained(training: Training, split: Split, prior: Prior, options: Options) -> tuple[Basis, Tensor, bool]:
     """Return the head's basis, the head, and whether it converged."""
     rows, sample = training.rows, split.sample
     sampled = rows.gather(split.picked)[sample.order]
@@ -28,9 +31,17 @@ def fit_constrained(training: Training, split: Split, tuned_l2: Tensor, options:
         return basis if sparsity else basis.turned(basis.standardise(sampled))
 
     basis = rows.group.once(make_basis, rows.device)
-    l2: Tensor | float = tuned_l2.clamp(max=MOST_PENALTY * sample.Z.shape[1])
-    if options.fixed_l2 is not None:
-        l2 = options.fixed_l2 * float(basis.inverse_scale[0]) ** 2
+
+    def tune() -> Tensor:
+        """The default head's penalty holds it near the discriminant, and this one must hold it near zero."""
+        own, standardised = copy.copy(sample), basis.standardise(sampled)
+        own.basis, own.Z = basis, standardised if basis.axes is None else standardised @ basis.axes
+        zero = prior.scorers._replace(heads=own.Z.new_zeros(own.Z.shape[1] + 1, FOLDS, *prior.chances.shape[1:]))
+        zero = zero._replace(l2=torch.full_like(zero.l2, own.Z.shape[1]))
+        return zero.tuned(own, normalised(prior.chances * prior.evidence), prior.evidence, training.monitor).l2
+
+    fixed = options.fixed_l2
+    l2 = rows.group.once(tune, rows.device) if fixed is None else fixed * float(basis.inverse_scale[0]) ** 2
     head = basis.variances.new_zeros(len(basis.variances) + 1, training.verdicts.mask.shape[1], training.labels.classes)
     problem, descend = training.logistic(basis, options.fit_intercept), options.update == "gd"
     # A penalty that the user chose is held to more closely, as they may compare the weights with another solver's.

@@ -53,7 +53,8 @@ class Basis(Record):
             scale = scale.square().mean().sqrt().expand_as(scale)
         if (faint := floored(scale) > scale).any():
             needed = _needed((some / squares.sqrt()).nan_to_num(0.0).float(), faint, shares[tested].flatten(1))
-            scale = scale.where(needed, floored(scale))
+            # As far above the floor as it was below, so that even a light penalty leaves it a small weight.
+            scale = (floored(scale) ** 2 / scale).where(faint & ~needed, scale)
         inverse_scale = torch.where(scale > torch.finfo(X.dtype).tiny, 1 / scale, 0.0)
         variances = (spread * inverse_scale).square().float()
         return cls(shift, inverse_scale.to(X.dtype), variances, None, (SPIKE_SPREADS + 4) * variances.sum().sqrt())
