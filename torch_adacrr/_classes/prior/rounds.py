@@ -50,8 +50,8 @@ class Prior(NamedTuple):
         # As evidence, a class that is drawn from each row's posterior fits a head by cross-entropy.
         luck = torch.rand(posterior.shape, generator=seeded(0), device=CPU, dtype=torch.float32).to(posterior.device)
         evidence = labels.or_verified(one_hot((posterior / -luck.log()).argmax(-1), labels.classes))
-        blended = Scorers.blended(sample, heads, self.scorers.blend, evidence)
-        return self._replace(evidence=evidence, scorers=blended.tuned(sample, targets, evidence, monitor))
+        scorers = self.scorers.refitted(sample, heads, targets, evidence, monitor)
+        return self._replace(evidence=evidence, scorers=scorers)
 
 
 def fit_prior(sample: Sample, labels: Labels, totals: Totals, rounds: int, monitor: Monitor) -> Prior:
@@ -93,7 +93,7 @@ def fit_prior(sample: Sample, labels: Labels, totals: Totals, rounds: int, monit
     elif not is_costly(sample, scorers.heads):
         # The head is calibrated by these, so they must learn what it will. Only among few rows does that still move.
         heads = totals.discriminants(sample, sample.sums(targets), recorded)
-        scorers = Scorers.blended(sample, heads, scorers.blend, evidence).tuned(sample, targets, evidence, monitor)
+        scorers = scorers.refitted(sample, heads, targets, evidence, monitor)
     return Prior(chances, evidence, scorers, noise, scale, not_random, price, bool(useful))
 
 

@@ -69,6 +69,18 @@ class Scorers(NamedTuple):
             best = torch.cat([best, problem.fit(chosen, centre, TOLERANCE, steps=steps, centre=centre)[0]], 1)
         return self._replace(heads=best, l2=chosen)
 
+    def refitted(
+        self, sample: Sample, discriminants: Tensor, targets: Tensor, evidence: Tensor, monitor: Monitor
+    ) -> "Scorers":
+        """Fit to new soft labels. Those hold traces of the held-out labels, which would mislead a new choice of penalty."""
+        new, problem = (
+            self.blended(sample, discriminants, self.blend, evidence),
+            logistic_on(sample, targets[:, None] * (1 - sample.own_fold), monitor),
+        )
+        start = new.heads + self.heads - combine(self.blend, self.discriminants)
+        heads = problem.fit(self.l2, start, TOLERANCE, steps=affordable_steps(sample, start), centre=new.heads)[0]
+        return new._replace(heads=heads, l2=self.l2)
+
 
 def affordable_steps(sample: Sample, heads: Tensor) -> int:
     return min(max(int(WORK / (len(sample.Z) * heads.numel())), FEWEST_STEPS), MOST_STEPS)
