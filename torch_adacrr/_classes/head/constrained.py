@@ -38,7 +38,7 @@ def fit_constrained(training: Training, split: Split, prior: Prior, options: Opt
         own.basis, own.Z = basis, standardised if basis.axes is None else standardised @ basis.axes
         zero = prior.scorers._replace(heads=own.Z.new_zeros(own.Z.shape[1] + 1, FOLDS, *prior.chances.shape[1:]))
         zero = zero._replace(l2=torch.full_like(zero.l2, own.Z.shape[1]))
-        return zero.tuned(own, normalised(prior.chances * prior.evidence), prior.evidence, training.monitor).l2
+        return zero.tuned(own, normalised(prior.evidence.clone()), prior.evidence, training.monitor).l2
 
     fixed = options.fixed_l2
     l2 = rows.group.once(tune, rows.device) if fixed is None else fixed * float(basis.inverse_scale[0]) ** 2

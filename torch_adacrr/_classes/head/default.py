@@ -29,9 +29,11 @@ def fit_default(training: Training, split: Split, prior: Prior, sampled: Verdict
     sample, group, scorers = split.sample, training.rows.group, prior.scorers
     mean_weights = training.class_sizes(weighted=True) / training.class_sizes(weighted=False)
     even = replace(training, class_weights=1 / mean_weights)
-    weights = (sampled.weight * split.of_sample(even.row_weights)[:, None])[..., None] * even.class_weights
+    weights = split.of_sample(even.row_weights)[:, None, None] * even.class_weights
     targets = (sampled.soft_labels(slice(None), sample.labels.classes) * weights)[:, None]
-    on_sample, sums = logistic_on(sample, targets, training.monitor), _class_sums(even, sample.basis)
+    # Outliers stay in the discriminants, as in the folds'. Their covariance must match their means.
+    on_sample = logistic_on(sample, targets * sampled.weight[:, None, :, None], training.monitor)
+    sums = _class_sums(even, sample.basis)
 
     def fit_on_sample() -> tuple[Recipe, Tensor, Tensor]:
         recipe = Recipe.choose(sample, prior)

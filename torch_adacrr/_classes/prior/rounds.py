@@ -67,7 +67,7 @@ def fit_prior(sample: Sample, labels: Labels, totals: Totals, rounds: int, monit
         if done == ROUNDS - 1:
             hints = labels.or_verified(normalised(evidence * chances**PRIOR_POWER))
             blended = Scorers.blended(sample, heads, weights, evidence)
-            scorers = blended.tuned(sample, hints, evidence, monitor, forward=True)
+            scorers = blended.tuned(sample, hints, evidence, monitor)
             each.append(sample.held_out(scorers.heads))
             weights = torch.cat([weights, torch.ones_like(weights[:1])]) / 2
         scores = torch.stack(each)
@@ -83,7 +83,9 @@ def fit_prior(sample: Sample, labels: Labels, totals: Totals, rounds: int, monit
         noise = labels.noise_model(scaled_flips(of_vote, scale**SOFT_POWER * useful), chances, noise)
         targets = labels.or_verified(normalised(chances * labels.likelihood(noise)))
         likeliest = scaled_flips(counted, scale * useful)
-        evidence = single.likelihood(NoiseModel(likeliest)) * possible
+        evidence = single.likelihood(NoiseModel(likeliest))
+        # Votes that meet other votes tell more than the commonest of them does.
+        evidence = (evidence.lerp(labels.likelihood(noise), noise.voters.met) if noise.voters else evidence) * possible
         monitor.record("rounds", _outcome(labels, targets, likelihood))
 
     assert noise and price

@@ -42,14 +42,15 @@ class Scorers(NamedTuple):
         l2 = torch.full_like(blend[:1].T, PENALTIES[0] * sample.Z.shape[1])
         return cls(discriminants, blend, combine(blend, discriminants), l2)
 
-    def tuned(
-        self, sample: Sample, targets: Tensor, evidence: Tensor, monitor: Monitor, forward: bool = False
-    ) -> "Scorers":
-        """Fit `Logistic` heads to the targets, under the penalty that makes the held-out `evidence` likeliest."""
-        visible, steps = targets[:, None] * (1 - sample.own_fold), affordable_steps(sample, self.heads)
+    def tuned(self, sample: Sample, hints: Tensor, evidence: Tensor, monitor: Monitor) -> "Scorers":
+        """Fit logistic heads with a forward correction, under the penalty that makes held-out `evidence` likeliest.
+
+        `hints` are what is known of each row's class beside its features, scaled to add up to one.
+        """
+        visible, steps = hints[:, None] * (1 - sample.own_fold), affordable_steps(sample, self.heads)
         # Where a fit is costly, one fold has rows enough to choose.
         folds = 1 if is_costly(sample, self.heads) else FOLDS
-        problem, centre = logistic_on(sample, visible[:, :folds], monitor, forward), self.heads[:, :folds]
+        problem, centre = logistic_on(sample, visible[:, :folds], monitor, forward=True), self.heads[:, :folds]
 
         def likelihood(heads: Tensor) -> Tensor:
             logits = sample.held_out(heads)
@@ -65,18 +66,16 @@ class Scorers(NamedTuple):
                 break
             best, chosen, most = heads.where(better, best), chosen.masked_fill(better, l2), most.maximum(found)
         if folds < FOLDS:
-            problem, centre = logistic_on(sample, visible[:, 1:], monitor, forward), self.heads[:, 1:]
+            problem, centre = logistic_on(sample, visible[:, 1:], monitor, forward=True), self.heads[:, 1:]
             best = torch.cat([best, problem.fit(chosen, centre, TOLERANCE, steps=steps, centre=centre)[0]], 1)
         return self._replace(heads=best, l2=chosen)
 
     def refitted(
         self, sample: Sample, discriminants: Tensor, targets: Tensor, evidence: Tensor, monitor: Monitor
     ) -> "Scorers":
-        """Fit to new soft labels. Those hold traces of the held-out labels, which would mislead a new choice of penalty."""
-        new, problem = (
-            self.blended(sample, discriminants, self.blend, evidence),
-            logistic_on(sample, targets[:, None] * (1 - sample.own_fold), monitor),
-        )
+        """Fit to new soft labels. They hold traces of the held-out labels, so they may not choose a new penalty."""
+        new = self.blended(sample, discriminants, self.blend, evidence)
+        problem = logistic_on(sample, targets[:, None] * (1 - sample.own_fold), monitor)
         start = new.heads + self.heads - combine(self.blend, self.discriminants)
         heads = problem.fit(self.l2, start, TOLERANCE, steps=affordable_steps(sample, start), centre=new.heads)[0]
         return new._replace(heads=heads, l2=self.l2)
