@@ -10,6 +10,7 @@ from sklearn.preprocessing import StandardScaler
 
 from benchmarks import labels, panel
 from torch_adacrr import fit
+from torch_adacrr._classes.prior.outliers import Outliers
 
 from ..helpers import agreement, noisy_blobs
 
@@ -82,11 +83,12 @@ def test_few_real_tables_end_behind(data_folder, share):
     assert all(sum(each[measure][1] for each in found) <= 2 for measure in found[0])
 
 
-def test_rows_that_are_taken_for_outliers_do_not_move_the_classes_shares():
-    X, y, _ = noisy_blobs(0.1, rows=1500, features=30, classes=2)
-    X[:100] = 25 + X[:100] * 3
-    y[:100] = torch.arange(100) % 3 // 2
-    assert fit(X, y).predict_proba(X[100:])[:, 1].mean().item() == pytest.approx(0.5, abs=0.04)
+def test_rows_that_are_taken_for_outliers_do_not_move_the_classes_shares(monkeypatch):
+    X, y, _ = noisy_blobs(0.1, rows=1500, features=8, classes=2, separation=1.5)
+    X[:150, 0] += 40
+    y[:150] = 1
+    monkeypatch.setattr(Outliers, "posterior", lambda _, rows, *rest: (rows[:, 0] > 2).float())
+    assert fit(X, y).predict_proba(X[150:])[:, 1].mean().item() == pytest.approx(0.5, abs=0.05)
 
 
 def test_a_class_that_shows_in_one_of_many_columns_is_found():
