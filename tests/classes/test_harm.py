@@ -50,6 +50,12 @@ def test_a_needed_column_may_be_a_million_times_smaller(features):
     assert agreement(fit(X, y).predict(X), y) > 0.95
 
 
+def test_a_dead_column_that_tells_a_little_leaves_the_head_fit_for_half_precision():
+    X, y = labels.blobs(1500, 60, 2, 1.5)
+    X[:, 0] = (X[:, 0] + 1.5 * y) * 1e-7
+    assert fit(X, y).weight.abs().max() < 10
+
+
 @pytest.mark.parametrize("value", [-9999.0, 1e37])
 @pytest.mark.parametrize("columns", [slice(None), slice(2)], ids=["rows", "cells"])
 def test_a_few_wild_values_do_not_decide_the_scale(value, columns):

@@ -59,10 +59,10 @@ def beside_plain(X, y, truth):
     return result, ours
 
 
-KINDS = [faint_direction, survey, skewed_amounts, uneven_classes, small_units]
+KINDS = [faint_direction, survey, skewed_amounts, uneven_classes]
 
 
-@pytest.mark.parametrize("make", KINDS)
+@pytest.mark.parametrize("make", [*KINDS, small_units])
 def test_right_labels_stay_and_their_probabilities_add_up(make):
     X, y = make(np.random.default_rng(0))
     result, probabilities = beside_plain(X, y, y)

@@ -16,8 +16,9 @@ SPIKE_SPREADS = 8.0
 WILD_DEVIATIONS = 30.0
 # The medians are taken over about this many rows.
 MEDIAN_ROWS = 512
-# A column that hardly varies is only in other units if it explains this share, beyond chance, on this many rows.
-NEEDED_SHARE, CHANCE, TESTED_ROWS = 0.01, 16.0, 1024
+# A column that hardly varies is only in other units if, beyond chance on this many rows, it explains as much of the
+# labels as its weight would take of float16's range, or else this share.
+CHANCE, TESTED_ROWS, HALF_RANGE, MOST_NEEDED = 9.0, 1024, 65504, 0.3
 FEW_LOGITS = 32
 # A soft label keeps this many classes, so that it costs a few numbers per row however many there are.
 SOFT_CLASSES = 4
@@ -52,7 +53,8 @@ class Basis(Record):
         if one_scale:
             scale = scale.square().mean().sqrt().expand_as(scale)
         if (faint := floored(scale) > scale).any():
-            needed = _needed((some / squares.sqrt()).nan_to_num(0.0).float(), faint, shares[tested].flatten(1))
+            explained = _explained((some / squares.sqrt()).nan_to_num(0.0).float(), faint, shares[tested].flatten(1))
+            needed = explained > (floored(scale) / scale / HALF_RANGE).clamp(max=MOST_NEEDED)
             # As far above the floor as it was below, so that even a light penalty leaves it a small weight.
             scale = (floored(scale) ** 2 / scale).where(faint & ~needed, scale)
         inverse_scale = torch.where(scale > torch.finfo(X.dtype).tiny, 1 / scale, 0.0)
@@ -111,15 +113,15 @@ def _without_wild_values(X: Tensor) -> tuple[Tensor, Tensor]:
     return deviations.masked_fill_(deviations.abs() > WILD_DEVIATIONS * usual.where(usual > 0, math.inf), 0), median
 
 
-def _needed(X: Tensor, faint: Tensor, shares: Tensor) -> Tensor:
-    """Return which columns explain enough of the labels that the columns which are not `faint` do not."""
+def _explained(X: Tensor, faint: Tensor, shares: Tensor) -> Tensor:
+    """Return the share that each `faint` column explains, beyond chance, of what the others leave of the labels."""
     others = X * ~faint
     kernel = others @ others.T + 0.05 * X.shape[1] * torch.eye(len(X), dtype=X.dtype, device=X.device)
     both = torch.cat([X[:, faint], shares - shares.mean(0)], 1)
     left = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(kernel).L, both, upper=False)
     columns, labels = left[:, : -shares.shape[1]], left[:, -shares.shape[1] :]
     explained = (torch.nn.functional.normalize(columns, dim=0).T @ labels).square().sum(1) / labels.square().sum()
-    return faint.masked_scatter(faint, explained > NEEDED_SHARE + CHANCE / len(X))
+    return X.new_zeros(len(faint)).masked_scatter_(faint, explained - CHANCE / len(X))
 
 
 def apply_head(X: Tensor, head: Tensor) -> Tensor:
