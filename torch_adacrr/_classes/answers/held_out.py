@@ -45,4 +45,10 @@ def held_out_predictions(
     recipe = Recipe.choose(sample, prior)
     discriminants = recipe.discriminants(sample, targets, cleaned + outside, recorded + totals.recorded)
     logistic = recipe.logistic(logistic_on(sample, targets, monitor), discriminants, None, steps=STEPS)
-    return sample.held_out(recipe.finish(discriminants, logistic))[:, 0].argmax(1)
+
+    def finished(fold: int) -> Tensor:
+        """A bias for each class could learn the fold's own answers, so it too is fitted without them."""
+        blind = prior._replace(evidence=prior.evidence.lerp(torch.ones_like(evidence), 1 - visible[:, fold]))
+        return Recipe.choose(sample, blind).finish(discriminants[:, :, fold], logistic[:, fold])
+
+    return sample.held_out(torch.stack([finished(fold) for fold in range(FOLDS)], 1))[:, 0].argmax(1)
