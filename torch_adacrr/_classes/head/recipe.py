@@ -45,7 +45,7 @@ class Recipe(NamedTuple):
         agrees = evidence == evidence.amax(-1, keepdim=True)
         budget = (BUDGET * prior.not_random).clamp(max=MOST_BUDGET) * (~agrees).any(-1).sum(0)
         right = torch.stack([agrees.gather(2, start.lerp(end, at).argmax(2, True)).sum((0, 2)) for at in SHARES])
-        share = (start.new_tensor(SHARES)[:, None] * (right[0] - right < budget)).amax(0, keepdim=True)
+        share = (start.new_tensor(SHARES)[:, None] * (right[0] - right + 0.5 < budget)).amax(0, keepdim=True)
         share = share.clamp(max=prior.price.trust / FULL_TRUST)
         factor, bias = _calibrate(start.lerp(end, share.T), evidence, budget[:, None])
         return cls(scorers.blend, scorers.l2, torch.cat([robust * share, 1 - share]) * factor.T, bias)
