@@ -59,7 +59,7 @@ def test_mini_batches_reach_the_truth_and_resume_exactly(options):
     trainer, resumed, stream = RobustLinearTrainer(**options), RobustLinearTrainer(**options), batches(p.X, p.y, 500)
     for batch in stream[:5]:
         trainer.step(*batch)
-    torch.save(trainer.state_dict(), file := io.BytesIO())
+    torch.save(trainer.state_dict(keep_rows=True), file := io.BytesIO())
     resumed.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     for batch in stream[5:]:
         trainer.step(*batch)
@@ -140,7 +140,7 @@ def streamed(trainer, X, y, size=256, epochs=1):
 
 
 def reloaded(trainer, **options):
-    torch.save(trainer.state_dict(), file := io.BytesIO())
+    torch.save(trainer.state_dict(keep_rows=True), file := io.BytesIO())
     (resumed := RobustLinearTrainer(**options)).load_state_dict(torch.load(io.BytesIO(file.getvalue())))
     return resumed
 
@@ -256,7 +256,7 @@ def test_mask_follows_row_numbers_through_augmentation_and_leaves_the_head_alone
         views = X + 0.3 * torch.randn(X.shape, generator=noise)
         mask = torch.cat([trainer.mask(views[rows], y[rows], rows) for rows in torch.arange(600).split(100)])
     assert labels.f1(mask, y == truth) > 0.95 and torch.equal(head.weight, before)
-    assert len(trainer.state_dict()["filter"]["rows"]["X"]) == 600
+    assert len(trainer.state_dict(keep_rows=True)["filter"]["rows"]["X"]) == 600
 
 
 def test_mask_takes_real_targets_tags_and_arrays():

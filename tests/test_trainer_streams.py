@@ -88,7 +88,7 @@ def test_memory_follows_a_change_and_auto_names_it(update):
     trainer = streamed(RobustLinearTrainer(update=update, memory=500), old.X, old.y, 100)
     trainer = reloaded(trainer, update=update, memory=500)
     assert new.error(streamed(trainer, new.X, new.y, 100).weight) < 0.3
-    assert len(trainer.state_dict()["filter"]["rows"]["keys"]) == 500
+    assert len(trainer.state_dict(keep_rows=True)["filter"]["rows"]["keys"]) == 500
     X, y = torch.cat([old.X, new.X[:600]]), torch.cat([old.y, new.y[:600]])
     with pytest.warns(FitWarning, match="`memory`"):
         streamed(RobustLinearTrainer(update=update), X, y, 100)
@@ -106,7 +106,10 @@ def test_rows_beyond_the_sample_count_once_and_are_not_stored(monkeypatch):
     p = regression(8000, 10, rate=0.2)
     trainer = streamed(RobustLinearTrainer(), p.X, p.y)
     first = trainer.weight.clone()
-    assert p.error(first) < 1.5 * p.error(p.oracle(True)) and len(trainer.state_dict()["filter"]["rows"]["keys"]) == 500
+    assert (
+        p.error(first) < 1.5 * p.error(p.oracle(True))
+        and len(trainer.state_dict(keep_rows=True)["filter"]["rows"]["keys"]) == 500
+    )
     torch.testing.assert_close(streamed(trainer, p.X, p.y).weight, first)
 
 
@@ -115,7 +118,7 @@ def test_rows_beyond_the_sample_count_once_and_are_not_stored(monkeypatch):
 def test_steps_go_on_from_the_rows_of_fit(monkeypatch, update, capacity):
     X, y, truth = noisy_blobs(0.2, rows=2060, features=40, classes=20, separation=4)
     before = agreement(fit(X[:2000], y[:2000]).predict(X), truth)
-    monkeypatch.setattr("torch_adacrr._filter.row_filter.sample_size", lambda *_: capacity)
+    monkeypatch.setattr("torch_adacrr._stream.filter.sample_size", lambda *_: capacity)
     (trainer := RobustLinearTrainer(update=update)).fit(X[:2000], y[:2000])
     streamed(trainer, X[2000:], y[2000:], epochs=3)
     assert agreement(outputs_of(trainer, X).argmax(1), truth) > before - 0.01

@@ -11,9 +11,10 @@ from ._core.warnings import ConvergenceWarning, FitWarning, RivalGroupWarning
 from ._evaluation.evaluate import Evaluation, evaluate
 from ._fit import fit
 from ._inputs.votes import Votes
-from ._legacy import pickles as _pickles  # noqa: F401 (it registers older names)
 from ._mean import robust_mean
-from ._results import Annotators, ClassificationResult, MultilabelResult, RegressionResult, Result, Verdict, load
+from ._results import Annotators, ClassificationResult, MultilabelResult, RegressionResult, Result, Verdict
+from ._stored import pickles as _pickles  # noqa: F401 (it registers older names)
+from ._stored.results import load
 from .functional import AdaHTMask
 from .trainer import RobustLinearTrainer, Step
 
@@ -50,6 +51,11 @@ __all__ = [
     "schedules",
     "trainer",
 ]
+
+# A pickle names a class by its module, and the private modules may move.
+for _kind in (globals()[name] for name in __all__):
+    if isinstance(_kind, type) and "._" in _kind.__module__:
+        _kind.__module__ = __name__
 
 
 def __getattr__(name: str) -> ModuleType:

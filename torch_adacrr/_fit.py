@@ -7,6 +7,7 @@ from typing import Any, Literal, TypedDict, Unpack, cast, get_args, overload
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ._classes.answers.fair import row_draws
 from ._classes.fit import fit_classes
@@ -29,7 +30,6 @@ from ._results.classification import classification_result
 from ._results.multilabel import multilabel_result
 from ._results.regression import regression_result, rowwise_result
 from ._rows.group import DistributedGroup, Group
-from ._rows.rows import Rows
 from .schedules import Schedule
 
 ClassWeight = Literal["balanced"] | Mapping[Any, float] | None
@@ -121,7 +121,8 @@ def fit(
         verified: For classes, true labels that a person has checked, whether they agreed or not: `{position: label}`,
             or a column as long as `y` with gaps. A pandas Series beside a pandas `X` or `y` is matched by index.
             In a mapping, `None` means that the person looked and could not tell. Take the rows from `to_verify`.
-        device: Where to compute, and to leave the result. `X` is moved there a chunk at a time. `None` is its own.
+        device: Where to compute, and to leave the result. `None` is the device of `X`. An `X` that fits there
+            is moved once, and a larger one a chunk at a time.
         row_ids: For classes and tags, a distinct id for each row. The fair sample then follows the ids and not the
             positions, so an audit survives sorting the rows.
         outliers: For several real targets. `"rowwise"` keeps or drops a row's outputs together, as for mismatched
@@ -158,6 +159,7 @@ class AboutRows:
     class_weight: ClassWeight = None
     verified: Any = None
     row_ids: Any = None
+    kept: Tensor | None = None  # not the user's: the real targets that an earlier fit kept, for this one to start from
 
     def given(self, *names: str) -> list[str]:
         return [name for name in names if getattr(self, name) is not None]
@@ -179,8 +181,8 @@ def run(
     progress: Progress = "auto",
     group: Group | None = None,
     device: Device = None,
-) -> tuple[AnyResult, list[FitWarning], Rows]:
-    """The fit behind every entry. Return the result, the warnings for the caller to raise, and the rows of `X`."""
+) -> tuple[AnyResult, list[FitWarning], Dataset]:
+    """The fit behind every entry. Return the result, the warnings for the caller to raise, and the input as read."""
     group = group or Group()
     check_choice("task", task, get_args(Task))
     check_choice("progress", progress, ("auto", True, False))
@@ -201,7 +203,7 @@ def run(
         task = "multilabel" if tags else read_task(data.y, task, for_classes, group, monitor.doubts)
         if task == "regression":
             about.refuse(task, "ignore_index", "groups", "class_weight", "verified", "row_ids")
-            result: Result = _fit_values(data, options, monitor)
+            result: Result = _fit_values(data, options, about.kept, monitor)
         else:
             if options.outliers != "auto":
                 monitor.doubts.append(FitWarning(f"`outliers` is for real targets, and does not apply to {task}."))
@@ -209,10 +211,10 @@ def run(
     if not result.converged:
         advice = "Raise `max_iter`" + (", or use update='fc'." if options.update == "gd" else ".")
         monitor.doubts.append(ConvergenceWarning(f"The fit did not converge in {result.n_iter} iterations. {advice}"))
-    return cast(AnyResult, result.to(data.device)), monitor.doubts, data.every_row
+    return cast(AnyResult, result.to(data.device)), monitor.doubts, data
 
 
-def _fit_values(data: Dataset, options: Options, monitor: Monitor) -> Result:
+def _fit_values(data: Dataset, options: Options, kept: Tensor | None, monitor: Monitor) -> Result:
     rows = data.rows
     copies = options.solver == "lstsq" and options.update == "fc" and not options.is_sparse(rows.features)
     if copies and (rows.group.size > 1 or isinstance(rows.source, LoaderSource)):
@@ -225,7 +227,8 @@ def _fit_values(data: Dataset, options: Options, monitor: Monitor) -> Result:
     if (rowwise := solve_rowwise(rows, y, data.weights, options, monitor)) is not None:
         return rowwise_result(data, given, rowwise, monitor.history)
     y_eps = max(rows.group.gather(rounding_error(given.dtype) if rows.count else 0.0))
-    solution, converged = solve(rows, y.double().T.contiguous(), y_eps, data.weights, options, monitor)
+    start = None if kept is None else data.select(kept.to(rows.device)).T
+    solution, converged = solve(rows, y.double().T.contiguous(), y_eps, data.weights, options, monitor, start)
     return regression_result(data, given, shape, solution, converged, monitor.history)
 
 

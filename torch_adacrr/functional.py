@@ -10,6 +10,7 @@ from ._core import cut
 from ._core.checks import check_number
 from ._core.numerics import converted
 from ._core.warnings import FitWarning, warn
+from ._rows.group import Group
 
 __all__ = ["adaht_mask"]
 
@@ -47,26 +48,25 @@ def adaht_mask(
     """
     _check_options(interval, gamma, jitter)
     size = _magnitudes(residuals, dim)
-    eta = jitter * (2 * _uniform(size, generator) - 1) if jitter else 0.0
+    draws = _uniform(size, generator) if jitter else 0.5
     if interval is None:
-        position, bucket = size / (2 * _automatic_cut(size)), size.new_ones(())
-    else:
-        rows, position = size.shape[-1], size / _per_problem(interval, size, dim)
-        bucket = first_sparse_bucket(bucket_counts(position, rows, gamma), rows, gamma)
-    return (position < bucket - 0.5 + eta).movedim(-1, dim)
+        return (size / _automatic_cut(size) < 1 + 2 * jitter * (2 * draws - 1)).movedim(-1, dim)
+    return adaht(size / _per_problem(interval, size, dim), size.shape[-1], gamma, jitter, draws)[0].movedim(-1, dim)
 
 
-# The bucket search is in two halves, so that a sharded fit can sum the counts in between.
-def bucket_counts(position: Tensor, rows: int, gamma: float) -> Tensor:
-    """Count `|r| / interval` into only as many buckets as can come before the first sparse one: rows^(1/γ)."""
-    return cut.count_buckets(position, math.ceil(rows ** (1 / gamma)) + 1)
+def adaht(
+    position: Tensor, rows: int, gamma: float, jitter: float, draws: Tensor | float, group: Group | None = None
+) -> tuple[Tensor, Tensor]:
+    """Return AdaHT's mask, and its cut in intervals. `position` is `|residual| / interval`, with the rows last.
 
-
-def first_sparse_bucket(counts: Tensor, rows: int, gamma: float) -> Tensor:
-    """The number j, from 1, of the first bucket with fewer than γ n / (j log n) rows."""
+    `draws` are uniform on [0, 1). With a `group`, the `rows` are spread over its processes.
+    """
+    # No more than rows^(1/γ) buckets can come before the first sparse one.
+    counts = (group or Group()).sum(cut.count_buckets(position, math.ceil(rows ** (1 / gamma)) + 1))
     number = torch.arange(1, counts.shape[-1] + 1, device=counts.device)
     dense = counts * number >= math.ceil(gamma * rows / math.log(max(rows, 2)))
-    return ((~dense).cumsum(-1) == 0).sum(-1, keepdim=True) + 1
+    midpoint = ((~dense).cumsum(-1) == 0).sum(-1, keepdim=True) + 0.5
+    return position < midpoint + jitter * (2 * draws - 1), midpoint
 
 
 def _automatic_cut(size: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """A Lightning callback that filters noisy labels for any linear probe."""
 
+import copy
+import inspect
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,28 +12,27 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ._callback import batches
+from ._callback import batches, guesses
 from ._callback.batches import LinedUp, Selector
 from ._callback.epochs import Epoch
 from ._callback.gate import Decision, Gate
 from ._callback.heads import Heads, Layer, find_candidates, sizes_of
-from ._callback.numbered_filter import NumberedFilter
-from ._callback.pictures import Pictures, sample_of
-from ._callback.refresh import SampleRefresh
 from ._callback.relabel import LabelCopy, given_labels
 from ._callback.state_transfer import StateTransfer
 from ._callback.tally import Tally
 from ._core.checks import check_choice, check_integer
-from ._core.numerics import CPU, on_host, plain_numerics
+from ._core.numerics import CPU, on_host, plain_numerics, working_device
 from ._core.warnings import FitWarning, warn
-from ._filter.row_filter import Policy
-from ._inputs.batch_labels import as_numbers
+from ._inputs.batch_labels import as_numbers, check_labels, check_numbers, read_targets
 from ._inputs.numbered_answers import check_verified, read_verified
 from ._inputs.task import IGNORED_LABEL, FirstBatch, read_task
-from ._legacy.callback import filter_state, pickled_filter_state
 from ._loop.options import Options, Outliers, Task
-from ._results import AnyResult, ClassificationResult, storage
+from ._results import AnyResult, ClassificationResult
 from ._rows.group import DistributedGroup, Group
+from ._stored import format as storage
+from ._stored import streams as stored
+from ._stream.epochs import NOTHING, EpochFilter
+from ._stream.filter import Batch
 
 __all__ = ["NoisyLabelFilter"]
 
@@ -55,11 +56,13 @@ class NoisyLabelFilter(pl.Callback):
         seed: For the folds and the mask. The global generators are not touched.
         verified: `{row number: class}` for rows that a person has checked, as in `fit`. A verified row whose label
             is wrong is masked, unless `relabel` is set.
-        device: Where to refit. `None` is the head's device.
+        device: Where to store the rows' features, and to refit. `None` is the head's device.
         relabel: For class labels. A row trains under its suggested label or its answer, and a suspect that keeps its
             label is masked. The step gets a changed copy of the labels, so the batch must be a list or a dict.
         outliers: For several real targets, as in `fit`.
-        ignore_index: The label that means "no label", as in the loss.
+        ignore_index: The label or real target that means "none", as in the loss. Among labels, -100 always does.
+        keep_rows: Whether checkpoints hold the stored rows, with their features and labels, so that a run resumes
+            exactly. Without them it masks by the last fit until it has stored the rows again.
     """
 
     def __init__(
@@ -74,34 +77,53 @@ class NoisyLabelFilter(pl.Callback):
         device: str | torch.device | None = None,
         relabel: bool = False,
         outliers: Outliers = "auto",
-        ignore_index: int = IGNORED_LABEL,
+        ignore_index: int | None = None,
+        keep_rows: bool = False,
     ) -> None:
         check_choice("task", task, get_args(Task))
         check_choice("outliers", outliers, get_args(Outliers))
         check_integer("seed", seed, 0)
         self.head, self.labels, self.indices, self.task, self.seed = head, labels, indices, task, seed
-        check_choice("relabel", bool(relabel) if isinstance(relabel, np.bool_) else relabel, (True, False))
-        check_integer("ignore_index", ignore_index, -math.inf)
+        for name, flag in (("relabel", relabel), ("keep_rows", keep_rows)):
+            check_choice(name, bool(flag) if isinstance(flag, np.bool_) else flag, (True, False))
+        if ignore_index is not None:
+            check_integer("ignore_index", ignore_index, -math.inf)
         read_verified(verified)
-        self.ignore_index = int(ignore_index)
-        self._pictures: Pictures | None = None  # where the labels are dense
+        self.ignore_index, self.keep_rows = None if ignore_index is None else int(ignore_index), bool(keep_rows)
         self.verified, self.device, self.relabel, self.outliers = verified, device, bool(relabel), outliers
-        self._filter: NumberedFilter | None = None
+        self._filter: EpochFilter | None = None
+        self._tally = Tally()
         self._transfer = StateTransfer()
         self._name = head if isinstance(head, str) or head is None else f"#{id(head)}"
         self._restored = False
         self._gate: Gate | None = None
         self._epoch: Epoch | None = None
-        self._refresh: SampleRefresh | None = None
+        self._running = False  # whether the filter has been told of this run
         self._other_weights: list[nn.Parameter] | None = None  # that can learn in this epoch
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        NoisyLabelFilter.__init__(self)
-        vars(self).update(state)
-        if (older := vars(self).pop("_trainer", None)) is not None:  # version 0.4 held its filter in a trainer
-            self._filter = older._filter and NumberedFilter.from_state(pickled_filter_state(older._filter))
-        if (memory := vars(self).pop("_memory", None)) is not None:
-            self._filter = NumberedFilter.from_state(filter_state(memory))
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the arguments and `state_dict()`, as a checkpoint does."""
+        arguments = {
+            name: value for name, value in vars(self).items() if name in inspect.signature(NoisyLabelFilter).parameters
+        }
+        own = {
+            "name": self._name,
+            "restored": self._restored,
+            "transfer": self._transfer.address(),
+        }
+        return own | {"arguments": arguments, "state": self.state_dict()}
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        pickled = stored.pickled_callback(pickled)
+        NoisyLabelFilter.__init__(self, **pickled["arguments"])
+        self.load_state_dict(pickled["state"])
+        self._name, self._restored = pickled["name"], pickled["restored"]
+        self._transfer.follow(*pickled["transfer"])
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "NoisyLabelFilter":
+        other = memo[id(self)] = object.__new__(type(self))
+        other.__setstate__(copy.deepcopy(self.__getstate__(), memo) | {"state": self._state(keep_rows=True)})
+        return other
 
     @property
     def result(self) -> AnyResult:
@@ -113,7 +135,10 @@ class NoisyLabelFilter(pl.Callback):
         self._receive()
         if (own := self._filter) is None or own.fit is None:
             return None  # type: ignore[return-value]
-        return own.numbered_result() if own.knows_numbers() else own.fit.result
+        if not own.knows_numbers():
+            return own.fit.result
+        advice = {"_of_callback": True} if isinstance(own.fit.result, ClassificationResult) else {}
+        return replace(own.fit.result, index=own.fit.numbers.tolist(), **advice)  # type: ignore[arg-type]
 
     def suspects(self, k: int | None = None) -> Tensor:
         """The user's row numbers of the rows judged wrong, worst first, and at most `k` of them.
@@ -122,8 +147,7 @@ class NoisyLabelFilter(pl.Callback):
         """
         if k is not None:
             check_integer("k", k, 0)
-        own = self._numbered_filter("suspects")
-        return (own.suspects() if self._pictures is None else self._pictures.suspects(own))[:k]
+        return self._numbered_filter("suspects").suspects.current()[0][:k].clone()
 
     def mask_of(self, row: int) -> Tensor:
         """For dense labels, one picture's or sequence's mask as it last came, by the user's row number.
@@ -131,12 +155,12 @@ class NoisyLabelFilter(pl.Callback):
         It is shaped like the head's grid of patches, and is `False` only where a label was judged wrong. With tags or
         several real targets it has a last dimension for those.
         """
-        self._numbered_filter("mask_of")
-        if self._pictures is None:
+        if not (own := self._numbered_filter("mask_of")).dense:
             raise ValueError("mask_of() needs dense labels, got one label a row. Use suspects() or `result`.")
-        if (picture := self._pictures.known.get(int(row))) is None:
+        own.merge()
+        if (mask := own.masks.get(int(row))) is None:
             raise ValueError(f"`row` must be the number of a picture that has come since the first fit, got {row}.")
-        return torch.from_numpy(picture.mask.copy()).squeeze(-1)
+        return torch.from_numpy(mask.copy()).squeeze(-1)
 
     def to_verify(self, k: int) -> Tensor:
         """The user's row numbers of the next `k` rows to check, as the keys for `verified`."""
@@ -152,15 +176,18 @@ class NoisyLabelFilter(pl.Callback):
 
     def state_dict(self) -> dict[str, Any]:
         self._receive()
-        own = self._filter
-        dense = {} if self._pictures is None else {"dense": self._pictures.state()}
-        return {"format_version": storage.FORMAT_VERSION, "memory": own and own.state() | dense}
+        return self._state(self.keep_rows)
 
+    def _state(self, keep_rows: bool) -> dict[str, Any]:
+        with plain_numerics():
+            own = self._filter and self._filter.state(keep_rows)
+        return {"format_version": storage.FORMAT_VERSION, "memory": own, "tally": self._tally.sums()}
+
+    @plain_numerics()
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        storage.check_version(state_dict, "The checkpoint")
-        self._filter = state_dict["memory"] and NumberedFilter.from_state(state_dict["memory"])
-        dense = (state_dict["memory"] or {}).get("dense")
-        self._pictures, self._restored = dense and Pictures.from_state(dense), True
+        state = stored.callback_state(state_dict)
+        self._filter = state["memory"] and EpochFilter.from_state(state["memory"], Options())
+        self._tally, self._restored = Tally(state["tally"]), True
 
     @staticmethod
     def repair_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:
@@ -178,12 +205,15 @@ class NoisyLabelFilter(pl.Callback):
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if trainer.global_step == 0 and not self._restored:
-            self._filter = self._pictures = None
-        self._restored, self._epoch, self._refresh = False, None, None
+            self._filter = None
+        self._restored, self._epoch, self._running = False, None, False
         candidates, manual = find_candidates(pl_module, self.head), not pl_module.automatic_optimization
-        self._gate = Gate(candidates, self.head is not None, self._judge, manual)
+        self._gate = Gate(candidates, self.head is not None, self._judge, manual, self._tally)
 
     def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        # A resumed epoch skips this hook and goes on counting, though it may have no batch left.
+        assert self._gate is not None
+        self._tally = self._gate.tally = Tally()
         self._begin_epoch(trainer, first_batch=0)
 
     def on_train_batch_start(
@@ -206,21 +236,23 @@ class NoisyLabelFilter(pl.Callback):
         with given_labels(copies):
             labels, y = batches.select(batch, self.labels, "labels")
             numbers = None if self.indices is None else batches.select(batch, self.indices, "indices")[1]
-            y, numbers = on_host(y, numbers)
-            if self.ignore_index != IGNORED_LABEL:
-                y = (y if y.is_floating_point() else y.long()).masked_fill(y == self.ignore_index, IGNORED_LABEL)
+            if self.ignore_index is not None:
+                y = y if y.is_floating_point() else y.long()
+                y = y.masked_fill(y == self.ignore_index, torch.nan if y.is_floating_point() else IGNORED_LABEL)
             if self.indices is None:
                 numbers = self._epoch.numbers_of(batch_idx, y)
-            shared = (copy for copy in copies if copy.original is labels)
-            copy = (next(shared, None) or LabelCopy(batch, labels, y, self.ignore_index)) if self.relabel else None
+            shared = (own for own in copies if own.original is labels)
+            changed = (next(shared, None) or LabelCopy(batch, labels, y)) if self.relabel else None
         if numbers is None and self.verified:
             raise ValueError("`indices` is needed with `verified`, as this loader's order cannot be known, got None.")
-        if copy is not None:
-            copy.install()
+        if changed is not None:
+            changed.install()
             # Labels that are known by row number are changed now, before the step can read them.
-            if (own := self._filter) and numbers is not None and numbers.numel() == y.numel() and _is_whole(y):
-                copy.write(own.suggested_by_number(copy.given, as_numbers(numbers, y.numel(), "indices")))
-        self._gate.attach(y, numbers, copy, as_given=not any(other.relabel for other in filters))
+            if self._filter and numbers is not None and numbers.numel() == y.numel():
+                changed.write(
+                    self._filter.relabelled(changed.given, as_numbers(numbers, y.numel(), "indices").to(y.device))
+                )
+        self._gate.attach(y, numbers, changed, None if any(other.relabel for other in filters) else labels)
 
     def on_before_backward(self, trainer: pl.Trainer, pl_module: pl.LightningModule, loss: Tensor) -> None:
         if self._gate is not None:
@@ -229,43 +261,46 @@ class NoisyLabelFilter(pl.Callback):
     def on_after_backward(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self._gate is not None:
             self._gate.after_backward()
-        if self._gate is None or self._refresh is None or self._refresh.backbone_learns:
+        if self._gate is None or self._filter is None or not self._running or self._filter.backbone_learns:
             return
         if self._other_weights is None:
             gates = (other._gate for other in _filters(trainer) if other._gate)
-            heads = {id(head.weight) for gate in gates for head in (gate.heads | gate.undecided).values()}
-            matrices = (weight for weight in pl_module.parameters() if weight.requires_grad and weight.ndim > 1)
-            self._other_weights = [weight for weight in matrices if id(weight) not in heads]
+            heads = {
+                id(own)
+                for gate in gates
+                for head in (gate.heads | gate.undecided).values()
+                for own in head.parameters()
+            }
+            # Under FSDP a matrix is flat, so only its size tells it from a scale or a bias.
+            others = (own for own in pl_module.parameters() if own.ndim > 1 or own.numel() > self._filter.features)
+            self._other_weights = [own for own in others if own.requires_grad and id(own) not in heads]
         if any(weight.grad is not None for weight in self._other_weights):
-            self._refresh.saw_backbone_learn()
+            self._filter.saw_backbone_learn()
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule, *_: Any, **__: Any) -> None:
         assert self._gate is not None
+        if guesses.MIXUP in self._gate.guessed and self._filter and not self._filter.stopped:
+            self._filter.stop()
         self._gate.end_step()
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         assert self._gate is not None
         self._gate.detach()  # an epoch that is cut short skips its last batch's end
-        self._end_epoch(trainer, pl_module, last=False)
-        tally, self._gate.tally, filters = self._gate.tally, Tally(), _filters(trainer)
-        sums = torch.tensor(
-            [tally.kept, tally.dropped, float(tally.loss), tally.scored], dtype=torch.float32, device=CPU
-        )
-        kept, dropped, loss, scored = _group(trainer).sum(sums).tolist()
-        figures = {"kept_fraction": kept / max(kept + dropped, 1), "kept_loss": loss / max(scored, 1)}
+        self._end_epoch(trainer, last=False)
+        figures, filters = self._tally.figures(_group(trainer)), _filters(trainer)
         groups = ["label_filter"] * (filters[0] is self) + [f"label_filter/{self._name}"] * (len(filters) > 1)
         pl_module.log_dict(
             {f"{own}/{name}": value for own in groups for name, value in figures.items()}, sync_dist=True
         )
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        self._end_epoch(trainer, pl_module, last=True)
-        doubts = self._refresh.doubts() if self._refresh else []
+        self._end_epoch(trainer, last=True)
+        doubts = (
+            self._filter.end_run() if self._filter and self._running else [FitWarning(NOTHING)] * (not self._filter)
+        )
         self._release()
         if self._transfer.in_child and trainer.is_global_zero:
-            self._transfer.send(self.state_dict())
-        if self.result is None:
-            doubts = [FitWarning("NoisyLabelFilter filtered nothing: it saw no usable targets, or only one class.")]
+            self._transfer.send(self._state(keep_rows=True))
         warn(*doubts)
 
     def on_exception(self, trainer: pl.Trainer, pl_module: pl.LightningModule, exception: BaseException) -> None:
@@ -279,18 +314,20 @@ class NoisyLabelFilter(pl.Callback):
     def _release(self) -> None:
         if self._gate is not None:
             self._gate.detach()
-        self._gate = self._epoch = self._refresh = self._other_weights = None
+        self._gate = self._epoch = self._other_weights = None
+        self._running = False
 
     def _receive(self) -> None:
         if (state := self._transfer.receive()) is not None:
             self.load_state_dict(state)
             self._restored = False
 
-    def _numbered_filter(self, method: str) -> NumberedFilter:
-        if self.result is None or (own := self._filter) is None:
+    def _numbered_filter(self, method: str) -> EpochFilter:
+        self._receive()
+        if (own := self._filter) is not None and (own.holds_mixed or own.stopped):
+            raise ValueError(f"{method}() needs batches of whole rows to name them, got rows that were mixed.")
+        if own is None or own.fit is None:
             raise RuntimeError(f"No labels have been judged yet: call {method}() after trainer.fit().")
-        if own.reservoir.holds_mixed:
-            raise ValueError(f"{method}() needs batches of whole rows to name them, got only batches that mix rows.")
         if not own.knows_numbers():
             raise ValueError(
                 "`indices` is needed to name rows, as the loader shuffles or its rows changed between epochs, got "
@@ -307,67 +344,73 @@ class NoisyLabelFilter(pl.Callback):
         numbers = fit.numbers[getattr(fit.result, method)(len(fit.numbers)).to(CPU)]
         return numbers.new_tensor(list(dict.fromkeys(numbers.tolist()))[:k])  # a sequence's tokens share a number
 
-    def _judge(self, head: Layer, batch: LinedUp, trains_inputs: bool) -> Decision:
-        """Return the batch's mask, and with `relabel` the labels to train under."""
-        (outputs, features), y = sizes_of(head), batch.y.squeeze(1)
+    def _judge(self, head: Layer, lined: LinedUp, trains_inputs: bool) -> Decision:
+        """Return the batch's verdicts, and with `relabel` the labels to train under."""
+        assert self._gate is not None
+        (outputs, features), first, device = sizes_of(head), not self._gate.steps, lined.X.device
+        X, y, numbers = (part if part is None else part.to(working_device(device)) for part in lined[:3])
         if self._filter is None:
-            task = read_task(y, self.task, False, Group(), [], FirstBatch(outputs, floats_may_be_labels=True))
-            options = Options(fit_intercept=head.bias is not None or task != "regression", seed=self.seed)
-            self._filter = NumberedFilter(task, features, outputs, options)
-            self._begin_refresh()
-        own, refresh = self._filter, self._refresh
-        assert refresh is not None and self._gate is not None
+            first_batch = FirstBatch(outputs, floats_may_be_labels=True)
+            self._filter = EpochFilter(
+                read_task(y.to(CPU), self.task, False, Group(), [], first_batch), features, outputs, Options()
+            )
+            self._begin_run()
+        own = self._filter
         if own.features != features:
             raise ValueError(f"`head` must have {own.features} inputs, as the stored rows have, got {features}.")
-        if own.task == "regression" and self.ignore_index != IGNORED_LABEL:
-            batch = batch._replace(y=batch.y.float().masked_fill(batch.y == IGNORED_LABEL, torch.nan))
-        offered, places = sample_of(batch, refresh.dataset_size, outputs) if batch.grid else (batch, None)
-        own.policy.by_number = self.indices is not None and not offered.shared_numbers
-        refresh.keeps_verdicts, admitted = trains_inputs and own.policy.by_number, own.reservoir.admitted
-        refresh.expect(len(offered.X) // len(batch.X))
-        with plain_numerics():
-            if places is None:
-                labels = own.read(batch.y.squeeze(1), len(y))
-                mask, suggested = own.judge(batch.X, labels, batch.numbers)[:2]
-            else:
-                self._pictures = self._pictures or Pictures()
-                named = self.indices is not None
-                mask, suggested, labels = self._pictures.judge(own, batch, offered, places, named, self.relabel)
-        if own.task == "multilabel":  # the user's loss deals with a missing tag
-            mask |= ~labels.labelled(own.task)
-        refresh.saw(offered, own.reservoir.admitted != admitted, labels.mixed)
-        soft = batch.y.shape[1] > 1 or not _is_whole(y)
-        # A loader that mixes may also give its unmixed labels as shares.
-        if not self.relabel or labels.mixed or (soft and own.task == "classification" and self._gate.steps):
-            return Decision(mask, None, labels, own.task)
-        if own.task != "classification" or soft or (batch.grid and len(y) != self._gate.y.numel()):
-            found = "shares of classes" if soft else "labels that are finer than the patches"
-            found = found if own.task == "classification" else f"the task {own.task}"
-            raise ValueError(f"`relabel` must be False unless each row has one class label, got True and {found}.")
-        return Decision(mask, np.where(labels.labelled(own.task)[:, 0], suggested, IGNORED_LABEL), labels, own.task)
+        if own.task == "regression" and self.ignore_index is not None and not y.is_floating_point():
+            y = y.float().masked_fill(y == IGNORED_LABEL, torch.nan)
+        labels = read_targets(y, len(X), outputs, own.task, own.holds_shares, "labels")
+        if first:
+            given, listed = on_host(y, numbers)
+            check_labels(given, len(X), outputs, own.task, "labels")
+            check_numbers(listed, "indices")
+            self._check_relabelling(own.task, lined, given, labels.mixed)
+            intercept = head.bias is not None or own.task != "regression"
+            own.options, own.suggests = (
+                Options(fit_intercept=intercept, seed=self.seed, outliers=self.outliers),
+                self.relabel,
+            )
 
+        numbers, patches = None if labels.mixed or numbers is None else numbers.clone(), math.prod(lined.grid)
+        named = numbers is not None and self.indices is not None and not lined.shared_numbers and patches == 1
+        verdicts, suggested = own.take(Batch(X, labels, numbers, patches, named), lined.grid, trains_inputs), None
+        # A loader that mixes may also give its unmixed labels as shares.
+        if self.relabel and not labels.mixed and y.shape[1] == 1:
+            each = numbers if numbers is None or patches == 1 else numbers.repeat_interleave(patches)
+            suggested = own.answered(verdicts.suggested[:, 0], each)[:, None].where(labels.labelled, -1).to(device)
+        if X.device != device:
+            labels = labels._replace(y=labels.y.to(device), labelled=labels.labelled.to(device))
+            verdicts = verdicts._replace(mask=verdicts.mask.to(device), counts=verdicts.counts.to(device))
+        return Decision(verdicts, suggested, labels, own.task)
+
+    def _check_relabelling(self, task: str, lined: LinedUp, y: Tensor, mixed: bool) -> None:
+        assert self._gate is not None
+        soft = y.shape[1] > 1 or (y.is_floating_point() and bool(y.frac().nan_to_num().any()))
+        finer = bool(lined.grid) and len(y) != self._gate.y.numel()
+        if self.relabel and not mixed and (task != "classification" or soft or finer):
+            found = "shares of classes" if soft else "labels that are finer than the patches"
+            found = found if task == "classification" else f"the task {task}"
+            raise ValueError(f"`relabel` must be False unless each row has one class label, got True and {found}.")
+
+    @plain_numerics()
     def _begin_epoch(self, trainer: pl.Trainer, first_batch: int) -> None:
         self._epoch, self._other_weights = Epoch(trainer, self._epoch, first_batch), None
-        if self._refresh is not None:
-            self._refresh.begin_epoch(self._epoch)
-        elif self._filter is not None:
-            self._begin_refresh()
+        if self._filter is not None:
+            self._filter.begin_epoch(self._epoch) if self._running else self._begin_run()
 
-    def _begin_refresh(self) -> None:
+    def _begin_run(self) -> None:
         own, verified = self._filter, read_verified(self.verified)
         assert own is not None and self._epoch is not None
         check_verified(verified, own.task, own.outputs)
-        own.options = replace(own.options, outliers=self.outliers)
-        self._refresh = SampleRefresh(own, Policy(verified, self.device, argument="labels"), self._epoch)
+        home = None if self.device is None else working_device(torch.empty(0, device=self.device).device)
+        own.begin_run(self._epoch, verified, home, DistributedGroup() if self._epoch.processes > 1 else Group())
+        self._running = True
 
-    def _end_epoch(self, trainer: pl.Trainer, pl_module: pl.LightningModule, last: bool) -> None:
-        group = _group(trainer)
-        with plain_numerics():
-            if all(group.gather(self._refresh is not None)) and self._refresh is not None:
-                self._refresh.end_epoch(group, pl_module.device, last)
-            if any(group.gather(self._pictures is not None)):
-                self._pictures = self._pictures or Pictures()
-                self._pictures.pool(group)
+    @plain_numerics()
+    def _end_epoch(self, trainer: pl.Trainer, last: bool) -> None:
+        if all(_group(trainer).gather(self._running)) and self._filter is not None:
+            self._filter.end_epoch(last)
 
 
 def _group(trainer: pl.Trainer) -> Group:
@@ -376,7 +419,3 @@ def _group(trainer: pl.Trainer) -> Group:
 
 def _filters(trainer: pl.Trainer) -> list[NoisyLabelFilter]:
     return [callback for callback in vars(trainer)["callbacks"] if isinstance(callback, NoisyLabelFilter)]
-
-
-def _is_whole(y: Tensor) -> bool:
-    return not y.is_floating_point() or not y.frac().bool().numpy().any()

@@ -47,6 +47,11 @@ class _AdaCRR(BaseEstimator):
         self.seed = seed
         self.device = device
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickled estimator gets passed on as the model, so its `result_` leaves out the training targets."""
+        state = dict(super().__getstate__())  # type: ignore[call-overload]
+        return state | ({"result_": self.result_.without_targets()} if "result_" in state else {})
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An estimator pickled by an earlier release lacks the later parameters."""
         super().__setstate__(vars(type(self)()) | state)  # type: ignore[call-arg]

@@ -1,5 +1,6 @@
 """The paper's loop as an object: residuals, mask, and then least squares or a gradient step on the kept rows."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -10,29 +11,35 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ._core.checks import check_choice, check_number, check_side
-from ._core.numerics import CPU, converted, on_host, plain_numerics, seeded, to_device
+from ._core.checks import check_choice, check_integer, check_number
+from ._core.numerics import (
+    converted,
+    exact_dtype,
+    on_host,
+    plain_numerics,
+    seeded,
+    to_device,
+    working_device,
+    working_dtype,
+)
 from ._core.warnings import FitWarning, warn
-from ._filter.row_filter import RowFilter
 from ._fit import AboutRows, run
-from ._inputs import arrays
 from ._inputs.arrays import Array
-from ._inputs.batch_labels import Targets, as_numbers, labels_of, output_numbers
-from ._inputs.dataset import read_dataset
-from ._inputs.sources import check_finite as check_finite_features
+from ._inputs.batches import read_batch
 from ._inputs.task import FirstBatch, read_task
-from ._inputs.votes import Votes
-from ._legacy.trainer import migrated
 from ._loop.iteration import Progress
 from ._loop.options import Options, Outliers, Penalty, Solver, Task, UpdateName
-from ._results import AnyResult, ClassificationResult, storage
-from ._rows.fingerprint import row_hashes
+from ._results import AnyResult, ClassificationResult
 from ._rows.group import Group
+from ._rows.rows import Rows
+from ._stored import format as storage
+from ._stored import streams as stored
+from ._stream.steps import Look, StepFilter
 from ._trainer import head as heads
 from ._trainer import paper, warnings
 from ._trainer.head import Head
 from ._trainer.losses import Loss
-from ._trainer.updates import Batch, Updates
+from ._trainer.updates import Masked, Updates
 from .functional import adaht_mask
 from .schedules import Schedule
 
@@ -58,7 +65,8 @@ class RobustLinearTrainer:
     """Trains a linear head with AdaCRR. Choose it over `fit` to update a head in place, or to feed it mini-batches.
 
     Args:
-        head: An `nn.Linear` to update in place. Without one, the batches set the shapes.
+        head: An `nn.Linear` to update in place, which may be compiled, or wrapped by Fabric or Accelerate. Without
+            one, the batches set the shapes.
         update: `"fc"` solves for the kept rows, and `"gd"` takes one gradient step on them.
         solver: For `fit` on real targets. `"lstsq"` calls `torch.linalg.lstsq` on a copy of the kept rows, as `step`
             always does. `"auto"` gives the same answer by the quickest safe way.
@@ -76,7 +84,7 @@ class RobustLinearTrainer:
 
     def __init__(
         self,
-        head: nn.Linear | None = None,
+        head: nn.Module | None = None,
         *,
         update: UpdateName = "fc",
         solver: Solver = "auto",
@@ -91,8 +99,6 @@ class RobustLinearTrainer:
         mask_fn: Callable[[Tensor], Tensor] | None = None,
         outliers: Outliers = "auto",
     ) -> None:
-        if head is not None and not isinstance(head, nn.Linear):
-            raise TypeError(f"`head` must be an nn.Linear or None, got {type(head).__name__}.")
         check_choice("task", task, get_args(Task))
         if isinstance(memory, str):
             check_choice("memory", memory, ["auto"])
@@ -103,19 +109,37 @@ class RobustLinearTrainer:
         self.head, self.task, self.mask_fn = head, task, mask_fn
         self._memory = None if isinstance(memory, str) else float(memory)
         self._options = Options(update, solver, schedule, sparsity, l2, fit_intercept, lr, seed=seed, outliers=outliers)
-        if head is not None and head.bias is None:
+        if self._layer is not None and self._layer.bias is None:
             self._options = replace(self._options, fit_intercept=False)
         self._own: Head | None = None
         self._classes: Array | None = None  # the label of each output, where those are not their numbers
         self._task: Task = task
-        self._filter: RowFilter | None = None
+        self._filter: StepFilter | None = None
         self._updates, self._steps = Updates(), 0
         self._d0: Tensor | None = None
         self._told: set[str] = set()
+        self._dtype: tuple[Any, torch.dtype] | None = None  # what it was found for, and the dtype to work in
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        RobustLinearTrainer.__init__(self)
-        vars(self).update(state if "_updates" in state else migrated(state))
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the arguments and `state_dict()`, and so no rows."""
+        options = {name: value for name, value in vars(self._options).items() if name != "max_iter"}
+        memory = "auto" if self._memory is None else self._memory
+        arguments = options | {"head": self.head, "task": self.task, "memory": memory, "mask_fn": self.mask_fn}
+        return {"arguments": arguments, "state": self.state_dict()}
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        pickled = stored.pickled_trainer(self, pickled)
+        RobustLinearTrainer.__init__(self, **pickled["arguments"])
+        self.load_state_dict(pickled["state"])
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "RobustLinearTrainer":
+        other = memo[id(self)] = object.__new__(type(self))
+        other.__setstate__(copy.deepcopy(self.__getstate__(), memo) | {"state": self.state_dict(keep_rows=True)})
+        return other
+
+    @property
+    def _layer(self) -> nn.Linear | None:
+        return None if self.head is None else heads.layer_of(self.head)
 
     @property
     def weight(self) -> Tensor | None:
@@ -134,55 +158,49 @@ class RobustLinearTrainer:
         The arguments are those of `mask`. Class labels are the numbers of the head's outputs, or after `fit`, the
         labels that it saw.
         """
-        data = read_dataset(X, y, check_values=False)
-        source, device = data.rows, data.rows.source.device
-        if isinstance(data.y, Votes):
-            raise ValueError("`y` must hold classes, tags or real targets in `step`, got votes. Use `fit`.")
-        X = torch.cat([chunk for _, chunk in source.chunks()])
-        if self.head is not None:
-            heads.check_inputs(self.head.in_features, X, device, self.head.weight.device)
-        y, rows, hashes, total = on_host(data.y, rows, row_hashes(X), X.sum())
-        if not np.isfinite(total.numpy()):
-            check_finite_features(source)
-        row_filter, labels, numbers = self._read(X, y, rows, "step")
-        task, options, head = row_filter.task, self._options, self._head_for(X, row_filter.outputs)
-        loss, labelled = Loss.of(labels, task, len(head[0]), X), torch.from_numpy(labels.labelled(task)).to(X.device)
-        if task != "regression":
-            options.refuse_schedule()
-        elif not self._steps:
-            self._warn_once(map(FitWarning, warnings.of_first_step(source, options, self._memory)))
-        d0 = self._d0
+        if self.head is not None and heads.is_replicated(self.head):
+            raise ValueError(
+                "`head` must be one process's own in `step`, got one under DDP. Use `mask` and an optimiser."
+            )
+        row_filter, look, shape, device = self._look(X, y, rows, "step")
+        task, options, labelled = row_filter.task, self._options, look.batch.labels.labelled
+        X = look.batch.X.to(self._working_dtype(look.batch.X, row_filter))
+        head, d0 = self._head_for(X, row_filter.outputs), self._d0
+        loss = Loss.of(look.batch.labels.y, task, len(head[0]), X)
+        if task == "regression" and not self._steps:
+            self._warn_once(map(FitWarning, warnings.of_first_step(Rows.of(X), options, self._memory)))
         if options.schedule is not None and d0 is None:
             head, d0 = paper.start(X, loss.targets, head, self._current() is not None, options)
 
         # 1. The mask: the filter's, or one of the head's own residuals.
-        residuals = loss.residuals(heads.predict(X, head)).where(labelled | (task == "regression"), 0.0)
-        shown = to_device(residuals, device).view(y.shape if residuals.numel() == math.prod(y.shape) else -1)
-        new, own_mask = np.full(len(X), True), self.mask_fn is not None or d0 is not None
+        outputs, own_mask = heads.predict(X, head), self.mask_fn is not None or d0 is not None
+        residuals = loss.residuals(outputs) if task == "regression" else loss.residuals(outputs).where(labelled, 0.0)
+        shown = _like_y(to_device(residuals.to(working_dtype(look.batch.X.dtype)), device), shape)
         if own_mask:
             mask = self._own_mask(shown, d0, X.shape[1]).to(X.device).view_as(residuals)
+            row_filter.add(look, used := mask & labelled & residuals.isfinite())
         else:
-            judged = row_filter.judge(X, labels, numbers, hashes)
-            mask, new = torch.from_numpy(judged.mask).to(X.device), judged.new
-        used = mask & labelled
-        if own_mask and task != "regression" and options.update == "fc":  # that head is a fit of the stored rows
-            row_filter.judge(X, labels.only(used.to(CPU).numpy(), task), numbers, hashes)
+            mask = used = row_filter.add(look).mask
+        new = own_mask or (look.is_new and (look.all_new or not look.batch.named or ~look.verdicts.known))
 
         # 2. The update, on the kept rows. 3. Writing the head.
-        batch = Batch(X, loss, used, new, own_mask)
-        updates, head = self._updates.step(batch, head, row_filter, options, self._memory)
+        updates, head = self._updates.step(
+            Masked(X, loss, outputs, used, new, own_mask), head, row_filter, options, self._memory
+        )
         self._assign(*head, like=shown)
         self._updates, self._d0, self._steps = updates, d0 if d0 is None else converted(d0, shown), self._steps + 1
         self._warn_once(row_filter.take_doubts())
         losses = (residuals.square() if task == "regression" else residuals).where(used, 0.0)
-        return Step(mask.to(device).view_as(shown), shown, to_device(losses.sum() / used.sum().clamp(min=1), device))
+        mask = mask | ~labelled if look.batch.labels.mixed and not own_mask else mask
+        return Step(mask.to(device).view_as(shown), shown, converted(losses.sum() / used.sum().clamp(min=1), shown))
 
     def _own_mask(self, residuals: Tensor, d0: Tensor | None, features: int) -> Tensor:
         """Return the mask of `mask_fn`, or under a schedule the paper's AdaHT."""
-        schedule, rows = self._options.schedule, len(residuals)
-        if schedule is not None and d0 is not None:
+        if (schedule := self._options.schedule) is not None and d0 is not None:
+            residuals = residuals.reshape(-1, len(d0))
+            rows = len(residuals)
             size = features if self._options.is_sparse(features) else rows
-            interval = schedule.interval(self._steps + 1, converted(d0, residuals).view(residuals.shape[1:]), size)
+            interval = schedule.interval(self._steps + 1, converted(d0, residuals), size)
             generator = seeded(self._options.seed + self._steps, residuals.device)
             return adaht_mask(residuals, interval, gamma=schedule.gamma(rows), generator=generator)
         assert self.mask_fn is not None
@@ -200,24 +218,32 @@ class RobustLinearTrainer:
         result. Until it has enough rows, it keeps them all.
 
         Args:
-            X: `(rows, features)`: the head's inputs.
-            y: Class numbers, shares of classes, 0/1 tags or real targets. A label of -100 and a NaN are masked.
-            rows: The rows' numbers. With them a row keeps its verdict when its features change, as under augmentation.
+            X: The head's inputs: `(rows, features)`, or `(batch, ..., features)` for tokens or patches.
+            y: For each row, token or patch: a class number, shares of classes, 0/1 tags or real targets. A label of
+                -100 and a NaN are no labels, and are `False` in the mask.
+            rows: The numbers of the rows, or of the sequences or pictures. `suspects` needs them. With them a row
+                also keeps its verdict when its features change, as under augmentation.
 
         Returns:
-            `True` for the labels to keep, on the device of `X`. It is shaped like `y`, or `(rows,)` for shares.
+            `True` for the labels to keep, on the device of `X`. It is shaped like `y`, less the classes of shares.
         """
-        X, y = arrays.to_tensor(arrays.as_numbers(X, "X")), arrays.as_array(y, "y")
-        if X.ndim != 2 or not y.ndim or len(y) != len(X) or not len(X):
-            raise ValueError(
-                f"`X` must be shaped (rows, features), with an entry of `y` for each row, got shapes {tuple(X.shape)} "
-                f"and {tuple(y.shape)}."
-            )
-        y, rows = on_host(y, rows)
-        row_filter, labels, numbers = self._read(X, y, rows, "mask")
-        mask = torch.from_numpy(row_filter.judge(X, labels, numbers).mask).to(X.device)
+        row_filter, look, shape, device = self._look(X, y, rows, "mask")
+        mask = row_filter.add(look).mask
         self._warn_once(row_filter.take_doubts())
-        return mask.view(y.shape) if mask.numel() == math.prod(y.shape) else mask[:, 0]
+        return _like_y((mask | ~look.batch.labels.labelled if look.batch.labels.mixed else mask).to(device), shape)
+
+    def suspects(self, k: int | None = None) -> Tensor:
+        """The rows judged wrong, worst first and at most `k` of them, in the numbers that were passed as `rows`.
+
+        For tokens or patches, they are the sequences or pictures with any wrong label, ranked by their share of those.
+        """
+        if k is not None:
+            check_integer("k", k, 0)
+        if self._filter is None or self._filter.fit is None:
+            raise RuntimeError("No labels have been judged yet: call suspects() after more steps, with no `mask_fn`.")
+        if not self._filter.numbered:
+            raise ValueError("`rows` is needed in `step` or `mask` to name suspects, got None. `fit` returns its own.")
+        return self._filter.suspects.current()[0][:k].clone()
 
     def fit(
         self,
@@ -233,86 +259,103 @@ class RobustLinearTrainer:
         Earlier steps are forgotten, and later ones go on from these rows. An error or Ctrl-C leaves all as it was.
         """
         options = replace(self._options, max_iter=max_iter)
-        if self.head is not None and isinstance(X, Tensor) and X.ndim == 2:
-            heads.check_inputs(self.head.in_features, X, X.device, self.head.weight.device)
-        result, said, rows = run(X, y, options, AboutRows(sample_weight), task=self.task, progress=progress)
+        layer = self._layer
+        if layer is not None and isinstance(X, Tensor) and X.ndim == 2:
+            heads.check_inputs(layer.in_features, X, X.device, layer.weight.device)
+        result, said, data = run(X, y, options, AboutRows(sample_weight), task=self.task, progress=progress)
         with plain_numerics():
-            outputs = len(result.weight) if self.head is None else self.head.out_features
-            numbered = not isinstance(result, ClassificationResult) or 1 < outputs != len(result.weight)
-            classes = on_host(getattr(result, "classes", None))[0]
-            head = heads.head_from(result, outputs, classes if numbered else None)
-            heads.check_shape(head[0], outputs, rows.features if self.head is None else self.head.in_features)
-            row_filter = RowFilter(cast(Task, result.task), rows.features, outputs, self._options)
-            row_filter.policy.memory, present = self._memory, result.present.to(CPU)
+            outputs, features = result.weight.shape if layer is None else (layer.out_features, layer.in_features)
+            names, classes = _outputs_of(result, outputs, data.rows.device)
+            head = heads.head_from(result, outputs, classes if names is None else None)
+            heads.check_shape(head[0], outputs, features)
+            row_filter = StepFilter(cast(Task, result.task), features, outputs, self._options)
             if self._options.schedule is None and (self.mask_fn is None or result.task != "regression"):
-                labels, kept = labels_of(result, numbered).to(CPU), present.to(rows.device)
-                for place, chunk in rows.chunks():
-                    if present[place].any():
-                        row_filter.remember(chunk[kept[place]], labels[place][present[place]])
+                row_filter.start_from(result, data, classes)
             self._assign(*head)
-        self._classes, self._task = None if numbered else classes, row_filter.task
-        self._filter, self._steps, self._d0 = row_filter, 0, None
-        self._updates = Updates.after_fit(head, int(present.sum()), row_filter.offered)
+            count = int(result.present.sum())
+            updates = Updates(stepped=count, revision=row_filter.revision)
+            self._updates = updates.standing_in(head, count, len(row_filter.sample), row_filter)
+        self._classes, self._task, self._filter, self._steps, self._d0 = names, row_filter.task, row_filter, 0, None
         warn(*said)
         self._check_options("fit", result.task)
         return result
 
-    def state_dict(self) -> dict[str, Any]:
-        """The head and all that the trainer remembers, as values that `torch.load(weights_only=True)` accepts."""
-        state = {
-            "weight": self.weight,
-            "bias": self.bias,
-            "classes": self._classes,
-            "steps": self._steps,
-            "d0": self._d0,
-            "task": self._task,
-            "updates": self._updates,
-            "filter": self._filter and self._filter.state(),
-        }
-        state = storage.plain(state, keep_device=True)
-        return {"format_version": storage.FORMAT_VERSION, **state, "updates": storage.without_float64(state["updates"])}
+    def state_dict(self, keep_rows: bool = False) -> dict[str, Any]:
+        """The head and what the trainer has learnt, as values that `torch.load(weights_only=True)` accepts.
 
+        Args:
+            keep_rows: Whether to save the stored rows, with their features and labels, so that steps go on exactly.
+                Without them, batches are masked by the last fit until enough rows have come again.
+        """
+        updates, head = self._updates, self._current()
+        with plain_numerics():
+            if not keep_rows and head is not None:
+                updates = updates.standing_in(head, updates.rows + updates.unstored, 0, self._filter)
+            state = {"weight": self.weight, "bias": self.bias, "classes": self._classes, "steps": self._steps}
+            state = storage.plain(state | {"d0": self._d0, "task": self._task}, keep_device=True)
+            state |= {"updates": storage.without_float64(storage.plain(updates))}
+            state |= {"filter": self._filter and self._filter.state(keep_rows)}
+        return {"format_version": storage.FORMAT_VERSION, **state}
+
+    @plain_numerics()
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Continue from where `state_dict` was called, exactly."""
+        """Continue from where `state_dict` was called."""
         if not isinstance(state, dict) or not {"weight", "bias", "classes", "steps", "d0"} <= state.keys():
             found = list(state) if isinstance(state, dict) else type(state).__name__
             raise ValueError(f"`state` must come from RobustLinearTrainer.state_dict(), got {found}.")
-        storage.check_version(state, "`state`")
-        with plain_numerics():
-            if state["weight"] is None:
-                self._own = None
-            else:
-                self._assign(state["weight"].clone(), state["bias"].clone())
-        self._classes = np.array(classes) if isinstance(classes := on_host(state["classes"])[0], list) else classes
-        self._steps, self._d0 = state["steps"], state["d0"]
-        self._filter = state.get("filter") and RowFilter.from_state(state["filter"], self._options)
-        if "updates" in state:
-            self._task = state["task"]
-            self._updates = cast(Updates, storage.restored(storage.with_float64(state["updates"])))
+        state = stored.trainer_state(state, self.task)
+        if state["weight"] is None:
+            self._own = None
         else:
-            vars(self).update(migrated(vars(self), state))
+            self._assign(state["weight"].clone(), state["bias"].clone())
+        self._classes = np.array(classes) if isinstance(classes := on_host(state["classes"])[0], list) else classes
+        self._steps, self._d0, self._task = state["steps"], state["d0"], state["task"]
+        self._filter = state["filter"] and StepFilter.from_state(state["filter"], self._options)
+        self._updates = cast(Updates, storage.restored(storage.with_float64(state["updates"])))
 
-    def _read(self, X: Tensor, y: Array, rows: Any, call: str) -> tuple[RowFilter, Targets, np.ndarray | None]:
-        """Return the filter, which the first batch sets up, and this batch's labels and row numbers."""
-        head, task, doubts = self._current(), self._task, cast(list[FitWarning], [])
-        y, known = output_numbers(y, self._classes), self._filter
-        columns, outputs = y[0].numel(), None if head is None else len(head[0])
-        heads.check_inputs(known.features if known else (head[0] if head else X).shape[1], X)
-        task = read_task(y, task, False, Group(), doubts, FirstBatch(outputs, floats_may_be_labels=call == "mask"))
-        if task == "classification" and columns == 1 and self.head is None and self._classes is None and outputs != 1:
-            # A head of the trainer's own gains an output for each class that it meets.
-            columns = max(int(np.nan_to_num(y.double().numpy()).max()) + 1, outputs or 2)
-            check_side(columns, "classes in `y`", "Number them from 0, or pass task='regression'.")
-            outputs = max(columns, known.outputs if known else 0)
-        row_filter = known or RowFilter(task, X.shape[1], outputs or columns, self._options)
-        row_filter.outputs = outputs or row_filter.outputs
-        labels = row_filter.read(y, len(X))
-        numbers = None if rows is None else as_numbers(rows, len(X), "rows")
-        row_filter.policy.memory, row_filter.policy.follow_closely = self._memory, call == "step"
-        self._filter, self._task = row_filter, task
-        self._warn_once(doubts)
-        self._check_options(call, task)
-        return row_filter, labels, numbers
+    def _look(self, X: Any, y: Any, rows: Any, call: str) -> tuple[StepFilter, Look, tuple[Any, ...], torch.device]:
+        """Check and judge a batch. Also return the shapes of `y` and of the rows, and the batch's device.
+
+        The first batch sets up the filter.
+        """
+        batch, head, own = read_batch(X, y, rows, self._classes), self._current(), self._filter
+        X, y, device = batch.X.to(working_device(batch.X.device)), batch.y, batch.X.device
+        features = own.features if own else (head[0] if head else X).shape[1]
+        heads.check_inputs(features, X, *[device, self._layer.weight.device] if self._layer and call == "step" else [])
+        if own is None:
+            outputs, doubts = None if head is None else len(head[0]), cast(list[FitWarning], [])
+            first = FirstBatch(outputs, floats_may_be_labels=call == "mask")
+            task = read_task(on_host(y)[0], self._task, False, Group(), doubts, first)
+            own = StepFilter(task, features, outputs or max(y.shape[1], 1 + (task == "classification")), self._options)
+            self._warn_once(doubts)
+        if own.task != "regression" and call == "step":
+            self._options.refuse_schedule()
+        # A head of the trainer's own gains an output for each class that it meets.
+        own.grows = own.task == "classification" and y.shape[1] == 1 and self.head is None and self._classes is None
+        own.grows &= own.outputs > 1
+        own.memory, own.watches_change = math.inf if self._memory is None else self._memory, self._memory is None
+        own.purpose = self._purpose(call, own.task)
+        own.waits = own.fit is None and self._updates.unstored > 0 and own.purpose != "nothing"
+        numbers = None if batch.numbers is None else batch.numbers.to(X.device)
+        look = own.look(X, y.to(X.device), numbers, batch.patches, finite=call == "step")
+        self._filter, self._task = own, own.task
+        self._check_options(call, own.task)
+        return own, look, batch.shapes, device
+
+    def _purpose(self, call: str, task: str) -> str:
+        if call == "mask":
+            return "mask"
+        if task != "regression" and self._options.update == "fc":
+            return "head"
+        return "steps" if self.mask_fn is None and self._options.schedule is None else "nothing"
+
+    def _working_dtype(self, X: Tensor, row_filter: StepFilter) -> torch.dtype:
+        """Real targets need all of float32's digits, so under TF32 they get float64. Each refit looks again."""
+        if self._dtype is None or self._dtype[0] != (X.dtype, X.device, row_filter.revision):
+            dtype = working_dtype(X.dtype)
+            exact = exact_dtype(dtype, X.device) if row_filter.task == "regression" else dtype
+            self._dtype = (X.dtype, X.device, row_filter.revision), exact
+        return self._dtype[1]
 
     def _check_options(self, call: str, task: str) -> None:
         unused = warnings.unused_options(self._options, self.mask_fn is not None, self._memory is not None, call, task)
@@ -324,20 +367,37 @@ class RobustLinearTrainer:
         warn(*new)
 
     def _current(self) -> Head | None:
-        if self.head is None:
+        if (layer := self._layer) is None:
             return self._own
-        weight = self.head.weight.detach()
-        return weight, weight.new_zeros(len(weight)) if self.head.bias is None else self.head.bias.detach()
+        weight = layer.weight.detach()
+        return weight, weight.new_zeros(len(weight)) if layer.bias is None else layer.bias.detach()
 
     def _head_for(self, X: Tensor, outputs: int) -> Head:
         """Return the head in the precision and on the device of `X`, with zeros for any outputs that it lacks."""
         weight, bias = (converted(part, X) for part in self._current() or (X[:0], X[:0, 0]))
-        return pad(weight, (0, 0, 0, outputs - len(bias))), pad(bias, (0, outputs - len(bias)))
+        lacking = outputs - len(bias)
+        return (pad(weight, (0, 0, 0, lacking)), pad(bias, (0, lacking))) if lacking else (weight, bias)
 
     def _assign(self, weight: Tensor, bias: Tensor, like: Tensor | None = None) -> None:
         """Write the head. One of the trainer's own takes the device and precision of `like`."""
-        if self.head is not None:
-            return heads.write_head(self.head, weight, bias)
+        if self._layer is not None:
+            return heads.write_head(self._layer, weight, bias)
         weight, bias = (converted(part, weight if like is None else like) for part in (weight, bias))
         heads.check_finite(weight, bias)
         self._own = weight.clone(memory_format=torch.contiguous_format), bias.clone()
+
+
+def _like_y(values: Tensor, shapes: tuple[torch.Size, ...]) -> Tensor:
+    """Return `(rows, columns)` values in the shape of `y`, or for shares of classes in that of the rows."""
+    return values.view(shapes[values.numel() != shapes[0].numel()])
+
+
+def _outputs_of(result: AnyResult, outputs: int, device: torch.device) -> tuple[Array | None, Tensor | None]:
+    """Return the label of each output, unless those are their numbers, and each fitted class's output."""
+    if not isinstance(result, ClassificationResult):
+        return None, None
+    names, places = on_host(result.classes)[0], torch.arange(len(result.classes), device=device)
+    listed = names.tolist()
+    if isinstance(names, Tensor) and listed[0] >= 0 and listed[-1] < max(outputs, 2):
+        return None, names.long().to(device)
+    return names, places

@@ -9,7 +9,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy,
 
 from benchmarks import labels
 from benchmarks.lightning_probe import Probe, loader, trainer
-from torch_adacrr._callback import pictures
+from torch_adacrr._stream import patches
 from torch_adacrr.lightning import NoisyLabelFilter
 
 from ..helpers import agreement
@@ -56,7 +56,7 @@ def test_wrong_patches_give_no_gradient_and_void_is_no_class(y):
 
 @pytest.mark.parametrize("options", [{}, {"precision": "bf16-mixed"}, {"precision": "bf16-true"}], ids=str)
 def test_a_sample_is_stored_and_pictures_rank_by_their_share(monkeypatch, options):
-    monkeypatch.setattr(pictures, "PATCHES", 0)
+    monkeypatch.setattr(patches, "PATCHES", 0)
     callback = train(Segmenter(), loader(MAPS, FINE, 16), indices=2, options=options)[0]
     shares = (~masks(callback)).float().mean((1, 2))
     assert len(callback.result.mask) == 480 and agreement(masks(callback), ~WRONG) > 0.98

@@ -37,6 +37,12 @@ def found(callback, clean=CLEAN):
     return labels.f1(torch.ones_like(clean).index_fill_(0, callback.suspects(), False), clean)
 
 
+def stored_features(callback):
+    callback.keep_rows = True
+    rows = callback.state_dict()["memory"]["rows"]
+    return rows["X"][rows["numbers"].argsort()]
+
+
 class Recording(Probe):
     def on_after_backward(self):
         self.gradient = self.head.weight.grad.clone()
@@ -203,14 +209,15 @@ def test_filtering_nothing_is_not_silent():
 @pytest.mark.parametrize("steps", [1, 4, 6, 9])
 def test_resumes_with_its_state(steps, tmp_path):
     saver = L.pytorch.callbacks.ModelCheckpoint(tmp_path, "stop", every_n_train_steps=steps)
-    stopped = train(None, None, saver, indices=2, options={"max_steps": steps, "enable_checkpointing": True})[0]
+    options = {"max_steps": steps, "enable_checkpointing": True}
+    stopped = train(None, None, saver, indices=2, keep_rows=True, options=options)[0]
     saved = torch.load(tmp_path / "stop.ckpt", weights_only=True)["callbacks"][stopped.state_key]
 
     class Check(L.Callback):
         def on_train_start(self, *_):
             self.keys = resumed.state_dict()["memory"]["rows"]["keys"]
 
-    resumed, check = NoisyLabelFilter(indices=2), Check()
+    resumed, check = NoisyLabelFilter(indices=2, keep_rows=True), Check()
     trainer(resumed, check, max_epochs=3).fit(
         Probe(20, 5), loader(X, Y, 100), ckpt_path=tmp_path / "stop.ckpt", weights_only=True
     )

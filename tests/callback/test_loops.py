@@ -1,5 +1,7 @@
 """Manual optimisation, labels that the loss ignores, what is logged, and runs that must not stop."""
 
+import itertools
+
 import pytest
 import torch
 from torch.nn.functional import cross_entropy, linear
@@ -7,7 +9,7 @@ from torch.nn.functional import cross_entropy, linear
 from benchmarks.lightning_probe import Probe, Sweep, loader
 from torch_adacrr import FitWarning
 
-from .test_filter import CLEAN, X, Y, found, train
+from .test_filter import CLEAN, X, Y, found, stored_features, train
 from .test_modules import Custom
 from .test_probing import HEADS, Online
 
@@ -69,7 +71,7 @@ def test_the_logged_loss_is_that_of_the_kept_rows():
 def test_a_run_that_ends_by_max_steps_has_the_latest_features(steps):
     options = {"max_steps": steps}
     callback, module, _ = train(Online(), loader(X, Y, 100), head=HEADS, indices=2, epochs=-1, options=options)
-    stored = callback.state_dict()["memory"]["rows"]["X"]
+    stored = stored_features(callback)
     assert found(callback) > 0.97 and (stored - module.backbone(X)).abs().mean() < 0.1
 
 
@@ -81,8 +83,14 @@ def test_views_that_are_unalike_in_a_later_batch_are_still_filtered():
     assert found(train(Custom(loss), indices=2)[0]) > 0.97
 
 
+def test_a_later_label_that_is_no_class_is_left_to_the_loss():
+    module, void = Custom(lambda m, X, y: cross_entropy(m(X), y, ignore_index=255)), torch.arange(600) == 450
+    callback = train(module, loader(X, Y.masked_fill(void, 255), 100, shuffle=False))[0]
+    assert found(callback, CLEAN | void) > 0.97 and len(callback.result.mask) == 599
+
+
 def test_a_later_batch_that_cannot_be_read_warns_and_training_goes_on():
-    module = Custom(lambda m, X, y: cross_entropy(m(X), y, ignore_index=255))
-    with pytest.warns(FitWarning, match="left a batch unfiltered.*255"):
-        runner = train(module, loader(X, Y.masked_fill(torch.arange(600) == 450, 255), 100, shuffle=False))[2]
+    turns = itertools.count()
+    with pytest.warns(FitWarning, match="left a batch unfiltered.*`indices`"):
+        runner = train(indices=lambda batch: batch[2] if next(turns) != 4 else batch[2][:7])[2]
     assert runner.current_epoch == 2

@@ -17,7 +17,7 @@ from torch_adacrr.lightning import NoisyLabelFilter
 
 from ..helpers import noisy_blobs
 from ..processes import run_ranks
-from .test_filter import TRUTH, X, Y, found, train
+from .test_filter import TRUTH, X, Y, found, stored_features, train
 from .test_modules import Custom
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning")
@@ -82,7 +82,7 @@ HEADS = ["heads.0", "heads.1"]
 @pytest.mark.parametrize("indices", [2, None])
 def test_an_online_probe_is_judged_on_its_latest_features(indices):
     callback, module, _ = train(Online(), loader(X, Y, 100, shuffle=False), head=HEADS, indices=indices, epochs=8)
-    stored = callback.state_dict()["memory"]["rows"]["X"]
+    stored = stored_features(callback)
     assert found(callback) > 0.97 and (stored - module.backbone(X)).abs().mean() < 0.1
 
 

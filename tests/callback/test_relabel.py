@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -6,7 +8,6 @@ from torch.utils.data import DataLoader, TensorDataset, default_collate
 
 from benchmarks.lightning_probe import Probe, Sweep, loader, trainer
 from torch_adacrr import FitWarning, RobustLinearTrainer, fit, load
-from torch_adacrr._callback.guesses import seems_mixed
 from torch_adacrr.lightning import NoisyLabelFilter
 
 from ..helpers import agreement, noisy_blobs
@@ -99,7 +100,7 @@ def test_numpy_scalars_reach_no_saved_state(tmp_path):
     runner.fit(Probe(np.int64(20), outputs), DataLoader(TensorDataset(X, Y), 100))
     runner.save_checkpoint(tmp_path / "model.ckpt")
     state = torch.load(tmp_path / "model.ckpt", weights_only=True)["callbacks"][callback.state_key]
-    assert state["memory"]["settings"]["outputs"] == 5
+    assert state["memory"]["shape"][2] == 5
 
     stepper = RobustLinearTrainer(seed=seed, lr=np.float32(0.1), update=np.str_("gd"))
     stepper.step(X, Y), stepper.step(X, Y)
@@ -109,36 +110,18 @@ def test_numpy_scalars_reach_no_saved_state(tmp_path):
     assert load(tmp_path / "result.pt").ignore_index == -1
 
 
+@pytest.mark.filterwarnings("ignore:You're resuming", "ignore:Be aware")
 def test_a_checkpoint_that_holds_numpy_values_resumes_as_the_manual_says(tmp_path):
-    runner, path = trainer(callback := NoisyLabelFilter(), max_epochs=1), tmp_path / "model.ckpt"
-    runner.fit(Probe(20, 5), loader(X, Y, 100, shuffle=False))
-    runner.save_checkpoint(path)
-    checkpoint = torch.load(path)
-    memory = checkpoint["callbacks"][callback.state_key]["memory"]
-    memory["settings"]["outputs"], memory["next_fit"] = np.int64(5), np.int64(1800)
+    checkpoint, path = torch.load(Path(__file__).parents[1] / "format_2" / "callback.ckpt"), tmp_path / "model.ckpt"
+    (state,) = checkpoint["callbacks"].values()
+    (expected := NoisyLabelFilter()).load_state_dict(state)
+    state["memory"]["settings"]["outputs"], state["memory"]["next_fit"] = np.int64(3), np.int64(450)
     torch.save(checkpoint, path)
 
-    checkpoint = torch.load(path, weights_only=False)
-    torch.save(NoisyLabelFilter.repair_checkpoint(checkpoint), path)
-    trainer(resumed := NoisyLabelFilter(), max_epochs=2).fit(Probe(20, 5), loader(X, Y, 100, False), ckpt_path=path)
-    assert torch.equal(resumed.suspects(), callback.suspects())
-
-
-def test_a_confident_head_in_float16_is_not_taken_for_mixup():
-    generator = torch.Generator().manual_seed(0)
-    y, other = torch.randint(77, (2, 128), generator=generator)
-    logits = (
-        2 * torch.randn(128, 77, generator=generator)
-        + 25 * one_hot(y, 77)
-        + 24 * one_hot(other, 77) * (other != y)[:, None]
-    )
-
-    def gradient(targets):
-        return ((logits.softmax(1) - targets) * 2**9).half()
-
-    assert not seems_mixed(logits.half(), gradient(one_hot(y, 77)), y[:, None])
-    logits = logits / 8
-    assert seems_mixed(logits.half(), gradient(0.7 * one_hot(y, 77) + 0.3 * one_hot(y.roll(1), 77)), y[:, None])
+    torch.save(NoisyLabelFilter.repair_checkpoint(torch.load(path, weights_only=False)), path)
+    rows = loader(*noisy_blobs(rows=150, features=4, classes=3, separation=6)[:2], 5)
+    trainer(resumed := NoisyLabelFilter(indices=2), max_steps=4).fit(Probe(4, 3), rows, ckpt_path=path)
+    assert torch.equal(resumed.suspects(), expected.suspects()) and len(expected.suspects()) > 30
 
 
 def test_labels_that_the_step_copies_too_early_get_a_warning():

@@ -122,7 +122,7 @@ def evaluating(device):
     return [torch.tensor(found.difference("scores", "labels").estimate, device=device), metric.compute()]
 
 
-def filtering(features, y, outputs, extra=(), epochs=2, dense=False, **options):
+def filtering(features, y, outputs, first=None, filters=True, dense=False, **options):
     """Lightning has no accelerator for the stand-in, so the module moves itself and its batches."""
 
     def entry(target):
@@ -145,7 +145,9 @@ def filtering(features, y, outputs, extra=(), epochs=2, dense=False, **options):
             probe.head.weight.data, probe.head.bias.data = weight.data[..., None], torch.zeros(outputs)
         probe.head.to(target)
         rows = DataLoader(TensorDataset(features, y, torch.arange(len(y))), 80)
-        trainer(callback, *extra, max_epochs=epochs).fit(probe, rows)
+        trainer(*[first] * bool(first), *[callback] * filters, max_epochs=2).fit(probe, rows)
+        if not filters:
+            return [probe.head.weight.detach()]
         resumed = NoisyLabelFilter()
         resumed.load_state_dict(on(target, callback.state_dict()))  # as under map_location
         return [probe.head.weight.detach(), callback.result.mask, resumed.suspects().sort().values.to(target)]

@@ -26,7 +26,7 @@ def results():
 @pytest.mark.parametrize("task", ["regression", "classes"])
 def test_saved_results_load_whole(results, task, tmp_path):
     results[task].save(tmp_path / "result.pt")
-    assert torch.load(tmp_path / "result.pt", weights_only=True)["format_version"] == 6
+    assert torch.load(tmp_path / "result.pt", weights_only=True)["format_version"] == 7
     loaded = load(tmp_path / "result.pt")
     for name, value in vars(results[task]).items():
         np.testing.assert_array_equal(getattr(loaded, name), value)
@@ -65,7 +65,7 @@ def test_bad_files_are_refused_and_run_no_code(results, tmp_path):
         (pickle.dumps(Payload(tmp_path / "ran")), "another kind"),
         (Payload(tmp_path / "ran"), "another kind"),
         (torch.nn.Linear(1, 1).state_dict(), "something else"),
-        (state | {"format_version": 7}, "newer"),
+        (state | {"format_version": 8}, "newer"),
         (state | {"fields": {}}, "damaged"),
     ]
     for content, cause in cases:

@@ -4,14 +4,13 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.numerics import CPU
 from .._inputs.batch_labels import as_numbers
+from .._stream.patches import patch_labels
 from .guesses import are_views
-from .patches import patch_labels
 
 Selector = Callable[[Any], Any] | str | int
 
@@ -23,10 +22,17 @@ class LinedUp(NamedTuple):
 
     X: Tensor
     y: Tensor  # (rows, 1) or (rows, outputs)
-    numbers: np.ndarray | None
+    numbers: Tensor | None
     shared_numbers: bool = False  # whether rows share a number, as the tokens of a sequence do
-    copies: np.ndarray | None = None  # with views: for each of the head's rows, its place among these
-    grid: tuple[int, ...] = ()  # for dense labels. `X` is then (pictures, patches, features), with a number a picture
+    layout: str | None = None  # how views are stacked: "in turn" or "interleaved"
+    grid: tuple[int, ...] = ()  # for dense labels. There is then one number for each picture
+
+    def for_every_view(self, values: Tensor, rows: int) -> Tensor:
+        """Return the values of these rows for each of the head's `rows`."""
+        if self.layout is None:
+            return values
+        views = rows // len(values)
+        return values.repeat(views, 1) if self.layout == "in turn" else values.repeat_interleave(views, 0)
 
 
 def line_up(
@@ -34,14 +40,14 @@ def line_up(
 ) -> LinedUp | None:
     """Return the batch row by row, or `None` if the labels do not fit. `features` has its channels last.
 
-    `layout` is how an earlier batch stacked its views, if one did: "in turn" or "interleaved".
+    `layout` is how an earlier batch stacked its views, if one did.
     """
-    grid = tuple(features.shape[1:-1])
+    X, y = features.detach().reshape(-1, features.shape[-1]), y.to(features.device)
+    grid, numbers = tuple(features.shape[1:-1]), None if numbers is None else numbers.to(X.device)
     by_picture = y.ndim > 1 and len(y) == len(features) and (numbers is None or numbers.numel() == len(y))
     if by_picture and math.prod(grid) > 1 and (dense := patch_labels(y, grid, outputs, channels_first)) is not None:
         own = None if numbers is None else as_numbers(numbers, len(y), "indices")
-        return LinedUp(features.detach().flatten(1, -2), dense.flatten(0, -2), own, grid=tuple(dense.shape[1:-1]))
-    X = features.detach().reshape(-1, features.shape[-1])
+        return LinedUp(X, dense.flatten(0, -2), own, grid=tuple(dense.shape[1:-1]))
     per_output = y.ndim > 1 and y.shape[-1] == outputs and (y.is_floating_point() or y.numel() != len(X))
     y = y.reshape(-1, outputs if per_output or y.numel() == len(X) * outputs else 1)
     count = len(y) if numbers is None else max(numbers.numel(), 1)
@@ -51,22 +57,18 @@ def line_up(
     if len(y) == len(X) == count:
         return LinedUp(X, y, own)
 
-    views, place = len(X) // count, np.arange(len(X))
-    one_after_another = LinedUp(X[:count], y[:count], own, copies=place % count)
+    views, in_turn = len(X) // count, LinedUp(X[:count], y[:count], own, layout="in turn")
     if len(y) == len(X):
-        repeated, constant = (
-            (y.view(views, count, -1) == y[:count]).all(),
-            (y.view(count, views, -1) == y[::views, None]).all(),
-        )
-        if repeated and len(features) != count and (layout or not constant):
-            return one_after_another
-        return LinedUp(X, y, None if own is None else own.repeat(views), shared_numbers=True)
+        repeated = len(features) != count and (layout or (y.view(views, count, -1) == y[:count]).all())
+        if repeated and (layout or not (y.view(count, views, -1) == y[::views, None]).all()):
+            return in_turn
+        return LinedUp(X, y, None if own is None else own.repeat_interleave(views), shared_numbers=True)
     if len(y) != count:
         return None
     # The step repeats the labels itself, so only the features can show how it stacked the views.
     if layout == "in turn" or (layout is None and are_views(X[:count], X[count : 2 * count])):
-        return one_after_another
-    return LinedUp(X[::views], y, own, copies=place // views) if layout or are_views(X[::views], X[1::views]) else None
+        return in_turn
+    return LinedUp(X[::views], y, own, layout="interleaved") if layout or are_views(X[::views], X[1::views]) else None
 
 
 def select(batch: Any, selector: Selector | None, argument: str) -> tuple[Any, Tensor]:

@@ -3,23 +3,24 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from .._core.numerics import converted, plain_numerics
+from .._core.numerics import on_host, plain_numerics
 from .._core.warnings import FitWarning, warn
 from .._inputs.batch_labels import Targets, misaligned
-from .._inputs.task import IGNORED_LABEL
+from .._stream.filter import Verdicts
 from . import guesses
 from .batches import LinedUp, line_up
 from .heads import LastLayers, Layer, channels_last, sizes_of
 from .relabel import LabelCopy
 from .tally import Tally
 
-# Mixup may be drawn only now and then, so this many steps are checked for it.
+# The loss is checked for mixup in this many steps, and then once in as many.
 CHECKED_STEPS = 32
+# Other targets can look mixed by chance. So it takes this many steps that do, and one that does not takes back a third.
+MIXED_STEPS = 3
 TRAINED_BACKBONE = (
     "The head's inputs need gradients, so the layers before it learn from the labels. They learn the wrong ones too, "
     "and hide them from the filter. Freeze those layers, or detach the head's inputs, for the verdicts to hold."
@@ -27,8 +28,8 @@ TRAINED_BACKBONE = (
 
 
 class Decision(NamedTuple):
-    mask: np.ndarray
-    suggested: np.ndarray | None  # with `relabel`, the labels to train under
+    verdicts: Verdicts
+    suggested: Tensor | None  # with `relabel`, the labels to train under, or -1
     labels: Targets  # as the filter read them
     task: str
 
@@ -46,7 +47,7 @@ class Gate:
         steps: How many batches have called a head. What cannot be handled is an error only in the first.
     """
 
-    def __init__(self, candidates: dict[str, Layer], known: bool, judge: Judge, manual: bool) -> None:
+    def __init__(self, candidates: dict[str, Layer], known: bool, judge: Judge, manual: bool, tally: Tally) -> None:
         known = known or len(candidates) == 1
         self.heads, self.undecided = (candidates, {}) if known else ({}, candidates)
         self.judge, self.manual, self.uncalled = judge, manual, dict(candidates)
@@ -54,12 +55,11 @@ class Gate:
         self.labels: LabelCopy | None = None
         self.guessed: dict[str, bool] = {}  # each message, and whether it was given
         self.layout: str | None = None
-        self.checked_relabelling = False
-        self.steps, self.tally = 0, Tally()
+        self.relabelling_checks, self.mixed_steps, self.steps, self.tally = 0, 0.0, 0, tally
         self.detach()
 
-    def attach(self, y: Tensor, numbers: Tensor | None, labels: LabelCopy | None, as_given: bool) -> None:
-        """`as_given` says that no filter changes the labels, so that the gradient can be held against them."""
+    def attach(self, y: Tensor, numbers: Tensor | None, labels: LabelCopy | None, as_given: Any) -> None:
+        """`as_given` is the batch's own tensor of labels, unless a filter changes them."""
         self.y, self.numbers, self.labels, self.as_given = y, numbers, labels, as_given
         layers = (self.heads | self.undecided).values()
         self.hooks = [layer.register_forward_hook(self._on_forward, with_kwargs=True) for layer in layers]
@@ -77,6 +77,7 @@ class Gate:
         self.labels = None
         self.features: Tensor | None = None  # of the call that was judged
         self.factors: Tensor | None = None
+        self.kept: Tensor | None = None  # for real targets, beside one factor for each output
         self.nodes: dict[nn.Module, Any] = {}  # each head's first output in the graph
         self.refusal: ValueError | None = None
         self.watched = LastLayers()
@@ -87,8 +88,23 @@ class Gate:
         if self.watched.calls:
             self._decide(self.watched)
             self.watched = LastLayers()
-        if not self.steps and any(guesses.feeds_more_weights(loss, node) for node in self.nodes.values()):
+        if not self.nodes or (self.steps >= CHECKED_STEPS and self.steps % CHECKED_STEPS):
+            return
+        if not self.steps and guesses.feeds_more_weights(loss, list(self.nodes.values())):
             self._guess(guesses.MORE_WEIGHTS)
+        if self.as_given is not None and len(self.y) >= 8 and self.features.ndim == 2:  # type: ignore[union-attr]
+            read = guesses.constants_read(loss, list(self.nodes.values()), len(self.y))
+            others = [own for own in read if own is not self.as_given]
+            y, *others = on_host(self.y, *others) if others else [self.y]
+            mixed = any(guesses.seems_mixed(own, y) for own in others)
+            self.mixed_steps = max(self.mixed_steps + (1 if mixed else -1 / 3), 0)
+            if self.mixed_steps >= MIXED_STEPS:
+                self._guess(guesses.MIXUP)
+        elif self.labels is not None and self.relabelling_checks in (1, 2, 4, 8):
+            read = guesses.constants_read(loss, list(self.nodes.values()), len(self.y))
+            old, new, *read = (own.flatten() for own in on_host(self.labels.original, self.labels.copy, *read))
+            if not any(own.equal(new.to(own)) for own in read) and any(own.equal(old.to(own)) for own in read):
+                self._guess(guesses.COPIED_LABELS)
 
     def after_backward(self) -> None:
         """A layer that learns without being called has its weights used directly, where no hook can reach."""
@@ -163,70 +179,49 @@ class Gate:
             return self._guess(guesses.OTHER_ROWS if head in self.nodes else guesses.UNFILTERED_HEAD.format(name=name))
         self.nodes.setdefault(head, output.grad_fn)
         if self.factors is not None:
-            factors = self.factors if isinstance(head, nn.Linear) else self.factors.movedim(-1, 1)
-            repair = self.y.is_floating_point()  # a NaN target has a NaN gradient, which no factor could zero
-            output.register_hook(lambda grad: (grad.masked_fill(factors == 0, 0) if repair else grad) * factors)
+            factors, kept = (
+                part if part is None or isinstance(head, nn.Linear) else part.movedim(-1, 1)
+                for part in (self.factors, self.kept)
+            )
+            # A NaN target has a NaN gradient, which no factor could zero.
+            output.register_hook(
+                lambda grad: (grad * factors).to(grad.dtype) if kept is None else grad.where(kept, 0.0).mul_(factors)
+            )
         return None
 
-    def _judge_call(self, head: Layer, features: Tensor, output: Tensor, labels: LabelCopy | None) -> None:
-        """Change the `labels`, if any, and find what to multiply each row's gradient by. `None` is 1 for all."""
+    def _judge_call(self, head: Layer, features: Tensor, output: Tensor, copy: LabelCopy | None) -> None:
+        """Change the labels in the `copy`, if any, and find what to multiply each row's gradient by."""
         outputs, logits = sizes_of(head)[0], channels_last(head, output.detach())
         batch = line_up(features, self.y, self.numbers, outputs, not isinstance(head, nn.Linear), self.layout)
         if batch is None:
             self.refusal = misaligned(self.y, features.shape[:-1].numel(), outputs, "labels")
             return
-        if batch.copies is not None and len(batch.y) > 1:
-            self.layout = "in turn" if batch.copies[1] else "interleaved"
+        self.layout = self.layout or (batch.layout if len(batch.y) > 1 else None)
         if features.requires_grad:
             self._guess(TRAINED_BACKBONE)
-        mask, suggested, read, task = self.judge(head, batch, features.requires_grad)
-        self.features, copies = features.detach(), slice(None) if batch.copies is None else batch.copies
-        given = batch.y[:, 0].float().numpy() if batch.y.is_floating_point() else batch.y.numpy()[:, 0]
-        ignored = (given == IGNORED_LABEL) & (batch.y.shape[1] == 1)
-        if guesses.MIXUP in self.guessed:
-            mask, suggested = np.broadcast_to(~ignored[:, None], mask.shape), None
         with plain_numerics():
-            self.tally.add(logits.flatten(0, -2), read, task, mask, ignored, batch.copies)
+            verdicts, suggested, (y, labelled, _), task = self.judge(head, batch, features.requires_grad)
+            self.features, rows, mask, counts = features.detach(), logits.shape[:-1], verdicts.mask, verdicts.counts
+            first_view = logits.flatten(0, -2)[:: rows.numel() // len(y) if batch.layout == "interleaved" else 1]
+            self.tally.add(first_view[: len(y)], y, task, mask, counts)
+            if copy is not None and suggested is not None:
+                copy.write(suggested if len(y) == len(copy.given) else batch.for_every_view(suggested, rows.numel()))
+                self.relabelling_checks += verdicts.is_judged and self.numbers is None
+                mask = labelled & (mask | (suggested != y))
+                counts = torch.stack([labelled, mask]).sum(1)
+            # The kept rows make up for the masked ones. A row with no label is left to the user's loss.
+            scale = counts[0] / counts[1].clamp(min=1)
+            if task == "regression":
+                self.factors, self.kept = (
+                    scale.view(*[1] * len(rows), -1),
+                    batch.for_every_view(mask, rows.numel()).view(*rows, -1),
+                )
+            else:
+                self.factors = batch.for_every_view((mask * scale).where(labelled, 1.0), rows.numel()).view(*rows, -1)
+        if self.steps < 2 and not batch.y.is_floating_point() and batch.y.shape[1] == 1:
+            self._watch_for_ignored_class(head, output, batch.for_every_view(batch.y, rows.numel()))
 
-        whole_numbers = not batch.y.is_floating_point() and batch.y.shape[1] == 1
-        if labels is not None and suggested is not None:
-            self._relabel(labels, suggested if len(suggested) == len(labels.given) else suggested[copies], head, output)
-            mask = mask | (suggested != given)[:, None]
-        elif (
-            whole_numbers
-            and self.as_given
-            and self.steps < CHECKED_STEPS
-            and outputs > 3
-            and not (ignored.any() or batch.grid)
-        ):
-            self._watch_for_mixup(logits.flatten(0, -2), head, output, batch.y[copies])
-        if whole_numbers and self.steps < 2:
-            self._watch_for_ignored_class(head, output, given[copies])
-        if not mask[~ignored].all():
-            factors = mask * (np.count_nonzero(~ignored) / mask[~ignored].sum(0).clip(min=1))
-            factors[ignored] = 1
-            self.factors = converted(torch.from_numpy(factors[copies].reshape(*logits.shape[:-1], -1)), output)
-
-    def _relabel(self, labels: LabelCopy, new: np.ndarray, head: Layer, output: Tensor) -> None:
-        old = labels.write(new)
-        unnumbered = self.numbers is None and len(new) == channels_last(head, output).shape[:-1].numel()
-        if unnumbered and not self.checked_relabelling and (old != new).sum() > 2:
-            self.checked_relabelling = True
-
-            def check(gradient: Tensor) -> None:
-                if guesses.follows_old_labels(channels_last(head, gradient).reshape(len(old), -1), old, new):
-                    self._guess(guesses.COPIED_LABELS)
-
-            output.register_hook(check)
-
-    def _watch_for_mixup(self, logits: Tensor, head: Layer, output: Tensor, y: Tensor) -> None:
-        def check(gradient: Tensor) -> None:
-            if guesses.seems_mixed(logits, channels_last(head, gradient).flatten(0, -2), y.long().to(logits.device)):
-                self._guess(guesses.MIXUP)
-
-        output.register_hook(check)
-
-    def _watch_for_ignored_class(self, head: Layer, output: Tensor, given: np.ndarray) -> None:
+    def _watch_for_ignored_class(self, head: Layer, output: Tensor, given: Tensor) -> None:
         def check(gradient: Tensor) -> None:
             label = guesses.class_without_gradient(channels_last(head, gradient).flatten(0, -2), given)
             if label is not None:

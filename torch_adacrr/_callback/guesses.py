@@ -1,11 +1,16 @@
 """Guesses at what the user's training step does. A guess may be wrong, so none stops training or drops a row."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._inputs.batch_shares import kind_of
+
+# The arguments under which autograd saves the targets of torch's losses, and of those written by hand.
+SAVED = ("target", "self", "other", "index")
 OTHER_ROWS = (
     "`head` seems to be called on other rows than the labelled ones too. The filter masks only its first call that "
     "lines up with the labels, and calls on other views of those rows. To be sure, make the other call with "
@@ -13,7 +18,7 @@ OTHER_ROWS = (
 )
 MIXUP = (
     "The step seems to blend each row's label with another's, as mixup and CutMix do, so the head's inputs no longer "
-    "match `labels`. From here on the filter masks nothing, and its suspects mean little. Mix in the loader's collate "
+    "match `labels`. From here on the filter masks nothing, and names no suspects. Mix in the loader's collate "
     "function, so that the batch holds the soft labels."
 )
 MORE_WEIGHTS = (
@@ -46,41 +51,51 @@ def are_views(first: Tensor, second: Tensor) -> bool:
     return first.shape == second.shape and (first.shape[:-1].numel() < 2 or likeness(first, second) > 0.3)
 
 
-def seems_mixed(logits: Tensor, gradient: Tensor, y: Tensor) -> bool:
-    """Return whether a cross-entropy's gradient shows targets that are shared by exactly two classes, as under mixup.
-
-    It takes at least four classes to tell that from label smoothing.
-    """
-    smallest = torch.finfo(gradient.dtype).tiny
-    chances, gradient = logits.float().softmax(1), gradient.float()
-    # A gradient near underflow, as in float16, is rounded too coarsely to show the loss's scale.
-    ratios = (gradient / chances).where(gradient.abs() >= smallest, -torch.inf).scatter(1, y, -torch.inf)
-    scale = ratios.amax(1, keepdim=True)
-    second, third = (chances - gradient / scale).scatter(1, y, -torch.inf).topk(2).values.T
-    two_hot = (scale[:, 0] > 0) & (second > 0.02) & (second < 1.02) & (third.abs() < 0.02 * second)
-    return bool(two_hot.sum() > len(y) / 3 + 2)
+def seems_mixed(targets: Tensor, y: Tensor) -> bool:
+    """Return whether the `targets` that a loss read are the labels `y`, shuffled or blended as mixup does it."""
+    targets, y = (part.double().reshape(len(y), -1).numpy() for part in (targets, y))
+    if targets.shape != y.shape:
+        return (
+            targets.shape[1] > 1 and np.allclose(abs(targets).sum(1), 1, atol=0.02) and kind_of(abs(targets)) == "mixed"
+        )
+    # Mixing keeps each column's sum, and unlike smoothing or scaling it does not keep the rows' order.
+    same_sums = (abs(targets.sum(0) - y.sum(0)) <= 1e-5 * abs(y).sum(0)).all()
+    return bool(same_sums and (np.diff(np.take_along_axis(targets, y.argsort(0), 0), axis=0) < 0).any())
 
 
-def class_without_gradient(gradient: Tensor, given: np.ndarray) -> int | None:
+def class_without_gradient(gradient: Tensor, y: Tensor) -> int | None:
     """Return a class of several rows none of which gets any gradient, though other rows do."""
-    moved = gradient.any(1).cpu().numpy()
+    moved, given = torch.stack([gradient.any(1), y.flatten()]).cpu().numpy()
+    moved = moved > 0
     classes, counts = np.unique(given[given >= 0], return_counts=True)
     idle = np.setdiff1d(classes[counts > 2], given[moved])
     return int(idle[0]) if len(idle) and moved.any() else None
 
 
-def follows_old_labels(gradient: Tensor, old: np.ndarray, new: np.ndarray) -> bool:
-    """Return whether the loss still pulls most relabelled rows hard towards their `old` label."""
-    by_class = gradient if gradient.shape[1] > 1 else torch.cat([-gradient, gradient], 1)
-    changed = (old != new).nonzero()[0]
-    pulls = -by_class.float().cpu()[changed, old[changed]]
-    return bool((pulls > 0.3 * gradient.abs().max().cpu()).float().mean() > 0.5)
+def constants_read(loss: Tensor, outputs: list[Any], rows: int) -> list[Tensor]:
+    """Return the tensors of as many `rows` that were combined with the heads' `outputs` and take no gradient.
+
+    Those are the loss's targets. Autograd holds them for the backward pass, whatever the precision.
+    """
+    saved = [
+        value
+        for node, _ in _nodes_after(loss, outputs)
+        for value in (*getattr(node, "saved_tensors", ()), *(getattr(node, f"_saved_{name}", None) for name in SAVED))
+        if isinstance(value, Tensor) and not value.requires_grad and value.shape[:1] == (rows,)
+    ]
+    return [value for value in saved if value.dtype != torch.bool]
 
 
-def feeds_more_weights(loss: Tensor, output: Any) -> bool:
-    """Return whether a product with other weights seems to follow the head's `output` node."""
+def feeds_more_weights(loss: Tensor, outputs: list[Any]) -> bool:
+    """Return whether a product with other weights seems to follow one of the heads' `outputs`."""
+    names = (node.name() for node, weighted in _nodes_after(loss, outputs) if weighted)
+    return any(word in name for name in names for word in ("Mm", "mm", "Convolution"))
+
+
+def _nodes_after(loss: Tensor, outputs: list[Any]) -> Iterator[tuple[Any, bool]]:
+    """Yield each node of the graph between the `outputs` and the loss, and whether it reads other weights."""
     # For each node: whether it depends on the head's output, and whether on other weights by any other path.
-    found: dict[Any, tuple[bool, bool]] = {None: (False, False), output: (True, False)}
+    found: dict[Any, tuple[bool, bool]] = {None: (False, False)} | dict.fromkeys(outputs, (True, False))
     pending = [loss.grad_fn]
     while pending:
         node: Any = pending.pop()
@@ -92,7 +107,6 @@ def feeds_more_weights(loss: Tensor, output: Any) -> bool:
             continue
         after_head = any(found[parent][0] for parent in parents)
         weighted = any(found[parent] == (False, True) for parent in parents) or getattr(node, "variable", loss).ndim > 1
-        if after_head and weighted and any(word in node.name() for word in ("Mm", "mm", "Convolution")):
-            return True
         found[node] = (after_head, weighted and not after_head)
-    return False
+        if after_head:
+            yield node, weighted

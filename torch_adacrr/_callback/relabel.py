@@ -8,14 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs.task import IGNORED_LABEL
-
 
 class LabelCopy:
     """A copy of `labels`, which takes their place in `batch` from `install` until `restore`."""
 
-    def __init__(self, batch: Any, labels: Any, on_cpu: Tensor, ignore_index: int) -> None:
-        """`on_cpu` are the same labels, with -100 in place of `ignore_index`, as are those that are written."""
+    def __init__(self, batch: Any, labels: Any, given: Tensor) -> None:
+        """`given` are the same labels, with a negative number or NaN where there is none."""
         places = _places_of(batch, labels) if isinstance(labels, Tensor) else []
         if not places:
             raise ValueError(
@@ -23,18 +21,14 @@ class LabelCopy:
                 f"got a {type(labels).__name__} that cannot be replaced in a {type(batch).__name__}. Have the collate "
                 "function return a list or a dict, and set labels= to a position or a key. Or pass relabel=False."
             )
-        self.places, self.original, self.ignore_index = places, labels, ignore_index
+        self.places, self.original = places, labels
         self.copy = labels.detach().clone(memory_format=torch.contiguous_format)
-        self.given = self.values = on_cpu.reshape(-1).long().numpy()
+        self.given = (given.nan_to_num(-1.0) if given.is_floating_point() else given).reshape(-1).long()
 
-    def write(self, labels: np.ndarray) -> np.ndarray:
-        """Set the labels, and return what they were."""
-        before, self.values = self.values, labels
-        if (labels != before).any():
-            # `data` keeps autograd from refusing a graph that has already read the copy.
-            own = np.where(labels == IGNORED_LABEL, self.ignore_index, labels)
-            self.copy.data.copy_(torch.from_numpy(own).to(self.copy.dtype).view_as(self.copy))
-        return before
+    def write(self, labels: Tensor) -> None:
+        """Set the labels that are not negative. `data` keeps autograd from refusing a graph that has read the copy."""
+        labels = labels.to(self.copy.device).view_as(self.copy)
+        self.copy.data.copy_(labels.where(labels >= 0, self.original))
 
     def install(self) -> None:
         for container, key in self.places:

@@ -8,13 +8,24 @@ import weakref
 from pathlib import Path
 from typing import Any
 
-from .._results import storage
+from .._stored import format as storage
 
 
 class StateTransfer:
     def __init__(self) -> None:
         self.owner, self.path = os.getpid(), Path(tempfile.gettempdir()) / f"torch_adacrr-{uuid.uuid4().hex}.pt"
         weakref.finalize(self, _remove, self.owner, self.path)
+
+    def address(self) -> tuple[int, str]:
+        """Return what a copy in a child needs. One that was unpickled long after its owner ended starts anew."""
+        if os.getpid() != self.owner and not self.in_child:
+            StateTransfer.__init__(self)
+        return self.owner, str(self.path)
+
+    def follow(self, owner: int, path: str) -> None:
+        """Send to this address. A copy within its owner keeps a file of its own."""
+        if owner != os.getpid():
+            self.owner, self.path = owner, Path(path)
 
     @property
     def in_child(self) -> bool:

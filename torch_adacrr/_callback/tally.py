@@ -1,36 +1,40 @@
 """What the callback logs of an epoch: how many labels were kept, and their mean loss."""
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import cross_entropy
 
-from .._inputs.batch_labels import Targets
+from .._core.numerics import CPU
+from .._rows.group import Group
 from .._trainer.losses import Loss
 
 
 class Tally:
-    def __init__(self) -> None:
-        self.kept = self.dropped = self.scored = 0
-        self.loss: Tensor | float = 0.0  # summed on the device, so that no batch waits for it
+    """The sums stay on the device, so that no batch waits for them. `earlier` are those from before a checkpoint."""
 
-    def add(
-        self,
-        logits: Tensor,
-        labels: Targets,
-        task: str,
-        mask: np.ndarray,
-        ignored: np.ndarray,
-        copies: np.ndarray | None,
-    ) -> None:
-        """With stacked views, `copies` gives each row of `logits` its place among the labels."""
-        kept = int(np.count_nonzero(mask[~ignored]))
-        self.kept, self.dropped = self.kept + kept, self.dropped + mask[~ignored].size - kept
-        scored = mask & labels.labelled(task)
-        if copies is not None:
-            labels, scored = Targets(labels.y[torch.from_numpy(copies)]), scored[copies]
+    def __init__(self, earlier: list[float] | None = None) -> None:
+        self.earlier = earlier or [0.0, 0.0, 0.0]
+        self.counts: list[Tensor] = []
+        self.losses: list[Tensor] = []
+
+    def add(self, logits: Tensor, y: Tensor, task: str, mask: Tensor, counts: Tensor) -> None:
+        """`counts` are those of the batch's labels, and of the kept ones."""
         logits = logits.float()
-        losses = Loss.of(labels, task, logits.shape[1], logits).residuals(logits)
-        losses = (losses.square() if task == "regression" else losses).where(
-            torch.from_numpy(scored).to(logits.device), 0.0
-        )
-        self.loss, self.scored = self.loss + losses.nansum(), self.scored + int(np.count_nonzero(scored))
+        if task == "classification" and logits.shape[1] > 1:
+            losses = cross_entropy(logits, y if y.is_floating_point() else y[:, 0], reduction="none")[:, None]
+        else:
+            losses = Loss.of(y, task, logits.shape[1], logits).residuals(logits)
+        self.counts.append(counts)
+        self.losses.append((losses.square() if task == "regression" else losses).where(mask, 0.0).nansum())
+        if len(self.counts) >= 1024:
+            self.counts, self.losses = [torch.cat(self.counts, 1).sum(1, True)], [torch.stack(self.losses).sum()]
+
+    def sums(self) -> list[float]:
+        """Return the number of labels, the number of kept ones, and their summed loss."""
+        own = [*torch.cat(self.counts, 1).sum(1).tolist(), float(torch.stack(self.losses).sum())] if self.counts else []
+        return [before + now for before, now in zip(self.earlier, own or [0, 0, 0], strict=True)]
+
+    def figures(self, group: Group) -> dict[str, float]:
+        labels, kept, loss = group.sum(torch.tensor(self.sums(), dtype=torch.float32, device=CPU)).tolist()
+        # With no label there is no loss. Early stopping would take zero for the best so far, and stop at NaN.
+        return {"kept_fraction": kept / labels if labels else 1.0, "kept_loss": loss / kept if kept else 1e30}

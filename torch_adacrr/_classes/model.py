@@ -15,15 +15,16 @@ from .prior.outliers import Outliers
 
 
 class Noise(Protocol):
-    """A `NoiseModel`, or what older results have in its place."""
+    """What a `LabelModel` needs of its `NoiseModel`."""
 
     @property
     def transition(self) -> Tensor: ...
     def likelihood(self, labels: Labels) -> Tensor: ...
+    def doubted(self, given: Tensor) -> Tensor: ...
 
 
 class Correction(Protocol):
-    """An `AnswerModel`, or what older results have in its place."""
+    """What it needs of its `AnswerModel`."""
 
     @property
     def coefficients(self) -> Tensor: ...
@@ -75,7 +76,7 @@ class LabelModel(Record):
     outliers: Outliers | None = None
     correction: Correction | None = None
     flip_odds: Tensor | None = None  # for the suspects, by output or by cell
-    suggestion_odds: Tensor | None = None  # the same for `suggested`. Before format 4 it was `flip_odds`
+    suggestion_odds: Tensor | None = None  # the same for `suggested`
 
     @property
     def width(self) -> int:
@@ -102,10 +103,8 @@ class LabelModel(Record):
         unanswered = posterior
         posterior, outlier = labels.or_verified(posterior), outlier * (labels.verified < 0)
         masses, classes = posterior.topk(min(SOFT_CLASSES, labels.classes))
-        doubting = self._with_odds(posterior, labels, self.flip_odds)
-        likeliest = (
-            doubting if self.suggestion_odds is None else self._with_odds(posterior, labels, self.suggestion_odds)
-        )
+        doubting = self.with_odds(posterior, labels, self.flip_odds)
+        likeliest = self.with_odds(posterior, labels, self.suggestion_odds)
 
         right = confidence(doubting, labels.given).minimum(confidence(likeliest, labels.given)) * (1 - outlier)
         chances, best = likeliest.max(-1)
@@ -131,10 +130,9 @@ class LabelModel(Record):
             normalised(masses),
         )
 
-    def _with_odds(self, posterior: Tensor, labels: Labels, odds: Tensor | None) -> Tensor:
+    def with_odds(self, posterior: Tensor, labels: Labels, odds: Tensor | None) -> Tensor:
         """Return the posterior if flips were `odds` times as likely, short of a label's counting against itself."""
-        if odds is None:
-            return posterior
+        assert odds is not None
         rates = Labels.likelihood(labels, NoiseModel(self.noise.transition))
         most = (confidence(rates, labels.given)[..., None] / rates).nan_to_num_(1.0).clamp_(min=1)
         return normalised(torch.minimum(labels.flip_factors(odds), most).mul_(posterior))
@@ -145,6 +143,6 @@ class LabelModel(Record):
         outlier = torch.zeros_like(prior[..., 0])
         if self.outliers is not None:
             # Where a label is never doubted, its row is no outlier either.
-            doubted = (self.noise.transition[0].diagonal()[labels.given] < 1) * (1 - getattr(self.noise, "trust", 0))
+            doubted = self.noise.doubted(labels.given)
             outlier = self.outliers.posterior(standardised, prior[:, 0], evidence[:, 0])[:, None] * doubted
         return normalised(evidence.mul_(prior)).lerp_(prior, outlier[..., None]), outlier

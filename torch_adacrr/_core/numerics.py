@@ -62,12 +62,18 @@ def count_alike(keys: Tensor) -> Tensor:
     return torch.searchsorted(ordered, keys, right=True) - torch.searchsorted(ordered, keys)
 
 
+def as_bits(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return the tensor's memory as a flat tensor of `dtype`. `contiguous` would leave one element its stride."""
+    flat = tensor.detach().reshape(-1)
+    return (flat if flat.stride(0) == 1 else flat.clone(memory_format=torch.contiguous_format)).view(dtype)
+
+
 def on_host(*values: Any) -> list[Any]:
     """Return the values with their tensors on the CPU. Those of one device cross together, in one host sync."""
     away = [value for value in values if isinstance(value, Tensor) and value.device != CPU]
     if len(away) < 2 or len({tensor.device for tensor in away}) > 1:
         return [value.detach().to(CPU) if isinstance(value, Tensor) else value for value in values]
-    packed = torch.cat([tensor.detach().flatten().contiguous().view(torch.uint8) for tensor in away]).to(CPU)
+    packed = torch.cat([as_bits(tensor, torch.uint8) for tensor in away]).to(CPU)
     parts = zip(away, packed.split([tensor.numel() * tensor.itemsize for tensor in away]), strict=True)
     copies = {id(tensor): part.clone().view(tensor.dtype).view(tensor.shape) for tensor, part in parts}
     return [copies.get(id(value), value) for value in values]

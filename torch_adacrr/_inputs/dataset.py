@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.numerics import working_device
 from .._rows.group import Group
 from .._rows.rows import Rows, Source
 from .arrays import Array, as_array, as_numbers, collected, column_names, is_pandas, to_tensor
-from .sources import LoaderSource, check_finite, feature_source
+from .sources import LoaderSource, check_finite, feature_source, moved
 from .votes import Votes
 
 
@@ -59,12 +60,8 @@ def read_dataset(
     group: Group | None = None,
     device: Any = None,
     tags: tuple[Array, list[str]] | None = None,
-    check_values: bool = True,
 ) -> Dataset:
-    """`tags` is `y` as a matrix with its columns' names, if `y` lists each row's tags.
-
-    Without `check_values`, which takes a host sync, the caller must see that `X` is finite.
-    """
+    """`tags` is `y` as a matrix with its columns' names, if `y` lists each row's tags."""
     X, y = collected(X), collected(y)
     source, given = _read_source(X, y if tags is None else tags[0])
     count = source.shape[0]
@@ -80,10 +77,12 @@ def read_dataset(
         check_row_order(getattr(X, "index", None) if is_pandas(X) else None, other, name)
 
     device = source.device if device is None else _read_device(device)
+    checked = isinstance(source, LoaderSource)  # as it was first read
+    source = moved(source, working_device(device))
     rows = every_row = Rows(source, group, device=device)
     if rows.total == 0 or rows.features == 0:
         raise ValueError(f"`X` must not be empty, got {'no rows' if rows.total == 0 else 'no features'}.")
-    if check_values and not isinstance(source, LoaderSource):  # which was checked as it was first read
+    if not checked:
         check_finite(rows)
 
     weights, mean_weight = None, 1.0

@@ -94,6 +94,21 @@ class LoaderSource:
             yield torch.cat(pending)
 
 
+def moved(source: Source, device: torch.device) -> Source:
+    """Return the rows as one tensor on an accelerator that has room for them twice, and otherwise as they are."""
+    if device in (CPU, source.device):
+        return source
+    try:
+        torch.empty(2, *source.shape, dtype=source.dtype, device=device)  # a fit needs room beside its rows
+        X = torch.empty(source.shape, dtype=source.dtype, device=device)
+    except torch.OutOfMemoryError:
+        return source
+    start = 0
+    for block in source.blocks():
+        X[start : (start := start + len(block))].copy_(block)
+    return TensorSource(X)
+
+
 def check_finite(rows: Rows, first_row: int = 0) -> None:
     for place, block in rows.blocks():
         # A quick test that allocates nothing. A sum that overflows only means a closer look.

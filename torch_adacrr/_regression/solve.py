@@ -18,7 +18,7 @@ from .in_range.weights import weigh_errors_in_range
 from .linear.design import Design
 from .search import stages
 from .search.descent import Regression, State
-from .search.rules import Automatic
+from .search.rules import Automatic, recentred
 from .search.scheduled import Scheduled
 from .search.stages import Search
 from .search.starting_error import starting_error
@@ -59,9 +59,18 @@ def rounding_error(dtype: torch.dtype) -> float:
 
 
 def solve(
-    rows: Rows, y: Tensor, y_eps: float, weights: Tensor | None, options: Options, monitor: Monitor
+    rows: Rows,
+    y: Tensor,
+    y_eps: float,
+    weights: Tensor | None,
+    options: Options,
+    monitor: Monitor,
+    start: Tensor | None = None,
 ) -> tuple[Solution, bool]:
-    """Fit `(outputs, rows)` targets. Return the solution, and whether every output converged."""
+    """Fit `(outputs, rows)` targets. Return the solution, and whether every output converged.
+
+    The search begins with least squares on the targets in the mask `start`, or on all of them.
+    """
     check_size(options, rows.features)
     monitor.doubts.extend(unused_options(options, rows.features))
     sparse = options.is_sparse(rows.features)
@@ -74,10 +83,11 @@ def solve(
     matrix = rows.features * (1 if sparse else min(rows.features, rows.total))
     per_output = max(matrix, rows.total // rows.group.size, 8 * cut.BINS, 2**18 * bool(rows.features))
     parts, converged, schedule = [], True, options.schedule
-    for block in y.split(max(1, 2**23 // per_output)):
+    for first in range(0, len(y), size := max(1, 2**23 // per_output)):
+        block, mask = y[first : first + size], None if start is None else start[first : first + size]
         monitor.limit = len(monitor.history) + options.iteration_limit()
         problem = Regression(design, Targets.of(block, design, y_eps, censor=options.schedule is None), options)
-        judged = _fit_automatically(problem, monitor) if schedule is None else _follow(problem, schedule, monitor)
+        judged = _fit_automatically(problem, mask, monitor) if schedule is None else _follow(problem, schedule, monitor)
         monitor.doubts.extend(doubts(judged))
         search, errors, wrong = weigh_errors_in_range(stages.include_censored(judged) if schedule is None else judged)
         parts.append(summarise(stages.with_faint_columns_shrunk(search), judged, errors, wrong))
@@ -85,12 +95,12 @@ def solve(
     return Solution.join(parts), converged
 
 
-def _fit_automatically(problem: Regression, monitor: Monitor) -> Search:
+def _fit_automatically(problem: Regression, start: Tensor | None, monitor: Monitor) -> Search:
     design = problem.design
     size = max(SUMMARY_ROWS, min(SAMPLE_ROWS_PER_FEATURE * design.features, 2**25 // max(design.features, 1)))
     tall = design.rows.total > TALL * size and not problem.options.is_sparse(design.features)
     found = _search_a_sample(problem, size, monitor) if tall else None
-    search = Search.at(problem, monitor, _first_state(problem) if found is None else problem.start(found.theta))
+    search = Search.at(problem, monitor, _first_state(problem, start) if found is None else problem.start(found.theta))
     if found is not None and found.trusted:
         search = replace(search, plain=found.plain).settled(Automatic(), "descent")
     else:
@@ -133,9 +143,27 @@ def _follow(problem: Regression, schedule: Schedule, monitor: Monitor) -> Search
     return stages.tune(stages.take_largest_group(search, rule), rule)
 
 
-def _first_state(problem: Regression) -> State:
-    """Return least squares on all the rows, or a flat line where that would mostly fit the errors."""
+def scheduled_start(X: Tensor, y: Tensor, options: Options, solved: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the weight, bias and `d0` that a schedule starts from, on one batch of `(rows, outputs)` targets.
+
+    That start is the one of `fit` if it is to be `solved` for, and otherwise zero.
+    """
+    assert options.schedule is not None
+    design = Design(Rows.of(X), None, options.fit_intercept, condition=True)
+    targets = Targets.of(y.double().T.contiguous(), design, rounding_error(y.dtype))
+    problem = Regression(design, targets, replace(options, update="fc", solver="auto", lr=None))
+    state = _first_state(problem) if solved else problem.start(targets.y.new_zeros(y.shape[1], design.features + 1))
+    d0 = starting_error(problem, state, options.schedule, solved and not options.is_sparse(design.features))
+    if solved and design.intercept:
+        state = recentred(problem, state, problem.residuals(state))
+    return *design.to_raw(state.theta * targets.unit), d0[:, 0]
+
+
+def _first_state(problem: Regression, mask: Tensor | None = None) -> State:
+    """Return least squares on the `mask` or on all the rows, or a flat line where that would mostly fit the errors."""
     design, options = problem.design, problem.options
     wide = design.rows.total < 2 * design.features and options.schedule is None and options.l2 == "auto"
-    flat = wide or options.is_sparse(design.features)
-    return problem.start() if flat else problem.least_squares(problem.start())
+    if wide or options.is_sparse(design.features):
+        return problem.start()
+    state = problem.start()
+    return problem.least_squares(state if mask is None else replace(state, mask=state.mask & mask))

@@ -1,9 +1,5 @@
-"""One file per kind of result, and their saved form."""
+"""One file per kind of result."""
 
-import os
-from typing import cast
-
-from . import storage
 from .annotators import Annotators
 from .base import Result
 from .classification import ClassificationResult
@@ -20,10 +16,4 @@ __all__ = [
     "RegressionResult",
     "Result",
     "Verdict",
-    "load",
 ]
-
-
-def load(path: str | os.PathLike[str]) -> AnyResult:
-    """Read a result written by `Result.save`, onto the CPU. No code in the file is run."""
-    return cast(AnyResult, storage.decode(storage.read(path), f"`path` ({os.fspath(path)})"))

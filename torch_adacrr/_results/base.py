@@ -1,10 +1,11 @@
 """What every fit returns."""
 
+import copyreg
 import os
 import textwrap
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from torch import Tensor, nn
 
@@ -16,7 +17,7 @@ from .._inputs.dataset import Dataset, read_dataset
 from .._inputs.sources import check_finite, feature_source
 from .._loop.iteration import Entry
 from .._rows.rows import Rows
-from . import storage
+from .._stored import format as storage
 from .verdict import Verdict, as_columns
 
 if TYPE_CHECKING:
@@ -54,6 +55,10 @@ class Result(Record, ABC):
     history: list[Entry]
     feature_names: list[str] | None = None
     index: list[Any] | None = None
+    _labelled: Tensor | None = None  # only in a result without targets: where they were
+
+    # The fields from which the training targets could be read.
+    TARGET_FIELDS: ClassVar[tuple[str, ...]]
 
     @property
     def n_iter(self) -> int:
@@ -83,6 +88,21 @@ class Result(Record, ABC):
         """Write the result for `torch_adacrr.load`. An existing file is replaced whole, or not at all."""
         storage.write(storage.encode(self.task, vars(self)), path)
 
+    def without_targets(self) -> Self:
+        """A copy to pass on, which holds none of the training targets, labels or answers.
+
+        It still predicts, judges new rows and lists its suspects. The fields that would show the targets are `None`.
+        """
+        labelled = self._verdict().labelled
+        return replace(self, _labelled=labelled, **dict.fromkeys(self.TARGET_FIELDS))  # type: ignore[arg-type]
+
+    def _need_targets(self, what: str) -> None:
+        if self._labelled is not None:
+            raise RuntimeError(
+                f"{what} needs the training targets, which a checkpoint or a pickled estimator leaves out. Save the "
+                "whole result with its `save`, or pass keep_rows=True to the callback."
+            )
+
     def to_frame(self) -> "pandas.DataFrame":
         """One row per sample: `given`, `predicted`, `score` and `kept`. With several outputs or tags, one set each.
 
@@ -90,6 +110,7 @@ class Result(Record, ABC):
         `confidence` has a column of its own. A rowwise fit gives each row only a `score`, a `kept`, a `confidence` and
         its count of `missing` outputs. That score is the log odds that the row is wrong.
         """
+        self._need_targets("to_frame()")
         table: dict[str, Any] = {}
         (own := self._table()).setdefault("kept", self.mask)
         for name, values in own.items():
@@ -97,6 +118,19 @@ class Result(Record, ABC):
             outputs = zip(getattr(self, "tag_names", None) or range(len(columns)), columns, strict=True)
             table |= {name if len(columns) == 1 else f"{name}_{output}": column for output, column in outputs}
         return data_frame(table, self.index)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the saved form. Only an index may be more than plain values, as dates are."""
+        state = storage.encode(self.task, vars(self), keep_device=True)
+        state["fields"]["index"] = self.index
+        return copyreg._reconstructor, (Record.kinds[f"{self.task.title()}Result"], object, None), state  # type: ignore[attr-defined]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from .._stored import results  # which imports every kind of result
+
+        own = results.decode(state, "The pickle") if "kind" in state else results.upgraded(self.task, state)
+        vars(self).update(vars(own))
+        object.__setattr__(self, "__class__", type(own))
 
     def __eq__(self, other: object) -> bool:
         return self is other

@@ -8,17 +8,15 @@ import torch
 from torch import Tensor
 
 from .._classes.answers.audit import Audit
-from .._classes.answers.fair import FIRST_FAIR, row_draws
+from .._classes.answers.fair import FIRST_FAIR
 from .._classes.fit import ClassFit
 from .._classes.labels.forms import NOT_VERIFIED, Labels
 from .._classes.labels.votes import VoteLists
-from .._classes.model import LabelModel
 from .._core.checks import check_integer
 from .._core.numerics import CPU, plain_numerics
 from .._inputs.arrays import Array
 from .._inputs.dataset import Dataset
 from .._inputs.labels import ReadLabels, read_new_labels
-from .._legacy import results as legacy
 from .annotators import Annotators, tally_annotators
 from .base import data_frame
 from .labels import LabelResult, judge_rows, shared_fields
@@ -49,38 +47,37 @@ class ClassificationResult(LabelResult):
         overlap: The share of rows that the features alone are expected to put in the wrong class.
         audit: What the verified rows of the fair sample show, or `None` until it has 20. See `to_verify`.
         suggested_confidence: Per row, the probability that `suggested` is right. Until rows are verified, it cannot see
-            errors that follow the features, or that all the annotators share. It is `None` in a result before format 5.
+            errors that follow the features, or that all the annotators share.
         annotators: With `Votes`, each annotator's record. Otherwise `None`.
     """
 
     task: ClassVar[str] = "classification"
+    TARGET_FIELDS = ("given_index", "suggested_index", "suggested_confidence", "_alternative_index", "_review_order")
     classes: Any
     given_index: Tensor
     suggested_index: Tensor
     relabelled: Tensor
-    verified: Tensor = field(default=None)  # type: ignore[assignment]
+    verified: Tensor
     annotators: Annotators = field(default=None)  # type: ignore[assignment]
     audit: Audit | None = None
     suggested_confidence: Tensor | None = None
-    _alternative_index: Tensor | None = None
-    _review_order: Tensor | None = None
-    _recheck_order: Tensor | None = None
+    _alternative_index: Tensor
+    _review_order: Tensor
+    _recheck_order: Tensor
     _share_columns: list[Any] | None = None
     _of_callback: bool = False
-
-    def __post_init__(self) -> None:
-        if self.verified is None:
-            object.__setattr__(self, "verified", torch.zeros_like(self.present))
 
     @property
     def suggested(self) -> Any:
         """Per row, the label to use: the given one, unless another is more likely. A suspect may keep its label."""
+        self._need_targets("`suggested`")
         return self._labels(self.suggested_index)
 
     @property
     def alternative(self) -> Any:
         """Per row, the likeliest class other than the given one. It is what to show beside a suspect."""
-        return self._labels(self._alternatives())
+        self._need_targets("`alternative`")
+        return self._labels(self._alternative_index.long())
 
     def predict(self, X: Any) -> Any:
         best = self._linear(X).argmax(1)
@@ -99,11 +96,8 @@ class ClassificationResult(LabelResult):
         Any rows that the fair sample lacks, which `audit.unchecked` counts, come before all others.
         """
         check_integer("k", k, 0)
-        order = self._review_order
-        if order is None:  # format 1 holds none
-            rows = self.present.to(CPU).nonzero()[:, 0]
-            order = rows[row_draws(rows, 0).argsort()].to(self.present.device)
-        return order[:k].long()
+        self._need_targets("to_verify()")
+        return self._review_order[:k].long()
 
     def to_recheck(self, k: int) -> Tensor:
         """The positions of at most `k` verified rows, with the answer that most deserves a second look first.
@@ -111,11 +105,7 @@ class ClassificationResult(LabelResult):
         Ask for them again later, without showing the first answer. To mend one, replace its entry in `verified`.
         """
         check_integer("k", k, 0)
-        order = self._recheck_order
-        if order is None:  # before format 4 only the corrections stand out
-            rows = self.verified.nonzero()[:, 0]
-            order = rows[self.confidence[rows].argsort(stable=True)]
-        return order[:k]
+        return self._recheck_order[:k]
 
     def by_class(self) -> "pandas.DataFrame":
         """A table with a line for each given class.
@@ -123,10 +113,11 @@ class ClassificationResult(LabelResult):
         It counts the class's `rows`, its `suspects`, its `answers`, and the answers that were `corrections`.
         `taken_for` is the commonest `alternative` of its suspects, or `None` if it has none.
         """
+        self._need_targets("by_class()")
         names, present = self.classes.tolist(), self.present.to(CPU)
         given, suspect, verified, other = (
             part.to(CPU).flatten()[present]
-            for part in (self.given_index, ~self.mask, self.verified, self._alternatives())
+            for part in (self.given_index, ~self.mask, self.verified, self._alternative_index.long())
         )
         counted = {
             "rows": given,
@@ -151,7 +142,7 @@ class ClassificationResult(LabelResult):
         labels, unknown = read_new_labels(
             data, self.ignore_index, self.classes.tolist(), annotators, self._share_columns
         )
-        found = judge_rows(self._label_model(), data.rows, labels)
+        found = judge_rows(self._model, data.rows, labels)
         shape = (-1, 1) if getattr(data.y, "shape", ())[1:] == (1,) else (-1,)
         mask, labelled, confidence, suggested = (
             part.to(data.device)
@@ -173,8 +164,8 @@ class ClassificationResult(LabelResult):
 
     def _findings(self, suspects: int) -> dict[str, str]:
         checked, audit = int(self.verified.sum()), self.audit
-        changes = int(((self.suggested_index != self.given_index) & self.present).sum())
-        changed = {"suggested": f"{changes:,} labels are changed"}
+        changes = self.relabelled if self.given_index is None else self.suggested_index != self.given_index
+        changed = {"suggested": f"{int((changes & self.present).sum()):,} labels are changed"}
         if audit is None:
             advice = f"To learn how many are wrong, check the rows to_verify({FIRST_FAIR}) and refit with verified=."
             if self._of_callback:
@@ -204,14 +195,6 @@ class ClassificationResult(LabelResult):
                 "narrow them."
             )
         return findings
-
-    def _alternatives(self) -> Tensor:
-        if self._alternative_index is None:
-            return legacy.alternatives(self.given_index, self.suggested_index, self.transition)
-        return self._alternative_index.long()
-
-    def _label_model(self) -> LabelModel:
-        return self._model or legacy.model_of_format_1(self.weight, self.bias, self.transition, self.given_index)
 
     def _labels(self, index: Tensor) -> Any:
         return self.classes[index if isinstance(self.classes, Tensor) else index.to(CPU).numpy()]

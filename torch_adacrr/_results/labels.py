@@ -1,7 +1,7 @@
 """What the results for class labels and for tags share."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -21,7 +21,11 @@ class LabelResult(Result):
     transition: Tensor
     overlap: float = 0.0
     ignore_index: Any = None
-    _model: LabelModel | None = None
+    _model: LabelModel
+
+    def without_targets(self) -> Self:
+        # What answers taught is held as the verified rows themselves.
+        return replace(super().without_targets(), _model=replace(self._model, correction=None))
 
     def _findings(self, suspects: int) -> dict[str, str]:
         return {

@@ -31,6 +31,7 @@ class MultilabelResult(LabelResult):
     """
 
     task: ClassVar[str] = "multilabel"
+    TARGET_FIELDS = ("given", "suggested")
     given: Tensor
     suggested: Tensor
     tag_names: list[str] | None = None
@@ -54,7 +55,6 @@ class MultilabelResult(LabelResult):
         labels, _, shape, *_ = read_tags(data, self.ignore_index)
         if labels.given.shape[1] != len(self.weight):
             raise ValueError(f"`y` must have {len(self.weight)} tags, as in the fit, got {labels.given.shape[1]}.")
-        assert self._model is not None
         found = judge_rows(self._model, data.rows, labels)
         mask, labelled, confidence, suggested = (
             part.view(-1, *shape).to(data.device)
@@ -67,7 +67,8 @@ class MultilabelResult(LabelResult):
         return super()._findings(suspects) | {"next": "To learn how many are wrong, check a random sample of the rows."}
 
     def _verdict(self) -> Verdict:
-        return Verdict(mask=self.mask, labelled=self.given >= 0, suspicion=-self.confidence)
+        labelled = self.given >= 0 if self._labelled is None else self._labelled
+        return Verdict(mask=self.mask, labelled=labelled, suspicion=-self.confidence)
 
     def _table(self) -> dict[str, Array]:
         given = self.given if (self.given >= 0).all() else self.given.float().where(self.given >= 0, torch.nan)

@@ -10,7 +10,6 @@ from .._core.numerics import plain_numerics, to_device
 from .._inputs.arrays import Array
 from .._inputs.dataset import Dataset
 from .._inputs.task import read_values
-from .._legacy import cuts as legacy
 from .._regression.rowwise.pairs import PairModel
 from .._regression.rowwise.solve import RowwiseSolution
 from .._regression.summary.estimates import Solution
@@ -35,6 +34,7 @@ class RegressionResult(Result):
     """
 
     task: ClassVar[str] = "regression"
+    TARGET_FIELDS = ("targets", "fitted")
     targets: Tensor
     fitted: Tensor
     scale: Tensor
@@ -42,11 +42,8 @@ class RegressionResult(Result):
     outliers: str = "cellwise"
     _model: TargetModel | None = None
     _pairs: PairModel | None = None
-    _odds: Tensor | None = None  # the log odds of being wrong: of each target, or in a rowwise fit of each row
+    _odds: Tensor  # the log odds of being wrong: of each target, or in a rowwise fit of each row
     _penalty: Tensor | None = None
-    # Before format 6, a cellwise fit had these in place of a model and odds.
-    _cuts: legacy.Cuts | None = None
-    _local_scale: Tensor | None = None
 
     @property
     def confidence(self) -> Tensor:
@@ -59,7 +56,8 @@ class RegressionResult(Result):
     @property
     def residuals(self) -> Tensor:
         """`y` minus the prediction, shaped like `y`. NaN where `y` is."""
-        return (self.targets - self.fitted).to(self.fitted.dtype)
+        self._need_targets("`residuals`")
+        return (self.targets - self.fitted).to(self.weight.dtype)
 
     def predict(self, X: Any) -> Tensor:
         outputs = self._linear(X)
@@ -72,7 +70,7 @@ class RegressionResult(Result):
         if targets.shape[1] != len(self.weight):
             raise ValueError(f"`y` must have {len(self.weight)} outputs, as in the fit, got {targets.shape[1]}.")
         own = self.to(targets.device)
-        residuals = (targets.double() - data.rows.linear(own.weight, own.bias)).to(self.fitted.dtype)
+        residuals = (targets.double() - data.rows.linear(own.weight, own.bias)).to(self.weight.dtype)
         mask, suspicion = own._judge_rows(data.rows, targets)
         mask, labelled, residuals = (
             to_device(part.reshape(-1, *shape), data.device) for part in (mask, _labelled(targets), residuals)
@@ -85,25 +83,17 @@ class RegressionResult(Result):
         if self._pairs is not None:
             odds = self._pairs.judge(rows, y)[:, None]
             return (odds < 0).expand_as(y), odds
-        if self._model is not None:
-            odds = self._model.judge(rows, y.double().T).T.to(self.fitted.dtype)
-            return odds < 0, odds
-        cuts = self._cuts or legacy.Cuts.of_format_1(
-            self.weight, self.bias, as_columns(self.fitted), as_columns(self.residuals.where(self.mask, 0.0))
-        )
-        mask, scaled = cuts.judge(rows, y.double().T)
-        return mask.T, legacy.suspicion(scaled.T, self.scale)
+        assert self._model is not None
+        odds = self._model.judge(rows, y.double().T).T.to(self.weight.dtype)
+        return odds < 0, odds
 
     def _verdict(self) -> Verdict:
-        labelled = (self.present[:, None] & _labelled(as_columns(self.targets))).view_as(self.mask)
-        if self._odds is not None:
-            return self._verdict_of(self.mask, labelled, self._odds)
-        scaled = self.residuals if self._local_scale is None else self.residuals / self._local_scale
-        return self._verdict_of(self.mask, labelled, legacy.suspicion(as_columns(scaled), self.scale).view_as(scaled))
+        if (labelled := self._labelled) is None:
+            labelled = (self.present[:, None] & _labelled(as_columns(self.targets))).view_as(self.mask)
+        return self._verdict_of(self.mask, labelled, self._odds)
 
     def _verdict_of(self, mask: Tensor, labelled: Tensor, odds: Tensor, residuals: Tensor | None = None) -> Verdict:
-        right = mask.to(self.fitted.dtype) if self._odds is None else odds.neg().sigmoid()
-        confidence = as_columns(right).where(as_columns(labelled), torch.nan).view_as(mask)
+        confidence = as_columns(odds.neg().sigmoid()).where(as_columns(labelled), torch.nan).view_as(mask)
         return Verdict(
             mask=mask & labelled, labelled=labelled, suspicion=odds, confidence=confidence, residuals=residuals
         )
@@ -120,7 +110,7 @@ class RegressionResult(Result):
         return {"suspects": found, "noise": noise} | several
 
     def _table(self) -> dict[str, Array]:
-        if self._pairs is not None and self._odds is not None:
+        if self._pairs is not None:
             missing = self.targets.isnan()
             scores = self._odds.where(self.present & ~missing.all(1), torch.nan)
             return {
@@ -130,7 +120,6 @@ class RegressionResult(Result):
                 "confidence": (-scores).sigmoid(),
             }
         scores = as_columns(self.residuals).abs() / self.scale.clamp(min=torch.finfo(self.scale.dtype).tiny)
-        scores = scores if self._local_scale is None else scores / as_columns(self._local_scale)
         columns = {"given": self.targets, "predicted": self.fitted, "score": scores, "kept": self.mask}
         return {**columns, "confidence": self.confidence}
 

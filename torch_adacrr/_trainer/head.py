@@ -1,8 +1,8 @@
 """The trainer's head: its outputs, its classes, and writing it. A head that is refused stays as it was."""
 
+import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,6 +12,26 @@ from .._results import ClassificationResult, Result
 Head = tuple[Tensor, Tensor]  # the weight and the bias
 # The logit of a class that no row has lies this far below the mean of the others.
 ABSENT_GAP = 20.0
+
+
+def layer_of(head: Any) -> nn.Linear:
+    """Return the `nn.Linear` inside what Fabric, Accelerate, DDP or `torch.compile` has wrapped round it."""
+    layer = head
+    while isinstance(layer, nn.Module) and type(layer) is not type(inner := _unwrapped(layer)):
+        layer = inner
+    if not isinstance(layer, nn.Linear):
+        raise TypeError(f"`head` must be an nn.Linear or None, got {type(head).__name__}.")
+    return layer
+
+
+def _unwrapped(module: nn.Module) -> Any:
+    return getattr(module, "_orig_mod", getattr(module, "module", module))
+
+
+def is_replicated(head: nn.Module) -> bool:
+    """Return whether other processes hold copies of the head, which DDP keeps equal only through gradients."""
+    wrappers = (part for part in head.modules() if isinstance(part, nn.parallel.DistributedDataParallel))
+    return any(wrapper.process_group.size() > 1 for wrapper in wrappers)
 
 
 def predict(X: Tensor, head: Head) -> Tensor:
@@ -26,18 +46,18 @@ def pruned(weight: Tensor, variances: Tensor, count: int | None) -> Tensor:
     return torch.zeros_like(weight).scatter_(1, columns, weight.gather(1, columns))
 
 
-def head_from(result: Result, outputs: int, numbers: Any = None) -> Head:
-    """Return the result's head with this many `outputs`, if it can be. `numbers` are its classes' outputs, if given."""
+def head_from(result: Result, outputs: int, classes: Tensor | None) -> Head:
+    """Return the result's head with this many `outputs`, if it can be. `classes` are its classes' outputs."""
     weight, bias = result.weight, result.bias
     if not isinstance(result, ClassificationResult):
         return weight, bias
     if outputs == 1 and len(weight) == 2:
         return weight.diff(dim=0), bias.diff()
-    if numbers is None or np.asarray(numbers).dtype.kind not in "biuf" or numbers[0] < 0 or numbers[-1] >= outputs:
+    if classes is None or outputs < len(weight):
         return weight, bias
-    classes = result.classes
+    classes = classes.to(weight.device)
     absent_weight, absent_bias = weight.mean(0).repeat(outputs, 1), (bias.mean() - ABSENT_GAP).repeat(outputs)
-    return absent_weight.index_copy_(0, classes.long(), weight), absent_bias.index_copy_(0, classes.long(), bias)
+    return absent_weight.index_copy_(0, classes, weight), absent_bias.index_copy_(0, classes, bias)
 
 
 def check_inputs(features: int, X: Tensor, *devices: torch.device) -> None:
@@ -56,7 +76,7 @@ def check_shape(weight: Tensor, outputs: int, features: int) -> None:
 
 
 def check_finite(weight: Tensor, bias: Tensor) -> None:
-    if not (weight.isfinite().all() & bias.isfinite().all()):
+    if not math.isfinite(torch.cat([weight, bias[:, None]], 1).abs_().max().item()):
         advice = "Give the head a wider dtype, scale the targets down, or lower `lr` if you set one."
         raise FloatingPointError(f"The weights overflow {weight.dtype}, so the head was left as it was. {advice}")
 

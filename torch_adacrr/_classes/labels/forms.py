@@ -30,6 +30,10 @@ class NoiseModel(Record):
     def likelihood(self, labels: "Labels") -> Tensor:
         return labels.likelihood(self)
 
+    def doubted(self, given: Tensor) -> Tensor:
+        """Return whether each row's label can be wrong at all."""
+        return self.transition[0].diagonal()[given] < 1
+
 
 @dataclass(frozen=True, eq=False)
 class Labels(Record):

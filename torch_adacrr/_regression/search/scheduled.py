@@ -37,12 +37,10 @@ class Scheduled:
         # From then on the centre stays, or a wide last cut and the search for a centre would tug forever.
         self.recentre = self.recentre and bool(self.unfinished.any())
 
-        # This is AdaHT, with the bucket found from the whole group's counts.
-        gamma, position = self.schedule.gamma(rows), residuals.abs() / interval
-        counts = problem.group.sum(functional.bucket_counts(position, rows, gamma))
-        midpoint = functional.first_sparse_bucket(counts, rows, gamma) - 0.5
+        position = residuals.abs() / interval
         # The same draws at each iteration let the mask come to rest.
         generator = seeded(problem.options.seed, position.device)
         draws = torch.rand(position.shape, generator=generator, device=position.device, dtype=torch.float32)
         draws = draws if self.order is None else torch.empty_like(draws).scatter_(1, self.order, draws)
-        return replace(state, cut=midpoint * interval), position < midpoint + functional.JITTER * (2 * draws - 1)
+        mask, cut = functional.adaht(position, rows, self.schedule.gamma(rows), functional.JITTER, draws, problem.group)
+        return replace(state, cut=cut * interval), mask

@@ -1,6 +1,7 @@
-"""What only the saved results of older formats need. No fit makes any of it."""
+"""The label models that results of older formats hold. No fit makes any of it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,8 +18,9 @@ from .._classes.sample import FOLDS
 from .._core.record import Record
 
 
-def model_of_format_1(weight: Tensor, bias: Tensor, transition: Tensor, given: Tensor) -> LabelModel:
+def model_of_format_1(fields: dict[str, Any]) -> LabelModel:
     """Return a model that judges by the result's head. As then, the labels of a class with few rows are trusted."""
+    weight, bias, transition, given = (fields[name] for name in ("weight", "bias", "transition", "given_index"))
     rare = given[given >= 0].bincount(minlength=len(weight)) < FOLDS
     transition = transition.float().where(~(rare | rare[:, None]), torch.eye(len(rare), device=rare.device).float())
     head = torch.cat([weight.T, bias[None]])[:, None].float()
@@ -53,6 +55,9 @@ class Noise(Record):
         if self.ambiguity is not None:
             noisy *= labels.flip_factors(self.ambiguity)
         return noisy.lerp_(noiseless, self.trust[:, None])
+
+    def doubted(self, given: Tensor) -> Tensor:
+        return NoiseModel(self.transition).doubted(given) * (1 - self.trust)
 
     def _voters(self) -> VoterTables | None:
         if self.log_likelihoods is None or self.sources is None:

@@ -1,11 +1,15 @@
 """How results before format 6 judge real targets: by a hard cut, with no probabilities. No fit makes any of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core.record import Record
+from .._inputs.arrays import Array
+from .._results import RegressionResult, Verdict
+from .._results.verdict import as_columns
 from .._rows.rows import Rows
 
 
@@ -77,6 +81,35 @@ class Cuts(Record):
             grouped, right = self.groups.judge(rows, y)
             mask = right.where(grouped, mask)
         return mask, scaled
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CutResult(RegressionResult):
+    """Its `confidence` is 1 or 0, and its suspicion is the log of the residual in noise levels."""
+
+    _cuts: Cuts
+
+    @classmethod
+    def of(cls, fields: dict[str, Any]) -> "CutResult":
+        if "_odds" not in fields:
+            residuals = (fields["targets"] - fields["fitted"]).to(fields["fitted"].dtype)
+            scaled = as_columns(residuals / fields.pop("_local_scale", 1.0))
+            fields["_odds"] = suspicion(scaled, fields["scale"]).view_as(residuals)
+            if "_cuts" not in fields:
+                parts = fields["fitted"], residuals.where(fields["mask"], 0.0)
+                fields["_cuts"] = Cuts.of_format_1(fields["weight"], fields["bias"], *map(as_columns, parts))
+        return cls(**dict.fromkeys(cls.TARGET_FIELDS) | fields)
+
+    def _judge_rows(self, rows: Rows, y: Tensor) -> tuple[Tensor, Tensor]:
+        mask, scaled = self._cuts.judge(rows, y.double().T)
+        return mask.T, suspicion(scaled.T, self.scale)
+
+    def _verdict_of(self, mask: Tensor, labelled: Tensor, odds: Tensor, residuals: Tensor | None = None) -> Verdict:
+        confidence = mask.to(self.weight.dtype).where(labelled, torch.nan)
+        return replace(super()._verdict_of(mask, labelled, odds, residuals), confidence=confidence)
+
+    def _table(self) -> dict[str, Array]:
+        return super()._table() | {"score": self._odds.exp().masked_fill(self.targets.isnan(), torch.nan)}
 
 
 def suspicion(residuals: Tensor, scale: Tensor) -> Tensor:

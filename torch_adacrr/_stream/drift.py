@@ -1,9 +1,8 @@
 """Noticing that the head's inputs are no longer like the stored ones, as when the backbone trains.
 
-A normalisation layer can hide that from these moments, so `refresh.py` also asks whether other weights are learning.
+A normalisation layer can hide that from these moments, so `epochs.py` also asks whether other weights are learning.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,14 +22,14 @@ class Drift:
 
     def begin_epoch(self, batches: float, older: Tensor | None) -> None:
         """`older` are the features to compare with, if the stored ones are about to be replaced by this epoch's."""
-        self.older = None if older is None else older[:: len(older) // 2048 + 1].clone()
+        self.older = None if older is None else older[:: len(older) // 2048 + 1].to(CPU, copy=True)
         self.recent: list[Tensor] = []
         self.batches, self.batches_per_look = 0, max(1, int(min(batches, 1e6)) // LOOKS)
 
     def saw(self, X: Tensor) -> None:
         self.batches += 1
         if self.batches % self.batches_per_look == 0 and len(self.recent) < 2 * LOOKS:
-            self.recent.append(X[:ROWS].clone())
+            self.recent.append(X[:ROWS])
 
     def compare(self, stored: Tensor) -> tuple[bool, bool]:
         """Return whether the features have drifted, and whether any row came with exactly the features that it had."""
@@ -38,14 +37,14 @@ class Drift:
             return False, False
         older, recent = stored if self.older is None else self.older, torch.cat(self.recent).to(CPU)
         if self.hashed is None or self.hashed[0] is not older:
-            self.hashed = older, row_hashes(older)
-        fixed = bool(np.isin(row_hashes(recent).numpy(), self.hashed[1].numpy()).any())
+            self.hashed = older, row_hashes(older).to(CPU)
+        fixed = bool(torch.isin(row_hashes(recent), self.hashed[1]).any())
         return not fixed and has_drifted(older, recent), fixed
 
 
 def has_drifted(stored: Tensor, recent: Tensor) -> bool:
     """Augmentation and dropout change each row, but not the rows' means, variances or correlations."""
-    stored = stored[:: len(stored) // 2048 + 1].float()
+    stored = stored[:: len(stored) // 2048 + 1].to(CPU).float()
     centre, spread = stored.mean(0), stored.std(0).clamp(min=1e-12)
     direction = torch.randn(stored.shape[1], generator=seeded(0), device=CPU, dtype=torch.float32)
 

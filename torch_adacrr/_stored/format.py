@@ -1,4 +1,4 @@
-"""The saved form of a result: tensors and plain Python values, under a format number."""
+"""The saved form: tensors and plain Python values, under a format number."""
 
 import os
 import zipfile
@@ -14,29 +14,19 @@ from .._core.numerics import CPU
 from .._core.record import Record
 
 KIND = "torch_adacrr.result"
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 
-def encode(task: str, fields: dict[str, Any]) -> dict[str, Any]:
-    return {"kind": KIND, "format_version": FORMAT_VERSION, "task": task, "fields": plain(fields)}
+def encode(task: str, fields: dict[str, Any], keep_device: bool = False) -> dict[str, Any]:
+    return {"kind": KIND, "format_version": FORMAT_VERSION, "task": task, "fields": plain(fields, keep_device)}
 
 
-def decode(state: Any, source: str) -> Record:
-    """The result that `encode` saved. The fields that older versions lack have defaults."""
-    if not isinstance(state, dict) or state.get("kind") != KIND or not isinstance(state.get("fields"), dict):
-        raise ValueError(f"{source} must hold a torch_adacrr result, got something else ({type(state).__name__}).")
-    check_version(state, source)
-    try:
-        return restored({"record": f"{state['task'].title()}Result", **state["fields"]})
-    except (KeyError, TypeError, AttributeError) as error:
-        raise ValueError(f"{source} must hold a whole torch_adacrr result, got a damaged one: {error}") from error
-
-
-def restored(fields: dict[str, Any]) -> Record:
+def restored(fields: dict[str, Any]) -> Any:
+    """Undo `plain` for a record, or for the fields of one."""
     fields = {name: restored(value) if isinstance(value, dict) else value for name, value in fields.items()}
     if isinstance(fields.get("classes"), list):
         fields["classes"] = np.array(fields["classes"])
-    return Record.kinds[fields.pop("record")](**fields)
+    return Record.kinds[fields.pop("record")](**fields) if "record" in fields else fields
 
 
 def check_version(state: dict[str, Any], source: str) -> None:

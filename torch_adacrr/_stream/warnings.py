@@ -1,11 +1,11 @@
 """What one fit of the stored rows, held against the last, shows of the way that the rows come."""
 
-import numpy as np
 import torch
+from torch import Tensor
 
 from .._core.warnings import FitWarning
-from .reservoir import Seen
-from .stored_fit import StoredFit
+from .._rows.fingerprint import row_hashes
+from .sample import StoredRows
 
 # The newest rows count as rejected if the share of them that is kept falls this far, beyond what luck would give.
 KEPT_SHARE_FALL = 0.2
@@ -25,26 +25,25 @@ VIEWS = (
 )
 
 
-def rejects_newest_rows(previous: StoredFit, fit: StoredFit) -> bool:
-    kept, old = fit.kept(fit.keys.numpy()).mean(1), previous.knows(fit.keys.numpy())
-    fewest = min(old.sum(), (~old).sum())
+def rejects_newest_rows(suspicion: Tensor, old: Tensor) -> bool:
+    kept, fewest = (suspicion <= 0).float().mean(1), int(old.sum().minimum((~old).sum()))
     return bool(fewest and kept[old].mean() - kept[~old].mean() > KEPT_SHARE_FALL + fewest**-0.5)
 
 
-def of_stream(previous: StoredFit, rows: Seen, rejections: int) -> list[FitWarning]:
-    """One fit that rejects the newest rows may have met one bad batch, so it takes two."""
-    return [FitWarning(CHANGED)] * (rejections >= 2) + [FitWarning(VIEWS)] * _suspects_came_again(previous, rows)
+def of_stream(rows: StoredRows, rejections: int) -> list[FitWarning]:
+    """`rows` hold the previous fit's verdicts. One fit that rejects the newest may have met one bad batch."""
+    return [FitWarning(CHANGED)] * (rejections >= 2) + [FitWarning(VIEWS)] * _suspects_came_again(
+        rows.to(rows.X.device)
+    )
 
 
-def _suspects_came_again(previous: StoredFit, rows: Seen) -> bool:
+def _suspects_came_again(rows: StoredRows) -> bool:
     """A suspect disagrees with its neighbours, so its nearest row seldom has its label unless it is another view."""
-    keys = rows.keys.numpy()
-    masked = previous.knows(keys) & ~previous.kept(keys).all(1) & np.isfinite(rows.y.numpy()).all(1)
-    suspects = torch.from_numpy((masked & (rows.numbers.numpy() < 0)).nonzero()[0][:SOUGHT_ROWS])
-    if len(suspects) < SOUGHT_ROWS:
+    masked = (rows.suspicion > 0).any(1) & rows.y.isfinite().all(1) & (rows.numbers < 0)
+    if len(suspects := masked.nonzero()[:SOUGHT_ROWS, 0]) < SOUGHT_ROWS:
         return False
-    X = rows.X.float() - rows.X[suspects].float().mean(0)
-    nearest = torch.cdist(X[suspects], X).scatter_(1, suspects[:, None], torch.inf).argmin(1)
+    X, hashes = rows.X.float() - rows.X[suspects].float().mean(0), row_hashes(rows.X)
+    nearest = torch.cdist(X[suspects], X).masked_fill_(hashes[suspects, None] == hashes, torch.inf).argmin(1)
     # A fill value is shared by many rows that are no views of each other.
-    distinct = not rows.y.is_floating_point() or len(rows.y[suspects].unique(dim=0)) > 1
+    distinct = not rows.y.is_floating_point() or bool(rows.y[suspects].diff(dim=0).any())
     return distinct and bool((rows.y[nearest] == rows.y[suspects]).all(1).float().mean() > VIEWED_SHARE)

@@ -1,0 +1,191 @@
+"""The filter in a user's own loop, where only the rows themselves show when an epoch has passed."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.checks import check_side
+from .._core.numerics import CPU, on_host
+from .._core.warnings import FitWarning
+from .._inputs.batch_labels import check_labels, check_numbers, read_targets
+from .._inputs.dataset import Dataset
+from .._inputs.sources import check_finite
+from .._loop.options import Options, Task
+from .._results import AnyResult
+from .._results.verdict import as_columns
+from .._rows.rows import Rows
+from .filter import GROWTH, LEAST_NEW_SHARE, Batch, Filter, Fit, Verdicts, row_keys
+from .judges import own_verdicts
+from .sample import Offer
+
+# Where the last fit is the user's head, a refit waits only until the rows have grown this much.
+CLOSE_GROWTH = 1.5
+# No fit has fewer rows than this, unless they are all that there are.
+FEWEST_ROWS = 8
+PER_ROW = ("mask", "present", "index", "confidence", "relabelled", "verified", "_labelled", "_odds")
+
+
+class Look(NamedTuple):
+    batch: Batch
+    verdicts: Verdicts
+    is_new: bool  # whether the batch is of the data's first pass
+    all_new: bool  # whether none of its rows came before
+    labels: float  # how many there are and were kept, as `Filter.count` takes them
+    kept: float
+    keys: list[int]
+
+
+class StepFilter(Filter):
+    """It reads each batch's labels and keys on the host, in one transfer, to check them and to tell the epochs apart.
+
+    Attributes:
+        purpose: What the fits are for: a `"mask"`, the mask of `"steps"`, the `"head"` itself, or `"nothing"`.
+        waits: Whether the first fit must wait for enough rows, as the head already stands for many.
+        grows: Whether the head gains an output for each class that it meets.
+        repeating: Whether the last batch brought only rows that had come before.
+        unmet_classes: Whether a label has come that the last fit does not know.
+    """
+
+    SAVED_WITH_ROWS = (*Filter.SAVED_WITH_ROWS, "repeating", "unmet_classes")
+
+    def __init__(self, task: Task, features: int, outputs: int, options: Options) -> None:
+        super().__init__(task, features, outputs, options)
+        self.purpose = "mask"
+        self.waits = self.grows = self.repeating = self.unmet_classes = False
+        self._waiting_keys: set[int] = set()
+        self._met: np.ndarray | None = None
+
+    def look(self, X: Tensor, y: Tensor, numbers: Tensor | None, patches: int, finite: bool) -> Look:
+        """Check a batch and judge it. Nothing is stored yet. With `finite`, features that are not are refused."""
+        labels = read_targets(y, len(X), self.outputs, self.task, self.holds_shares, "y")
+        named = numbers is not None and patches == 1 and not labels.mixed
+        batch = Batch(X, labels, None if labels.mixed or numbers is None else numbers.clone(), patches, named)
+        verdicts = self.judge(batch)
+        offer, total = verdicts.offer, X.sum() if finite else None
+        read = on_host(y, numbers, total, offer.keys, offer.labelled, verdicts.known, verdicts.counts)
+        if total is not None and not np.isfinite(read[2].numpy()):
+            check_finite(Rows.of(X))
+        check_numbers(read[1], "rows")
+        given = check_labels(read[0], len(X), None if self.grows else self.outputs, self.task, "y")
+        if self.grows and (classes := int(given.max(initial=0)) + 1) > self.outputs:
+            check_side(classes, "classes in `y`", "Number them from 0, or pass task='regression'.")
+            self.outputs = classes
+            self.use(self.fit)
+            return self.look(X, y, numbers, patches, finite)
+
+        stored = read[4].numpy().any(1)
+        keys, known = read[3].numpy()[stored], read[5].numpy()[stored]
+        listed = keys.tolist()
+        known = known | np.fromiter(map(self._waiting_keys.__contains__, listed), bool, len(listed))
+        # A stream of a few distinct rows soon brings no new one, but unlike a later epoch it repeats them in a batch.
+        is_new = (~known & (keys <= self.sample.highest)).any() or 2 * len(set(listed)) < len(listed) * (not named)
+        is_new = is_new or not (known.any() or self.repeating)
+        labels, kept = read[6].numpy().mean(1) * len(offer.keys) / len(X)
+        unmet = 0 if self._met is None else np.count_nonzero(~np.isin(given, self._met)) * len(offer.keys) / len(X)
+        self.unmet_classes |= bool(unmet)
+        return Look(batch, verdicts, bool(is_new), not known.any(), float(labels), float(kept - unmet), listed)
+
+    def add(self, look: Look, used: Tensor | None = None) -> Verdicts:
+        """Store the batch, refit if that is due, and return its verdicts. `used` is a mask of the user's own."""
+        batch, verdicts, offer = look.batch, look.verdicts, look.verdicts.offer
+        if used is not None:
+            used = used if verdicts.places is None else used[verdicts.places]
+            offer = offer._replace(weights=used.any(1) * self.sample.unit)
+            offer = offer._replace(y=offer.y.where(used, torch.nan)) if self.task != "classification" else offer
+        elif look.is_new:
+            self.count(look.labels, look.kept)
+        self.store(batch, offer, look.is_new, look.is_new)
+        self._waiting_keys.update(look.keys)
+
+        settles, self.repeating = not look.is_new and not self.repeating, not look.is_new
+        if settles or (look.is_new and (self.offered >= self.next_fit() or self.is_surprised())):
+            if self.purpose == "nothing":
+                self.merge()
+                self.offered_at_fit, self.revision = self.offered, self.revision + 1
+            elif self._refit(settles):
+                verdicts = self.judge(batch)
+        self.note(batch, verdicts)
+        return verdicts
+
+    def _refit(self, settles: bool) -> bool:
+        share = 0.0 if settles and self.unmet_classes else LEAST_NEW_SHARE
+        least = (
+            3
+            if settles and not self.waits
+            else FEWEST_ROWS
+            if self._fits_early()
+            else min(self.enough_rows(), self.memory) / 2
+        )
+        # The rows of an interim fit must not pass for fitted once they turn out to be all.
+        interim = not settles and self.purpose != "head" and self.memory == float("inf") and self.task != "regression"
+        interim &= self.sample.clock < self.sample.capacity / GROWTH
+        if refitted := self.refit(-1.0 if self.interim and not interim else share, least, interim):
+            self.unmet_classes = False
+        return refitted
+
+    def _fits_early(self) -> bool:
+        """Gross errors in real targets would wreck the first steps."""
+        return not self.waits and (self.purpose == "head" or (self.purpose == "steps" and self.task == "regression"))
+
+    def next_fit(self) -> float:
+        if self.purpose != "nothing" and not self._fits_early():
+            return super().next_fit()
+        growth = CLOSE_GROWTH if self.purpose in ("head", "nothing") else GROWTH
+        due = max(growth * self.offered_at_fit, min(self.first_fit, self.sample.capacity))
+        return min(due, self.offered_at_fit + self.memory / 2)
+
+    def merge(self) -> None:
+        super().merge()
+        self._waiting_keys = set()
+
+    def use(self, fit: Fit | None) -> None:
+        """Nobody reads this filter's result, so it is kept without its rows, which after `fit` may be millions."""
+        if fit is not None:
+            result = fit.result.without_targets()
+            per_row = {name: value[:0] for name in PER_ROW if (value := vars(result).get(name)) is not None}
+            fit = fit._replace(result=replace(result, **per_row), numbers=fit.numbers[:0])
+        super().use(fit)
+        self._met = None if fit is None or fit.classes is None else fit.classes.to(CPU).numpy()
+
+    def start_from(self, result: AnyResult, data: Dataset, classes: Tensor | None) -> None:
+        """Store the rows of a `fit`, with their weights and verdicts, and judge by its result.
+
+        Several votes or shares for a row become their consensus. `classes` are the head's outputs for the result's.
+        """
+        rows, result = data.every_row, result.to(data.every_row.device)
+        suspicion, suggested = own_verdicts(result, classes)
+        if classes is None:
+            y = as_columns(
+                result.targets
+                if self.task == "regression"
+                else result.given.float().where(result.given >= 0, torch.nan)
+            )
+            y = y.to(torch.promote_types(y.dtype, torch.float32))
+        elif getattr(data.y, "shape", (0, 0))[1:] in ((), (1,)):
+            y = classes[result.given_index, None]
+        else:
+            y, suspicion = suggested, suspicion.clamp(max=0)
+        weights = None if data.weights is None else data.expand(data.weights * data.mean_weight, 0.0).float()
+        self.device, self.sample.unit, labelled = rows.device, data.mean_weight, (y == y) & result.present[:, None]
+        for place, X in rows.pieces():
+            columns = None if weights is None else weights[place], suspicion[place], suggested[place], labelled[place]
+            self.sample.offer(
+                Offer(row_keys(X.to(rows.dtype), y[place], None), None, X.to(rows.dtype), y[place], *columns, True)
+            )
+            if self.sample.is_crowded():
+                self.merge()
+        self.merge()
+        self.use(Fit.of(result, y.new_zeros(0, dtype=torch.int64), classes))
+        self.offered = self.offered_at_fit = len(self.sample)
+        self.admitted_at_fit, self.clock_at_fit = self.sample.admitted, self.sample.clock
+        self.revision = self.overruled = 1
+
+    def take_doubts(self) -> list[FitWarning]:
+        """Return each warning once. Those of the fit wait until all the rows were seen, as early ones would mislead."""
+        doubts, self.stream_doubts = self.stream_doubts, []
+        if self.repeating:
+            doubts, self.doubts = doubts + self.doubts, []
+        return doubts
