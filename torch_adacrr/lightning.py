@@ -93,6 +93,7 @@ class NoisyLabelFilter(pl.Callback):
         self.verified, self.device, self.relabel, self.outliers = verified, device, bool(relabel), outliers
         self._filter: EpochFilter | None = None
         self._tally = Tally()
+        self._device: torch.device | None = None  # of the head
         self._transfer = StateTransfer()
         self._name = head if isinstance(head, str) or head is None else f"#{id(head)}"
         self._restored = False
@@ -135,10 +136,11 @@ class NoisyLabelFilter(pl.Callback):
         self._receive()
         if (own := self._filter) is None or own.fit is None:
             return None  # type: ignore[return-value]
+        result = own.fit.result if self._device is None else own.fit.result.to(self._device)
         if not own.knows_numbers():
-            return own.fit.result
-        advice = {"_of_callback": True} if isinstance(own.fit.result, ClassificationResult) else {}
-        return replace(own.fit.result, index=own.fit.numbers.tolist(), **advice)  # type: ignore[arg-type]
+            return result
+        advice = {"_of_callback": True} if isinstance(result, ClassificationResult) else {}
+        return replace(result, index=own.fit.numbers.tolist(), **advice)  # type: ignore[arg-type]
 
     def suspects(self, k: int | None = None) -> Tensor:
         """The user's row numbers of the rows judged wrong, worst first, and at most `k` of them.
@@ -365,6 +367,7 @@ class NoisyLabelFilter(pl.Callback):
             given, listed = on_host(y, numbers)
             check_labels(given, len(X), outputs, own.task, "labels")
             check_numbers(listed, "indices")
+            self._device = device
             self._check_relabelling(own.task, lined, given, labels.mixed)
             intercept = head.bias is not None or own.task != "regression"
             own.options, own.suggests = (

@@ -189,6 +189,7 @@ class RobustLinearTrainer:
         )
         self._assign(*head, like=shown)
         self._updates, self._d0, self._steps = updates, d0 if d0 is None else converted(d0, shown), self._steps + 1
+        self._working_dtype(look.batch.X, row_filter)  # so that it is the step with the refit that waits for it
         self._warn_once(row_filter.take_doubts())
         losses = (residuals.square() if task == "regression" else residuals).where(used, 0.0)
         mask = mask | ~labelled if look.batch.labels.mixed and not own_mask else mask

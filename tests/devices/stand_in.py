@@ -84,7 +84,13 @@ def _compute(operation, *args, **kwargs):
     uploads = name in ("copy", "index", "index_put") and any(not isinstance(part, OnDevice) for part in inputs)
     if not operation.is_view and name not in ("empty", "empty_strided", "_unsafe_view"):
         operations.append(name)
-    if to_host or uploads or by_mask or name in ("_local_scalar_dense", "nonzero", "equal", "masked_select") or "unique" in name:
+    if (
+        to_host
+        or uploads
+        or by_mask
+        or name in ("_local_scalar_dense", "nonzero", "equal", "masked_select")
+        or "unique" in name
+    ):
         syncs.append(name)
 
     stays = kwargs.get("device") != CPU

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from .._core.numerics import on_host, plain_numerics
+from .._core.numerics import constant, on_host, plain_numerics
 from .._core.warnings import FitWarning, warn
 from .._inputs.batch_labels import Targets, misaligned
 from .._stream.filter import Verdicts
@@ -183,10 +183,13 @@ class Gate:
                 part if part is None or isinstance(head, nn.Linear) else part.movedim(-1, 1)
                 for part in (self.factors, self.kept)
             )
-            # A NaN target has a NaN gradient, which no factor could zero.
-            output.register_hook(
-                lambda grad: (grad * factors).to(grad.dtype) if kept is None else grad.where(kept, 0.0).mul_(factors)
-            )
+            zero = constant(0.0, output.device)
+
+            def scaled(gradient: Tensor) -> Tensor:
+                # A NaN target has a NaN gradient, which no factor could zero.
+                return ((gradient if kept is None else gradient.where(kept, zero)) * factors).to(gradient.dtype)
+
+            output.register_hook(scaled)
         return None
 
     def _judge_call(self, head: Layer, features: Tensor, output: Tensor, copy: LabelCopy | None) -> None:
@@ -211,13 +214,11 @@ class Gate:
                 counts = torch.stack([labelled, mask]).sum(1)
             # The kept rows make up for the masked ones. A row with no label is left to the user's loss.
             scale = counts[0] / counts[1].clamp(min=1)
-            if task == "regression":
-                self.factors, self.kept = (
-                    scale.view(*[1] * len(rows), -1),
-                    batch.for_every_view(mask, rows.numel()).view(*rows, -1),
-                )
-            else:
-                self.factors = batch.for_every_view((mask * scale).where(labelled, 1.0), rows.numel()).view(*rows, -1)
+            factors = mask if task == "regression" else (mask * scale).where(labelled, constant(1.0, mask.device))
+            factors = batch.for_every_view(factors, rows.numel()).view(*rows, -1)
+            self.factors, self.kept = (
+                (scale.view(*[1] * len(rows), -1), factors) if task == "regression" else (factors, None)
+            )
         if self.steps < 2 and not batch.y.is_floating_point() and batch.y.shape[1] == 1:
             self._watch_for_ignored_class(head, output, batch.for_every_view(batch.y, rows.numel()))
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
-from .._core.numerics import CPU
+from .._core.numerics import CPU, constant
 from .._rows.group import Group
 from .._trainer.losses import Loss
 
@@ -25,7 +25,8 @@ class Tally:
         else:
             losses = Loss.of(y, task, logits.shape[1], logits).residuals(logits)
         self.counts.append(counts)
-        self.losses.append((losses.square() if task == "regression" else losses).where(mask, 0.0).nansum())
+        losses = (losses.square() if task == "regression" else losses).where(mask, constant(0.0, mask.device))
+        self.losses.append(losses.nansum())
         if len(self.counts) >= 1024:
             self.counts, self.losses = [torch.cat(self.counts, 1).sum(1, True)], [torch.stack(self.losses).sum()]
 

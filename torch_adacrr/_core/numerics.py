@@ -1,5 +1,6 @@
 """Shields the numerics from the caller's torch settings, and those settings from the numerics."""
 
+import functools
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -54,6 +55,12 @@ def exact_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
         return dtype
     probe = torch.full((64, 64), 1 + 2**-16, dtype=dtype, device=device)
     return dtype if (probe @ probe)[0, 0] > 64 else torch.float64
+
+
+@functools.lru_cache(maxsize=16)
+def constant(value: float, device: torch.device) -> Tensor:
+    """Return a float32 scalar on the device. Given a Python number, `where` would make one at every call."""
+    return torch.full((), value, dtype=torch.float32, device=device)
 
 
 def count_alike(keys: Tensor) -> Tensor:

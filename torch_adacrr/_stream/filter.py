@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._classes.sample import sample_size
-from .._core.numerics import CPU
+from .._core.numerics import CPU, constant
 from .._core.warnings import FitWarning
 from .._fit import AboutRows, run
 from .._inputs.batch_labels import Targets
@@ -148,7 +148,7 @@ class Filter:
         else:
             suspicion, suggested = own
 
-        suspicion = suspicion.where(labelled, 0.0)
+        suspicion = suspicion.where(labelled, constant(0.0, X.device))
         mask = labelled & (suggested == given_labels(y, self.task) if self.cautious and suggest else suspicion <= 0)
         offer = Offer(keys, numbers, own_X, own_y, None, *own, labelled[rows])
         counts = torch.stack([labelled, mask]).sum(1)

@@ -1,5 +1,7 @@
 """The filter in a user's own loop, where only the rows themselves show when an epoch has passed."""
 
+import math
+from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,7 +19,7 @@ from .._loop.options import Options, Task
 from .._results import AnyResult
 from .._results.verdict import as_columns
 from .._rows.rows import Rows
-from .filter import GROWTH, LEAST_NEW_SHARE, Batch, Filter, Fit, Verdicts, row_keys
+from .filter import GROWTH, LEAST_NEW_SHARE, ROWS_PER_CLASS, Batch, Filter, Fit, Verdicts, row_keys
 from .judges import own_verdicts
 from .sample import Offer
 
@@ -36,6 +38,7 @@ class Look(NamedTuple):
     labels: float  # how many there are and were kept, as `Filter.count` takes them
     kept: float
     keys: list[int]
+    classes: list[int]
 
 
 class StepFilter(Filter):
@@ -46,17 +49,20 @@ class StepFilter(Filter):
         waits: Whether the first fit must wait for enough rows, as the head already stands for many.
         grows: Whether the head gains an output for each class that it meets.
         repeating: Whether the last batch brought only rows that had come before.
-        unmet_classes: Whether a label has come that the last fit does not know.
+        sizes: How many rows of each class have come.
+        fitted_sizes: The same, when the last fit was made.
+        late_rows: Where the fit is the head, a refit comes once classes that have doubled bring this many more rows.
     """
 
-    SAVED_WITH_ROWS = (*Filter.SAVED_WITH_ROWS, "repeating", "unmet_classes")
+    SAVED_WITH_ROWS = (*Filter.SAVED_WITH_ROWS, "repeating", "sizes", "fitted_sizes", "late_rows")
 
     def __init__(self, task: Task, features: int, outputs: int, options: Options) -> None:
         super().__init__(task, features, outputs, options)
         self.purpose = "mask"
-        self.waits = self.grows = self.repeating = self.unmet_classes = False
+        self.waits = self.grows = self.repeating = False
         self._waiting_keys: set[int] = set()
-        self._met: np.ndarray | None = None
+        self.sizes: dict[int, int] = {}
+        self.fitted_sizes, self.late_rows = self.sizes, ROWS_PER_CLASS
 
     def look(self, X: Tensor, y: Tensor, numbers: Tensor | None, patches: int, finite: bool) -> Look:
         """Check a batch and judge it. Nothing is stored yet. With `finite`, features that are not are refused."""
@@ -84,9 +90,7 @@ class StepFilter(Filter):
         is_new = (~known & (keys <= self.sample.highest)).any() or 2 * len(set(listed)) < len(listed) * (not named)
         is_new = is_new or not (known.any() or self.repeating)
         labels, kept = read[6].numpy().mean(1) * len(offer.keys) / len(X)
-        unmet = 0 if self._met is None else np.count_nonzero(~np.isin(given, self._met)) * len(offer.keys) / len(X)
-        self.unmet_classes |= bool(unmet)
-        return Look(batch, verdicts, bool(is_new), not known.any(), float(labels), float(kept - unmet), listed)
+        return Look(batch, verdicts, bool(is_new), not known.any(), float(labels), float(kept), listed, given.tolist())
 
     def add(self, look: Look, used: Tensor | None = None) -> Verdicts:
         """Store the batch, refit if that is due, and return its verdicts. `used` is a mask of the user's own."""
@@ -101,30 +105,28 @@ class StepFilter(Filter):
         self._waiting_keys.update(look.keys)
 
         settles, self.repeating = not look.is_new and not self.repeating, not look.is_new
-        if settles or (look.is_new and (self.offered >= self.next_fit() or self.is_surprised())):
+        if look.is_new and self.purpose == "head":
+            self.sizes = dict(Counter(self.sizes) + Counter(look.classes))
+        # A class that starts late is never masked, so it is no surprise. The wait doubles, or sorted rows would be slow.
+        late = sum(max(size - 2 * self.fitted_sizes.get(label, 0), 0) for label, size in self.sizes.items())
+        is_late = self.fit is not None and self.offered >= self.first_fit and late >= (1 if settles else self.late_rows)
+        if settles or (look.is_new and (self.offered >= self.next_fit() or self.is_surprised() or is_late)):
+            self.fitted_sizes, self.late_rows = self.sizes, self.late_rows * (1 + is_late)
             if self.purpose == "nothing":
                 self.merge()
                 self.offered_at_fit, self.revision = self.offered, self.revision + 1
-            elif self._refit(settles):
+            elif self._refit(settles, 0.0 if is_late else LEAST_NEW_SHARE):
                 verdicts = self.judge(batch)
         self.note(batch, verdicts)
         return verdicts
 
-    def _refit(self, settles: bool) -> bool:
-        share = 0.0 if settles and self.unmet_classes else LEAST_NEW_SHARE
-        least = (
-            3
-            if settles and not self.waits
-            else FEWEST_ROWS
-            if self._fits_early()
-            else min(self.enough_rows(), self.memory) / 2
-        )
+    def _refit(self, settles: bool, least_new_share: float) -> bool:
+        least = FEWEST_ROWS if self._fits_early() else min(self.enough_rows(), self.memory) / 2
+        interim = not settles and self.purpose != "head" and self.memory == math.inf and self.task != "regression"
+        interim &= GROWTH * self.sample.clock < self.sample.capacity
         # The rows of an interim fit must not pass for fitted once they turn out to be all.
-        interim = not settles and self.purpose != "head" and self.memory == float("inf") and self.task != "regression"
-        interim &= self.sample.clock < self.sample.capacity / GROWTH
-        if refitted := self.refit(-1.0 if self.interim and not interim else share, least, interim):
-            self.unmet_classes = False
-        return refitted
+        share = -1.0 if self.interim and not interim else least_new_share
+        return self.refit(share, 3 if settles and not self.waits else least, interim)
 
     def _fits_early(self) -> bool:
         """Gross errors in real targets would wreck the first steps."""
@@ -148,7 +150,6 @@ class StepFilter(Filter):
             per_row = {name: value[:0] for name in PER_ROW if (value := vars(result).get(name)) is not None}
             fit = fit._replace(result=replace(result, **per_row), numbers=fit.numbers[:0])
         super().use(fit)
-        self._met = None if fit is None or fit.classes is None else fit.classes.to(CPU).numpy()
 
     def start_from(self, result: AnyResult, data: Dataset, classes: Tensor | None) -> None:
         """Store the rows of a `fit`, with their weights and verdicts, and judge by its result.
@@ -182,6 +183,8 @@ class StepFilter(Filter):
         self.offered = self.offered_at_fit = len(self.sample)
         self.admitted_at_fit, self.clock_at_fit = self.sample.admitted, self.sample.clock
         self.revision = self.overruled = 1
+        if classes is not None:
+            self.sizes = self.fitted_sizes = dict(enumerate(y[labelled].bincount().tolist()))
 
     def take_doubts(self) -> list[FitWarning]:
         """Return each warning once. Those of the fit wait until all the rows were seen, as early ones would mislead."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core.checks import check_side
 from .._core.numerics import converted
@@ -84,24 +85,28 @@ class Updates(Record):
         unstored = min(own.unstored, memory - own.rows + len(X))
         if own.fitted is None or unstored <= 0 or options.is_sparse(X.shape[1]):
             return own, head
-        return own, own._blended(head, unstored, _class_shares(row_filter, len(head[0])))
+        return own, own._blended(head, unstored, row_filter)
 
-    def _blended(self, head: Head, unstored: float, class_shares: Tensor | None) -> Head:
+    def _blended(self, head: Head, unstored: float, row_filter: Filter) -> Head:
         """Move the head towards the earlier one, by the share of the rows that only that one has seen.
 
-        Each class goes by its own rows, so that a new one is learnt as if there had been no others.
+        Each class goes by its own rows. One that the earlier head hardly knew moves with its nearest rivals instead.
         """
         assert self.fitted is not None
-        moved = torch.cat([head[0], head[1][:, None]], 1)
-        known = moved[: len(self.fitted)]
-        change = converted(self.fitted, moved) - known
-        if class_shares is None or self.class_shares is None:
-            known.add_(change, alpha=unstored / (unstored + self.rows))
-        else:
-            old, new = unstored * self.class_shares.to(moved), self.rows * class_shares[: len(known)].to(moved)
-            both = (old * new / (old + new)).nan_to_num(0.0)
-            level = (both @ change / both.sum()).nan_to_num(0.0)  # adding one vector to all classes changes nothing
-            known += (old / (old + new)).nan_to_num(0.0)[:, None] * (change - level)
+        moved, share = torch.cat([head[0], head[1][:, None]], 1), unstored / (unstored + self.rows)
+        lacking, rows = len(moved) - len(self.fitted), row_filter.sample.rows
+        change = pad(converted(self.fitted, moved) - moved[: len(self.fitted)], (0, 0, 0, lacking))
+        if self.class_shares is None or rows is None or (shares := _class_shares(row_filter, len(moved))) is None:
+            moved += share * change
+            return moved[:, :-1], moved[:, -1]
+        old, new = unstored * pad(self.class_shares.to(moved), (0, lacking)), self.rows * shares.to(moved)
+        own = (old / (old + new)).nan_to_num(0.0)[:, None]
+        level = (new @ (own * change) / (new @ own)).nan_to_num(0.0)  # one vector added to all classes changes nothing
+        change, known = own * (change - level), (own / share).clamp(max=1)
+        logits, given = predict(rows.X.to(moved), head), rows.suggested[:, 0]
+        means = moved.new_zeros(len(moved), len(moved)).index_add_(0, given, logits) / (shares * len(given))[:, None]
+        rivals = (means + known.T.log()).softmax(1).nan_to_num(0.0)
+        moved += change + (1 - known) * (rivals @ change)
         return moved[:, :-1], moved[:, -1]
 
     def _solve(
