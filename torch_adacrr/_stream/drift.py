@@ -1,4 +1,4 @@
-"""Noticing that the head's inputs are no longer like the stored ones, as when the backbone trains.
+"""Noticing that new rows are no longer like the stored ones, as when they come sorted or the backbone trains.
 
 A normalisation layer can hide that from these moments, so `epochs.py` also asks whether other weights are learning.
 """
@@ -11,6 +11,8 @@ from .._rows.fingerprint import row_hashes
 
 # Features are stale once their moments have moved by this many squared deviations, beyond what luck would give.
 STALE_DRIFT = 0.02
+# The mean of a column has shifted once it moves by this many standard errors.
+SHIFT_DEVIATIONS = 5.0
 # About this many batches of an epoch each give this many rows to compare.
 LOOKS, ROWS = 16, 64
 
@@ -40,6 +42,13 @@ class Drift:
             self.hashed = older, row_hashes(older).to(CPU)
         fixed = bool(torch.isin(row_hashes(recent), self.hashed[1]).any())
         return not fixed and has_drifted(older, recent), fixed
+
+
+def has_shifted(values: Tensor, is_new: Tensor) -> bool:
+    """Return whether the mean of any column differs between the new rows and the others."""
+    centred = (values - values.nanmean(0)).float().nan_to_num_(0.0, 0.0, 0.0)
+    contrast = torch.nn.functional.normalize(is_new.float() - is_new.float().mean(), dim=0).to(centred.device)
+    return bool(((contrast @ centred).abs() > SHIFT_DEVIATIONS * centred.norm(dim=0) / len(values) ** 0.5).any())
 
 
 def has_drifted(stored: Tensor, recent: Tensor) -> bool:

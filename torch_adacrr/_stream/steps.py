@@ -19,11 +19,12 @@ from .._loop.options import Options, Task
 from .._results import AnyResult
 from .._results.verdict import as_columns
 from .._rows.rows import Rows
+from .drift import has_shifted
 from .filter import GROWTH, LEAST_NEW_SHARE, ROWS_PER_CLASS, Batch, Filter, Fit, Verdicts, row_keys
 from .judges import own_verdicts
 from .sample import Offer
 
-# Where the last fit is the user's head, a refit waits only until the rows have grown this much.
+# Steps look at whether to refit each time the rows have grown this much.
 CLOSE_GROWTH = 1.5
 # No fit has fewer rows than this, unless they are all that there are.
 FEWEST_ROWS = 8
@@ -115,6 +116,8 @@ class StepFilter(Filter):
             if self.purpose == "nothing":
                 self.merge()
                 self.offered_at_fit, self.revision = self.offered, self.revision + 1
+            elif not (settles or is_late) and self._can_wait():
+                self.offered_at_fit = self.offered
             elif self._refit(settles, 0.0 if is_late else LEAST_NEW_SHARE):
                 verdicts = self.judge(batch)
         self.note(batch, verdicts)
@@ -128,6 +131,17 @@ class StepFilter(Filter):
         share = -1.0 if self.interim and not interim else least_new_share
         return self.refit(share, 3 if settles and not self.waits else least, interim)
 
+    def _can_wait(self) -> bool:
+        """A mask of real targets holds until the rows have grown by `GROWTH`, if the new ones are like the old."""
+        plain = self.purpose == "steps" and self.task == "regression" and self.memory == math.inf
+        if not plain or self.is_surprised() or self.sample.clock >= GROWTH * self.clock_at_fit:
+            return False
+        self.merge()
+        rows = self.sample.rows
+        return rows is None or not any(
+            has_shifted(part, rows.arrived >= self.clock_at_fit) for part in (rows.X, rows.y)
+        )
+
     def _fits_early(self) -> bool:
         """Gross errors in real targets would wreck the first steps."""
         return not self.waits and (self.purpose == "head" or (self.purpose == "steps" and self.task == "regression"))
@@ -135,8 +149,7 @@ class StepFilter(Filter):
     def next_fit(self) -> float:
         if self.purpose != "nothing" and not self._fits_early():
             return super().next_fit()
-        growth = CLOSE_GROWTH if self.purpose in ("head", "nothing") else GROWTH
-        due = max(growth * self.offered_at_fit, min(self.first_fit, self.sample.capacity))
+        due = max(CLOSE_GROWTH * self.offered_at_fit, min(self.first_fit, self.sample.capacity))
         return min(due, self.offered_at_fit + self.memory / 2)
 
     def merge(self) -> None:
