@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 import torch_adacrr
 
-from . import labels, peers
+from . import labels
 from .memory import peak_growth
 from .operations import count_work
 from .plain_head import PlainHead
@@ -41,6 +41,12 @@ cat(seconds, coef(m)[-1])
 def fit(X, y, **options):
     """Reading the result back waits for a GPU to finish."""
     return torch_adacrr.fit(X, y, progress=False, **options).to("cpu")
+
+
+def cleanlab(X, y):
+    from . import peers  # a machine with a GPU often lacks cleanlab, and the other parts do without it
+
+    return peers.cleanlab(X, y, PlainHead(int(y.max()) + 1).fit(X, y))
 
 
 def lstsq(X, y):
@@ -178,7 +184,7 @@ def class_rows(name, noise, args):
     search = {"Cs": 10, "cv": 5, "scoring": "neg_log_loss"}
     fits = {
         "ours": lambda: fit(X.to(args.device), y.to(args.device)),
-        "cleanlab over the plain head": lambda: peers.cleanlab(X, y, PlainHead(int(y.max()) + 1).fit(X, y)),
+        "cleanlab over the plain head": lambda: cleanlab(X, y),
         "LogisticRegressionCV": lambda: LogisticRegressionCV(**search).fit(X.numpy(), y.numpy()),
     }
     ours = None

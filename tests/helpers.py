@@ -65,3 +65,18 @@ def assert_same_fit(result, expected, tolerance=1e-6):
 
 def agreement(a, b):
     return float((torch.as_tensor(a) == torch.as_tensor(b)).double().mean())
+
+
+def holds_rows(state, X, y):
+    """Whether any tensor in `state` has most of a few hundred rows of `X`, in any scale, or all of as many targets."""
+    if isinstance(state, dict | list | tuple) or hasattr(state, "__dataclass_fields__"):
+        parts = state if isinstance(state, list | tuple) else getattr(state, "__dict__", state).values()
+        return any(holds_rows(part, X, y) for part in parts)
+    if not torch.is_tensor(state) or not state.ndim or len(state) < 25:
+        return False
+    if state.shape[1:] == X.shape[1:]:
+        directions = (torch.nn.functional.normalize((part - X.mean(0)).float()) for part in (state, X))
+        return bool((torch.cdist(*directions).amin(1) < 0.3).float().mean() > 0.5)
+    if y.is_floating_point():
+        return bool(torch.isin(state.flatten().double(), y.double()).all())
+    return state.shape[1:] in ((), (1,)) and set(state.flatten().tolist()) == set(y.tolist()) and len(state) > 100

@@ -128,6 +128,11 @@ def test_lightning_backbone(example):
     assert number("of which", example("lightning_backbone.py")) > 90
 
 
+def test_hugging_face_trainer(example):
+    need_encoder()
+    assert number("of which", example("hugging_face_trainer.py")) > 90
+
+
 def test_trainer_steps(example):
     need_encoder("facebook/dinov2-small")
     printed = example("trainer_steps.py")

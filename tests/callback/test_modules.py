@@ -8,6 +8,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, normalize
 
+import torch_adacrr
 from benchmarks import labels
 from benchmarks.lightning_probe import Probe, loader, trainer
 from torch_adacrr import FitWarning
@@ -46,6 +47,8 @@ ALLOWED = {
     "two views": lambda m, X, y: cross_entropy(m(X), y) + cross_entropy(m(X + 0.1 * X.roll(1, 1)), y),
     "smoothing": lambda m, X, y: cross_entropy(m(X), y, label_smoothing=0.1),
     "class weights": lambda m, X, y: cross_entropy(m(X), y, torch.arange(1.0, 6)),
+    "its own guesses": lambda m, X, y: cross_entropy(logits := m(X), y) + 0.1 * cross_entropy(logits, logits.argmax(1)),
+    "a teacher": lambda m, X, y: cross_entropy(logits := m(X), y) + 0.1 * cross_entropy(logits, X[:, :5].softmax(1)),
     "a temperature": lambda m, X, y: cross_entropy(m(X) / m.prototypes[0, 0], y),
 }
 
@@ -57,6 +60,57 @@ def test_a_guess_at_the_step_warns_once_and_training_goes_on(cause):
     assert sum(cause in str(warning.message) for warning in caught) == 1
     assert runner.current_epoch == 2 and not module.head._forward_hooks
     assert runner.callback_metrics["label_filter/kept_fraction"] == 1 if cause == "mixup" else found(callback) > 0.97
+
+
+def blend(X, y, classes):
+    other = torch.randperm(len(y), generator=torch.Generator().manual_seed(int(y.sum())))
+    return X.lerp(X[other], 0.3), y[other], torch.eye(classes)[y].lerp(torch.eye(classes)[y[other]], 0.3)
+
+
+def by_two_losses(m, X, y):
+    logits, other = m((mixed := blend(X, y, 5))[0]), mixed[1]
+    return 0.7 * cross_entropy(logits, y) + 0.3 * cross_entropy(logits, other)
+
+
+def by_soft_targets(m, X, y):
+    X, _, shares = blend(X, y, m.head.out_features)
+    return (-(0.9 * shares + 0.1 / shares.shape[1]) * m(X).log_softmax(1)).sum(1).mean()
+
+
+def on_one_logit(m, X, y):
+    X, _, shares = blend(X, y, 2)
+    return binary_cross_entropy_with_logits(m(X)[:, 0], shares[:, 1])
+
+
+@pytest.mark.parametrize(
+    ("loss", "outputs"),
+    [(by_two_losses, 2), (by_two_losses, 3), (by_soft_targets, 2), (by_soft_targets, 3), (on_one_logit, 1)],
+)
+def test_mixup_in_the_step_is_noticed_with_any_number_of_classes(loss, outputs):
+    with pytest.warns(FitWarning, match="mixup"):
+        callback = train(Custom(loss, outputs), loader(X, TRUTH % max(outputs, 2), 100), indices=2)[0]
+    with pytest.raises(ValueError, match="mixed"):
+        callback.suspects()
+
+
+def test_a_sure_head_with_a_loss_in_bfloat16_is_not_taken_for_mixup():
+    module = Custom(lambda m, X, y: torch.nn.functional.nll_loss(m(X).bfloat16().log_softmax(1), y).float())
+    module.head = torch_adacrr.fit(X, TRUTH).to_linear()
+    assert found(train(module, indices=2, epochs=6)[0]) > 0.97
+
+
+def test_rows_with_no_target_do_not_scale_the_gradient():
+    y = (X[:, 0] + 0.1 * X[:, 1].sin().roll(1)).masked_fill(torch.arange(600) % 10 > 2, torch.nan)
+
+    def run(*callbacks):
+        module = Custom(lambda m, X, y: (m(X)[:, 0] - y)[y.isfinite()].square().mean(), 1)
+        module.configure_optimizers = lambda: torch.optim.SGD(module.parameters(), 0.01)
+        (runner := trainer(*callbacks, max_epochs=3)).fit(module, loader(X, y, 100))
+        return module.head.weight, runner.callback_metrics.get("label_filter/kept_fraction")
+
+    filtered, kept = run(NoisyLabelFilter())
+    torch.testing.assert_close(filtered, run()[0], atol=0.01, rtol=0)
+    assert kept > 0.97
 
 
 @pytest.mark.parametrize("loss", ALLOWED)

@@ -86,6 +86,21 @@ def test_an_online_probe_is_judged_on_its_latest_features(indices):
     assert found(callback) > 0.97 and (stored - module.backbone(X)).abs().mean() < 0.1
 
 
+def test_a_backbone_whose_weights_are_flat_is_seen_to_learn():
+    """FSDP flattens them."""
+
+    class Flat(Probe):
+        def __init__(self):
+            super().__init__(20, 5)
+            self.flat = nn.Parameter(torch.eye(20).flatten())
+
+        def training_step(self, batch, index):
+            lesson = (self.flat - 1.001 * torch.eye(20).flatten()).square().sum()
+            return lesson + super().training_step([batch[0] @ self.flat.detach().view(20, 20), batch[1]], index)
+
+    assert train(Flat(), indices=2, epochs=1)[0].state_dict()["memory"]["values"]["cautious"]
+
+
 def test_features_that_drift_with_no_weights_in_sight_are_renewed():
     class Sharpening(Probe):
         def forward(self, X):

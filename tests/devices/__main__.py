@@ -58,8 +58,8 @@ def main(name):
     device, context, names = settings(name)
     failures = 0
     for entry in names:
-        expected = ENTRIES[entry](torch.device("cpu"))
         try:
+            expected = ENTRIES[entry](torch.device("cpu"))
             with context():
                 found = ENTRIES[entry](device)
             compare(found, expected, device)
@@ -67,7 +67,8 @@ def main(name):
         except Exception:
             failures += 1
             print(f"FAILED  {entry}\n{traceback.format_exc()}")
-    return failures
+    print(f"{len(names) - failures} of {len(names)} entries agree with the CPU")
+    return min(failures, 1)
 
 
 if __name__ == "__main__":

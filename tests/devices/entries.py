@@ -86,7 +86,7 @@ def stepping(features, y, outputs, **options):
         first, second = RobustLinearTrainer(head, **options), RobustLinearTrainer(**options)
         batch = on(device, (features, y))
         first.step(*batch), first.step(*on(device, (features[:4], y[:4])))
-        second.load_state_dict(first.state_dict())
+        second.load_state_dict(first.state_dict(keep_rows=outputs > 1))
         step = second.step(*batch)
         return [step.mask, step.residuals, step.loss, second.weight, first.fit(*batch).mask, head.bias.detach()]
 
@@ -122,11 +122,13 @@ def evaluating(device):
     return [torch.tensor(found.difference("scores", "labels").estimate, device=device), metric.compute()]
 
 
-def filtering(features, y, outputs, first=None, filters=True, dense=False, **options):
-    """Lightning has no accelerator for the stand-in, so the module moves itself and its batches."""
+def filtering(features, y, outputs, first=None, filters=True, dense=False, precision="32-true", **options):
+    """Train with the callback, and then go on from its state with the trained head."""
 
     def entry(target):
         class Placed(Probe):
+            """Lightning has no accelerator for the stand-in, so this module moves itself and its batches."""
+
             device = target
 
             def _apply(self, *_):
@@ -136,23 +138,59 @@ def filtering(features, y, outputs, first=None, filters=True, dense=False, **opt
                 self.head.to(target)
                 return on(target, batch)
 
-            def configure_optimizers(self):
-                return torch.optim.SGD(self.parameters(), 0.01, foreach=False)
-
-        probe, callback = Placed(6, outputs), NoisyLabelFilter(**{"indices": 2} | options)
+        real = target.type != "mock"
+        probe, callback = (Probe if real else Placed)(6, outputs), NoisyLabelFilter(**{"indices": 2} | options)
+        probe.configure_optimizers = lambda: torch.optim.SGD(probe.parameters(), 0.01, foreach=real or None)
         if dense:
             probe.head, weight = torch.nn.Conv1d(6, outputs, 1), probe.head.weight
             probe.head.weight.data, probe.head.bias.data = weight.data[..., None], torch.zeros(outputs)
         probe.head.to(target)
         rows = DataLoader(TensorDataset(features, y, torch.arange(len(y))), 80)
-        trainer(*[first] * bool(first), *[callback] * filters, max_epochs=2).fit(probe, rows)
-        if not filters:
-            return [probe.head.weight.detach()]
-        resumed = NoisyLabelFilter()
+        settings = {"accelerator": target.type if real else "cpu", "devices": 1, "precision": precision}
+        trainer(*[first] * bool(first), *[callback] * filters, max_epochs=2, **settings).fit(probe, rows)
+        if first is not None:
+            return []
+        resumed = NoisyLabelFilter(**{"indices": 2} | options)
         resumed.load_state_dict(on(target, callback.state_dict()))  # as under map_location
-        return [probe.head.weight.detach(), callback.result.mask, resumed.suspects().sort().values.to(target)]
+        (runner := trainer(resumed, max_epochs=1, **settings)).fit(probe, rows)
+        found = (
+            probe.head.weight.detach(),
+            runner.callback_metrics["label_filter/kept_fraction"],
+            resumed.suspects().sort().values,
+        )
+        return [callback.result.mask, *on(target, found)]
 
     return entry
+
+
+def with_tf32(entry):
+    def allowed(device):
+        torch.set_float32_matmul_precision("highest" if device.type == "cpu" else "high")
+        try:
+            return entry(device)
+        finally:
+            torch.set_float32_matmul_precision("highest")
+
+    return allowed
+
+
+def a_last_row_of_a_table(device):
+    table, trainer = torch.stack([LABELS, ROW], 1).to(device), RobustLinearTrainer()
+    return [trainer.step(X[rows].to(device), *table[rows].T).mask for rows in (slice(239), slice(239, None))]
+
+
+def tokens(device):
+    trainer, batch = RobustLinearTrainer(update="gd"), on(device, (X.view(6, 40, 6), LABELS.view(6, 40), ROW[:6]))
+    return [trainer.mask(*batch), trainer.step(*batch).mask, trainer.suspects().sort().values.to(device)]
+
+
+def after_fit(device):
+    with mock.patch.object(sample, "MOST_ROWS", 120):
+        (trainer := RobustLinearTrainer()).fit(*on(device, (X[TRUTH < 2], TRUTH[TRUTH < 2])))
+        return [
+            trainer.step(*on(device, (X, TRUTH))).mask,
+            (X.to(device) @ trainer.weight.T + trainer.bias).argmax(1) == 2,
+        ]
 
 
 def small_parts(device):
@@ -205,5 +243,14 @@ ENTRIES = {
     "relabelling callback": filtering(X, LABELS, 3, relabel=True, verified=FAIR),
     "dense callback": filtering(X.view(60, 4, 6).mT, LABELS.view(60, 4), 3, dense=True),
     "regression callback": filtering(POINTS, VALUES, 1),
+    "callback in bf16-mixed": filtering(X, LABELS, 3, precision="bf16-mixed"),
+    "regression callback in bf16-mixed": filtering(POINTS, VALUES, 1, precision="bf16-mixed"),
+    "callback with TF32": with_tf32(filtering(X, LABELS, 3)),
+    "regression callback with TF32": with_tf32(filtering(POINTS, VALUES, 1)),
+    "regression with TF32": with_tf32(fitting(POINTS, VALUES)),
+    "steps with TF32": with_tf32(stepping(POINTS, VALUES, 1)),
+    "a last row of a table": a_last_row_of_a_table,
+    "tokens": tokens,
+    "steps after a large fit": after_fit,
     "masks, metric and mean": small_parts,
 }

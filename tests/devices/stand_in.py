@@ -16,6 +16,7 @@ _setup_privateuseone_for_python_backend("mock")
 DEVICE, CPU = torch.device("mock", 0), torch.device("cpu")
 imitated = {"device": "cuda"}
 syncs = []  # each call so far that would make the host wait for the device
+uploads = []  # the shape of each tensor that was copied to it
 operations = []  # each call that would launch work on it
 
 
@@ -81,12 +82,13 @@ def _compute(operation, *args, **kwargs):
     by_mask = name == "index" and any(isinstance(part, OnDevice) and part.dtype == torch.bool for part in args[1])
     to_host = kwargs.get("device") == CPU or (name == "copy" and not isinstance(args[0], OnDevice))
     # A blocking upload waits for the queue as a read does, and indexing by a CPU tensor makes one.
-    uploads = name in ("copy", "index", "index_put") and any(not isinstance(part, OnDevice) for part in inputs)
+    sent = [part.shape for part in inputs if not isinstance(part, OnDevice) and name in ("copy", "index", "index_put")]
+    uploads.extend(sent)
     if not operation.is_view and name not in ("empty", "empty_strided", "_unsafe_view"):
         operations.append(name)
     if (
         to_host
-        or uploads
+        or sent
         or by_mask
         or name in ("_local_scalar_dense", "nonzero", "equal", "masked_select")
         or "unique" in name

@@ -60,5 +60,33 @@ print("refused")
     assert "refused" in run("-c", script)
 
 
-def test_between_refits_a_batch_makes_at_most_three_host_syncs():
-    assert run_alone(printed_by, "tests.devices.syncs").count("ok  ") == 7
+def test_between_refits_a_batch_costs_a_handful_of_operations_and_waits():
+    lines = [line.split("|")[1:-1] for line in run_alone(printed_by, "tests.devices.syncs").splitlines()[3:]]
+    assert len(lines) == 11
+    for name, *cells in lines:
+        operations, waits, batches = (int(cell.split()[-1]) for cell in cells)
+        assert 0 < operations <= (100 if "step" in name or "relabel" in name else 50), name
+        assert waits <= (2 if "step" in name else 1) and int(cells[2].split()[0]) < batches / 8, name
+
+
+def test_rows_that_fit_are_moved_to_the_device_once():
+    script = """
+import torch, torch_adacrr
+from unittest import mock
+from benchmarks.synthetic import regression
+from tests.devices import stand_in
+X, y = regression(3000, 7, rate=0.3)[:2]
+def uploads():
+    stand_in.uploads.clear()
+    result = torch_adacrr.fit(X, y, device=stand_in.DEVICE)
+    return stand_in.uploads.count(X.shape), result.mask.cpu()
+def empty(*shape, real=torch.empty, **options):
+    if shape == (2, *X.shape):
+        raise torch.OutOfMemoryError
+    return real(*shape, **options)
+once = uploads()
+with mock.patch("torch.empty", empty):
+    often = uploads()
+print(once[0], often[0] > 5, once[1].equal(often[1]))
+"""
+    assert run("-c", script).split() == ["1", "True", "True"]

@@ -105,7 +105,35 @@ def test_a_saved_trainer_does_not_forget_the_rows_that_it_saw(version, name):
     assert p.error(trainer.weight) < 0.03
 
 
-@pytest.mark.parametrize("version", [2, 3, 4, 5])
+@pytest.mark.parametrize(("version", "name"), [(4, "values"), (4, "fitted"), (5, "values"), (5, "fitted")])
+def test_a_saved_trainer_is_not_wrecked_by_small_batches_with_gross_errors(version, name):
+    p, trainer = regression(3000, 4, rate=0.2), RobustLinearTrainer()
+    trainer.load_state_dict(torch.load(saved(version, "trainers.pt"))[name])
+    for batch in zip(p.X[-480:].split(16), (p.y + 1e4 * ~p.clean)[-480:].split(16), strict=True):
+        trainer.step(*batch)
+        assert p.error(trainer.weight) < 0.03
+
+
+def test_pickled_estimators_of_format_1_open_whole():
+    objects = pickle.loads(saved(1, "objects.pickle").read_bytes())
+    (X, y, _), p = noisy_blobs(rows=150, features=4, classes=3, separation=6), regression(3000, 4, rate=0.2)
+    for name, rows in {"classifier": (X, y), "regressor": (p.X[:150], p.y[:150])}.items():
+        result, expected = objects[name].result_, objects["expected"][name]
+        torch.testing.assert_close(torch.as_tensor(objects[name].predict(rows[0])), expected["predicted"])
+        assert torch.equal(result.suspects(), expected["suspects"]) and len(result.to_frame()) == 150
+        assert agreement(result.judge(*rows).mask, result.mask) > 0.95 and "kept" in str(result)
+        assert agreement(objects[name].fit(*rows).inlier_mask_, result.mask) > 0.9
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+def test_what_was_unpickled_pickles_again_and_names_no_private_module(version):
+    objects = pickle.loads(saved(version, "objects.pickle").read_bytes())
+    again = pickle.dumps(objects)
+    assert b"torch_adacrr._" not in again and b"torch_adacrr" in again
+    assert torch.equal(pickle.loads(again)["callback"].suspects(), objects["callback"].suspects())
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_pickled_objects_open(version):
     objects = pickle.loads(saved(version, "objects.pickle").read_bytes())
     (_, y, truth), p = noisy_blobs(rows=150, features=4, classes=3, separation=6), regression(3000, 4, rate=0.2)

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from .._core.checks import check_side
-from .._core.numerics import CPU, on_host
+from .._core.numerics import on_host
 from .._core.warnings import FitWarning
 from .._inputs.batch_labels import check_labels, check_numbers, read_targets
 from .._inputs.dataset import Dataset
 from .._inputs.sources import check_finite
 from .._loop.options import Options, Task
+from .._regression.search.starts import PLAIN_NOISE
 from .._results import AnyResult
 from .._results.verdict import as_columns
 from .._rows.rows import Rows
@@ -132,15 +133,22 @@ class StepFilter(Filter):
         return self.refit(share, 3 if settles and not self.waits else least, interim)
 
     def _can_wait(self) -> bool:
-        """A mask of real targets holds until the rows have grown by `GROWTH`, if the new ones are like the old."""
+        """Return whether a refit of real targets can wait until the rows have grown by `GROWTH`.
+
+        The new rows must be like the old. FC steps take the mask at its word, so for them the last fit must also be
+        sharp, or the rows still too few for a better one.
+        """
         plain = self.purpose == "steps" and self.task == "regression" and self.memory == math.inf
         if not plain or self.is_surprised() or self.sample.clock >= GROWTH * self.clock_at_fit:
             return False
         self.merge()
-        rows = self.sample.rows
-        return rows is None or not any(
-            has_shifted(part, rows.arrived >= self.clock_at_fit) for part in (rows.X, rows.y)
-        )
+        if (rows := self.sample.rows) is None or self.fit is None:
+            return False
+        y = rows.y.where(rows.suspicion <= 0, torch.nan)
+        sharp = self.fit.result.scale.to(y) ** 2 < PLAIN_NOISE * (y - y.nanmean(0)).square().nanmean(0)
+        if self.options.update == "fc" and len(y) >= self.enough_rows() and not sharp.all():
+            return False
+        return not any(has_shifted(part, rows.arrived >= self.clock_at_fit) for part in (rows.X, rows.y))
 
     def _fits_early(self) -> bool:
         """Gross errors in real targets would wreck the first steps."""
