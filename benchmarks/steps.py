@@ -15,7 +15,6 @@ from torch_adacrr import RobustLinearTrainer
 
 from . import labels, sweep
 from .memory import peak_growth
-from .operations import count_work
 from .report import means, median_times, parser_for, run_parts, table
 from .synthetic import regression
 
@@ -98,18 +97,15 @@ def classes_table(args):
 
 
 def cost_table(_):
-    X, y = (part.float() for part in regression(20_000 + BATCH, 384, rate=0.3)[:2])
-    old, batch = (X[BATCH:], y[BATCH:]), (X[:BATCH], y[:BATCH])
+    X, y = (part.float() for part in regression(20_000, 384, rate=0.3)[:2])
+    blobs, truth = labels.blobs(20_000, 384, 10, 4)
 
-    def cells(update):
-        jobs = [lambda: streamed(RobustLinearTrainer(update=update), *old), lambda: torch_adacrr.fit(*old)]
-        (epoch, whole), trainer = median_times(jobs, 3), jobs[0]()
-        counts = count_work(lambda: trainer.step(*batch), X)
-        return [update, f"{epoch:.1f}", f"{epoch / whole:.1f}", counts["operations"], counts["syncs"]]
+    def cells(name, rows):
+        jobs = [lambda update=update: streamed(RobustLinearTrainer(update=update), *rows) for update in ("fc", "gd")]
+        return [name, *(f"{own:.2f}" for own in median_times([*jobs, lambda: torch_adacrr.fit(*rows)], 5))]
 
-    table(
-        ["update", "epoch, s", "epoch / fit", "operations in a step", "its reads of a value"], map(cells, ("fc", "gd"))
-    )
+    data = {"real targets": (X, y), "10 classes": (blobs, labels.spoil(truth, "symmetric", 0.3, 1))}
+    table(["seconds", "FC steps", "GD steps", "`fit`"], (cells(*item) for item in data.items()))
 
 
 def long_stream(rows):

@@ -27,7 +27,8 @@ from ._inputs.batch_labels import as_numbers, check_labels, check_numbers, read_
 from ._inputs.numbered_answers import check_verified, read_verified
 from ._inputs.task import IGNORED_LABEL, FirstBatch, read_task
 from ._loop.options import Options, Outliers, Task
-from ._results import AnyResult, ClassificationResult
+from ._results import AnyResult
+from ._results.base import NO_NUMBERS
 from ._rows.group import DistributedGroup, Group
 from ._stored import format as storage
 from ._stored import streams as stored
@@ -104,14 +105,8 @@ class NoisyLabelFilter(pl.Callback):
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the arguments and `state_dict()`, as a checkpoint does."""
-        arguments = {
-            name: value for name, value in vars(self).items() if name in inspect.signature(NoisyLabelFilter).parameters
-        }
-        own = {
-            "name": self._name,
-            "restored": self._restored,
-            "transfer": self._transfer.address(),
-        }
+        arguments = {name: getattr(self, name) for name in inspect.signature(NoisyLabelFilter).parameters}
+        own = {"name": self._name, "restored": self._restored, "transfer": self._transfer.address()}
         return own | {"arguments": arguments, "state": self.state_dict()}
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
@@ -130,17 +125,15 @@ class NoisyLabelFilter(pl.Callback):
     def result(self) -> AnyResult:
         """The latest result, as `fit` returns it, over the rows in the sample. `None` before the first fit.
 
-        It expects the head's inputs as they are in training, after any dropout or batch norm. Its table is indexed by
-        your row numbers, where those are known. Its own methods count rows by their place.
+        It expects the head's inputs as they are in training, after any dropout or batch norm. Its methods name rows by
+        your own numbers, and refuse where those are unknown. Its `index` lists them in the order of its `mask`.
         """
         self._receive()
         if (own := self._filter) is None or own.fit is None:
             return None  # type: ignore[return-value]
-        result = own.fit.result if self._device is None else own.fit.result.to(self._device)
-        if not own.knows_numbers():
-            return result
-        advice = {"_of_callback": True} if isinstance(result, ClassificationResult) else {}
-        return replace(result, index=own.fit.numbers.tolist(), **advice)  # type: ignore[arg-type]
+        numbers = own.fit.numbers if (known := own.knows_numbers()) else torch.full_like(own.fit.numbers, -1)
+        result = replace(own.fit.result, index=numbers.tolist() if known else None, _numbers=numbers)
+        return result.to(self._device or result.weight.device)
 
     def suspects(self, k: int | None = None) -> Tensor:
         """The user's row numbers of the rows judged wrong, worst first, and at most `k` of them.
@@ -166,11 +159,11 @@ class NoisyLabelFilter(pl.Callback):
 
     def to_verify(self, k: int) -> Tensor:
         """The user's row numbers of the next `k` rows to check, as the keys for `verified`."""
-        return self._in_own_numbers("to_verify", k)
+        return self._class_result("to_verify").to_verify(k).to(CPU)
 
     def to_recheck(self, k: int) -> Tensor:
         """The user's row numbers of at most `k` verified rows whose answer most deserves a second look."""
-        return self._in_own_numbers("to_recheck", k)
+        return self._class_result("to_recheck").to_recheck(k).to(CPU)
 
     @property
     def state_key(self) -> str:
@@ -267,12 +260,8 @@ class NoisyLabelFilter(pl.Callback):
             return
         if self._other_weights is None:
             gates = (other._gate for other in _filters(trainer) if other._gate)
-            heads = {
-                id(own)
-                for gate in gates
-                for head in (gate.heads | gate.undecided).values()
-                for own in head.parameters()
-            }
+            layers = (head for gate in gates for head in (gate.heads | gate.undecided).values())
+            heads = {id(own) for head in layers for own in head.parameters()}
             # Under FSDP a matrix is flat, so only its size tells it from a scale or a bias.
             others = (own for own in pl_module.parameters() if own.ndim > 1 or own.numel() > self._filter.features)
             self._other_weights = [own for own in others if own.requires_grad and id(own) not in heads]
@@ -297,9 +286,7 @@ class NoisyLabelFilter(pl.Callback):
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._end_epoch(trainer, last=True)
-        doubts = (
-            self._filter.end_run() if self._filter and self._running else [FitWarning(NOTHING)] * (not self._filter)
-        )
+        doubts = [FitWarning(NOTHING)] if self._filter is None else self._filter.end_run() if self._running else []
         self._release()
         if self._transfer.in_child and trainer.is_global_zero:
             self._transfer.send(self._state(keep_rows=True))
@@ -331,26 +318,20 @@ class NoisyLabelFilter(pl.Callback):
         if own is None or own.fit is None:
             raise RuntimeError(f"No labels have been judged yet: call {method}() after trainer.fit().")
         if not own.knows_numbers():
-            raise ValueError(
-                "`indices` is needed to name rows, as the loader shuffles or its rows changed between epochs, got "
-                "None. Have the dataset return each row's number, and set indices= to its key or position in the "
-                "batch."
-            )
+            raise ValueError(NO_NUMBERS)
         return own
 
-    def _in_own_numbers(self, method: str, k: int) -> Tensor:
-        check_integer("k", k, 0)
-        fit = self._numbered_filter(method).fit
-        if fit is None or not isinstance(fit.result, ClassificationResult):
-            raise ValueError(f"{method}() needs class labels, got the task {self.result.task}.")
-        numbers = fit.numbers[getattr(fit.result, method)(len(fit.numbers)).to(CPU)]
-        return numbers.new_tensor(list(dict.fromkeys(numbers.tolist()))[:k])  # a sequence's tokens share a number
+    def _class_result(self, method: str) -> AnyResult:
+        if (task := self._numbered_filter(method).task) != "classification":
+            raise ValueError(f"{method}() needs class labels, got the task {task}.")
+        return self.result
 
     def _judge(self, head: Layer, lined: LinedUp, trains_inputs: bool) -> Decision:
         """Return the batch's verdicts, and with `relabel` the labels to train under."""
         assert self._gate is not None
         (outputs, features), first, device = sizes_of(head), not self._gate.steps, lined.X.device
-        X, y, numbers = (part if part is None else part.to(working_device(device)) for part in lined[:3])
+        X, y = lined.X.to(working_device(device)), lined.y.to(working_device(device))
+        numbers = None if lined.numbers is None else lined.numbers.to(X.device)
         if self._filter is None:
             first_batch = FirstBatch(outputs, floats_may_be_labels=True)
             self._filter = EpochFilter(
@@ -370,10 +351,8 @@ class NoisyLabelFilter(pl.Callback):
             self._device = device
             self._check_relabelling(own.task, lined, given, labels.mixed)
             intercept = head.bias is not None or own.task != "regression"
-            own.options, own.suggests = (
-                Options(fit_intercept=intercept, seed=self.seed, outliers=self.outliers),
-                self.relabel,
-            )
+            own.options = Options(fit_intercept=intercept, seed=self.seed, outliers=self.outliers)
+            own.suggests = self.relabel
 
         numbers, patches = None if labels.mixed or numbers is None else numbers.clone(), math.prod(lined.grid)
         named = numbers is not None and self.indices is not None and not lined.shared_numbers and patches == 1

@@ -49,7 +49,7 @@ class _AdaCRR(BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickled estimator gets passed on as the model, so its `result_` leaves out the training targets."""
-        state = dict(super().__getstate__())  # type: ignore[call-overload]
+        state = dict(super().__getstate__())
         return state | ({"result_": self.result_.without_targets()} if "result_" in state else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:

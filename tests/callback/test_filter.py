@@ -69,8 +69,9 @@ def test_row_numbers_come_from_the_sampler_or_are_refused():
     assert found(train(data=loader(X, Y, 100, shuffle=False))[0]) > 0.97
     callback = train()[0]
     assert len(callback.result.mask) == 600 and callback.result.noise_fraction == pytest.approx(0.3, abs=0.02)
-    with pytest.raises(ValueError, match="indices="):
-        callback.suspects()
+    for name_rows in (callback.suspects, callback.result.suspects, callback.result.to_frame):
+        with pytest.raises(ValueError, match="indices="):
+            name_rows()
 
 
 class Keyed(Probe):

@@ -148,6 +148,7 @@ def test_all_that_the_callback_tells_is_in_the_users_row_numbers():
     table = callback.result.to_frame()
     assert table["given"].to_dict() == {row: Y[row] for row in part} and "callback.to_verify" in str(callback.result)
     assert set(table.index[~table["kept"]]) == set(callback.suspects().tolist())
+    assert torch.equal(callback.result.suspects(), callback.suspects())
 
     answers = {row: int(TRUTH[row]) for row in callback.to_verify(60).tolist()}
     absent = min(set(range(600)) - set(part))

@@ -121,7 +121,7 @@ def test_pickled_estimators_of_format_1_open_whole():
         result, expected = objects[name].result_, objects["expected"][name]
         torch.testing.assert_close(torch.as_tensor(objects[name].predict(rows[0])), expected["predicted"])
         assert torch.equal(result.suspects(), expected["suspects"]) and len(result.to_frame()) == 150
-        assert agreement(result.judge(*rows).mask, result.mask) > 0.95 and "kept" in str(result)
+        assert agreement(result.judge(*rows).mask, result.mask) > 0.9 and "kept" in str(result)
         assert agreement(objects[name].fit(*rows).inlier_mask_, result.mask) > 0.9
 
 

@@ -185,7 +185,7 @@ class Gate:
             )
             zero = constant(0.0, output.device)
 
-            def scaled(gradient: Tensor) -> Tensor:
+            def scaled(gradient: Tensor, factors: Any = factors) -> Tensor:
                 # A NaN target has a NaN gradient, which no factor could zero.
                 return ((gradient if kept is None else gradient.where(kept, zero)) * factors).to(gradient.dtype)
 

@@ -51,9 +51,9 @@ def are_views(first: Tensor, second: Tensor) -> bool:
     return first.shape == second.shape and (first.shape[:-1].numel() < 2 or likeness(first, second) > 0.3)
 
 
-def seems_mixed(targets: Tensor, y: Tensor) -> bool:
-    """Return whether the `targets` that a loss read are the labels `y`, shuffled or blended as mixup does it."""
-    targets, y = (part.double().reshape(len(y), -1).numpy() for part in (targets, y))
+def seems_mixed(read: Tensor, labels: Tensor) -> bool:
+    """Return whether the targets that a loss `read` are the `labels`, shuffled or blended as mixup does it."""
+    targets, y = (part.double().reshape(len(labels), -1).numpy() for part in (read, labels))
     if targets.shape != y.shape:
         return (
             targets.shape[1] > 1 and np.allclose(abs(targets).sum(1), 1, atol=0.02) and kind_of(abs(targets)) == "mixed"

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from torch import Tensor, nn
 
-from .._core.checks import missing_extra
+from .._core.checks import check_integer, missing_extra
 from .._core.numerics import CPU, plain_numerics
 from .._core.record import Record
 from .._inputs.arrays import Array, in_column_order
@@ -22,6 +22,11 @@ from .verdict import Verdict, as_columns
 
 if TYPE_CHECKING:
     import pandas
+
+NO_NUMBERS = (
+    "`indices` is needed to name rows, as the loader shuffles or its rows changed between epochs, got None. Have the "
+    "dataset return each row's number, and set indices= to its key or position in the batch."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -55,6 +60,7 @@ class Result(Record, ABC):
     history: list[Entry]
     feature_names: list[str] | None = None
     index: list[Any] | None = None
+    _numbers: Tensor | None = None  # only in the callback's result: the user's row numbers, or -1 if they are unknown
     _labelled: Tensor | None = None  # only in a result without targets: where they were
 
     # The fields from which the training targets could be read.
@@ -74,8 +80,24 @@ class Result(Record, ABC):
         """Verdicts on rows that the fit did not see, with no refit. `y` may take any form that it could in the fit."""
 
     def suspects(self, k: int | None = None) -> Tensor:
-        """The positions of the rows judged wrong, worst first, and at most `k` of them."""
-        return self._verdict().suspects(k)
+        """The positions of the rows judged wrong, worst first, and at most `k` of them.
+
+        The callback's result gives your own row numbers instead, here and in `to_verify` and `to_recheck`.
+        """
+        return self._first(self._verdict().suspects(), k)
+
+    def _first(self, rows: Tensor, k: int | None) -> Tensor:
+        """Return the first `k` of these rows, in the user's numbers."""
+        if k is not None:
+            check_integer("k", k, 0)
+        if (numbers := self._row_numbers()) is not None:  # a sequence's tokens share a number
+            rows = numbers.new_tensor(list(dict.fromkeys(numbers[rows].tolist())))
+        return rows[:k].long()
+
+    def _row_numbers(self) -> Tensor | None:
+        if self._numbers is not None and (self._numbers < 0).any():
+            raise ValueError(NO_NUMBERS)
+        return self._numbers
 
     def to_linear(self) -> nn.Linear:
         """A new, trainable `nn.Linear` that holds a copy of the head."""
@@ -117,7 +139,7 @@ class Result(Record, ABC):
             columns = as_columns(values.to(CPU).numpy() if isinstance(values, Tensor) else values).T
             outputs = zip(getattr(self, "tag_names", None) or range(len(columns)), columns, strict=True)
             table |= {name if len(columns) == 1 else f"{name}_{output}": column for output, column in outputs}
-        return data_frame(table, self.index)
+        return data_frame(table, self.index if (numbers := self._row_numbers()) is None else numbers.tolist())
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the saved form. Only an index may be more than plain values, as dates are."""

@@ -12,7 +12,6 @@ from .._classes.answers.fair import FIRST_FAIR
 from .._classes.fit import ClassFit
 from .._classes.labels.forms import NOT_VERIFIED, Labels
 from .._classes.labels.votes import VoteLists
-from .._core.checks import check_integer
 from .._core.numerics import CPU, plain_numerics
 from .._inputs.arrays import Array
 from .._inputs.dataset import Dataset
@@ -65,7 +64,6 @@ class ClassificationResult(LabelResult):
     _review_order: Tensor
     _recheck_order: Tensor
     _share_columns: list[Any] | None = None
-    _of_callback: bool = False
 
     @property
     def suggested(self) -> Any:
@@ -95,17 +93,15 @@ class ClassificationResult(LabelResult):
         ones in most doubt, which help the head most. So check them in order, in a few batches, and refit in between.
         Any rows that the fair sample lacks, which `audit.unchecked` counts, come before all others.
         """
-        check_integer("k", k, 0)
         self._need_targets("to_verify()")
-        return self._review_order[:k].long()
+        return self._first(self._review_order, k)
 
     def to_recheck(self, k: int) -> Tensor:
         """The positions of at most `k` verified rows, with the answer that most deserves a second look first.
 
         Ask for them again later, without showing the first answer. To mend one, replace its entry in `verified`.
         """
-        check_integer("k", k, 0)
-        return self._recheck_order[:k]
+        return self._first(self._recheck_order, k)
 
     def by_class(self) -> "pandas.DataFrame":
         """A table with a line for each given class.
@@ -168,7 +164,7 @@ class ClassificationResult(LabelResult):
         changed = {"suggested": f"{int((changes & self.present).sum()):,} labels are changed"}
         if audit is None:
             advice = f"To learn how many are wrong, check the rows to_verify({FIRST_FAIR}) and refit with verified=."
-            if self._of_callback:
+            if self._numbers is not None:
                 advice = (
                     f"To learn how many are wrong, check the rows of callback.to_verify({FIRST_FAIR}), and train with "
                     "NoisyLabelFilter(verified=). Both use your own row numbers."
@@ -188,7 +184,7 @@ class ClassificationResult(LabelResult):
             "accuracy": f"{audit.accuracy} of new rows get their true class from the head",
         }
         if audit.unchecked:
-            offer = f"{'callback.' * self._of_callback}to_verify({audit.unchecked})"
+            offer = f"{'callback.' * (self._numbers is not None)}to_verify({audit.unchecked})"
             findings["next"] = (
                 f"Nobody has looked at {audit.unchecked:,} more rows of the fair sample, as when rows are added "
                 f"or passed over. Each counts as both right and wrong, which widens the intervals. Check {offer} to "

@@ -100,9 +100,9 @@ class RegressionResult(Result):
 
     def _findings(self, suspects: int) -> dict[str, str]:
         if self._pairs is not None:
-            found = f"{len(self.suspects()):,} rows hold targets that do not go with their features"
+            found = f"{len(self._verdict().suspects()):,} rows hold targets that do not go with their features"
             if self._pairs.log_shares[1].isinf():
-                found = f"{len(self.suspects()):,} rows are wild. The features cannot show which pairs are mismatched"
+                found = f"{len(self._verdict().suspects()):,} rows are wild. The features cannot show which pairs are mismatched"
             return {"suspects": found, "outliers": "rowwise: a row's outputs are kept or dropped together"}
         found = f"{suspects:,} targets are more likely wrong than right"
         noise = f"about {self.noise_fraction:.1%} are wrong, counting each by its probability"

@@ -98,7 +98,8 @@ class CutResult(RegressionResult):
             if "_cuts" not in fields:
                 parts = fields["fitted"], residuals.where(fields["mask"], 0.0)
                 fields["_cuts"] = Cuts.of_format_1(fields["weight"], fields["bias"], *map(as_columns, parts))
-        return cls(**dict.fromkeys(cls.TARGET_FIELDS) | fields)
+        blanks: dict[str, Any] = dict.fromkeys(cls.TARGET_FIELDS)
+        return cls(**blanks | fields)
 
     def _judge_rows(self, rows: Rows, y: Tensor) -> tuple[Tensor, Tensor]:
         mask, scaled = self._cuts.judge(rows, y.double().T)

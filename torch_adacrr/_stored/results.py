@@ -34,6 +34,8 @@ def decode(state: Any, source: str) -> AnyResult:
 def upgraded(task: str, fields: dict[str, Any]) -> AnyResult:
     """Return the result with these fields, and with those that its release lacked."""
     given = {name: value for name, value in fields.items() if value is not None}
+    if fields.pop("_of_callback", False):  # its index held the user's row numbers
+        fields["_numbers"] = torch.tensor(fields["index"], device=fields["mask"].device)
     if task == "regression":
         if "_odds" not in given or "_cuts" in given:
             return cast(AnyResult, CutResult.of(given))

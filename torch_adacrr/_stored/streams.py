@@ -128,7 +128,7 @@ def pickled_callback(pickled: dict[str, Any]) -> dict[str, Any]:
     if "arguments" in pickled:
         return pickled
     own = pickled.get("_filter") or pickled.get("_memory")
-    memory = own and _filter_state(own)
+    memory: Any = own and _filter_state(own)
     if (trainer := pickled.get("_trainer")) is not None:  # version 0.4 held its filter in a trainer
         memory = _FILTERS.pop(trainer, None)
     if (pictures := pickled.get("_pictures")) is not None:

@@ -12,7 +12,7 @@ from .._core.warnings import FitWarning
 from .._loop.options import Options, Task
 from .._rows.group import Group
 from .drift import Drift
-from .filter import GROWTH, LEAST_NEW_SHARE, Batch, Filter, Verdicts, row_keys
+from .filter import LEAST_NEW_SHARE, Batch, Filter, Verdicts, row_keys
 from .patches import patches_to_store
 from .suspects import Suspects
 
@@ -112,9 +112,7 @@ class EpochFilter(Filter):
         planned = epoch.planned * epoch.size * self.rows_each if math.isfinite(epoch.planned) else 0
         self.first_fit = max(int(UNFILTERED_SHARE * planned) * (self.task != "regression"), self.resumed_rows)
         if self.admitting and not self.inherited and (self.offered >= self.next_fit() or self.is_surprised()):
-            more_come = GROWTH * self.offered <= min(epoch.size * self.rows_each, self.sample.capacity)
-            if self.refit(least_rows=self.enough_rows() / 2, interim=more_come and not self.verified):
-                verdicts = self.judge(batch)
+            verdicts = self.judge(batch) if self.refit(least_rows=self.enough_rows() / 2) else verdicts
         if grid and batch.numbers is not None and self.fitted_rows():
             unmasked = (verdicts.mask == batch.labels.labelled).view(len(batch.numbers), *grid, -1)
             self._new_masks.append((batch.numbers, unmasked))
@@ -185,7 +183,7 @@ class EpochFilter(Filter):
         has_older = self.epoch.number > self.stored_in_epoch or self.drift.older is not None
         if all(group.gather(whole and has_older and not dropped and not self.new_dataset and len(self.sample) > 0)):
             self._watch_features()
-        share = -1.0 if dropped or self.interim or self.new_answers else 0.0 if last else LEAST_NEW_SHARE
+        share = -1.0 if dropped or self.new_answers else 0.0 if last else LEAST_NEW_SHARE
         due = self.sample.admitted - self.admitted_at_fit > share * len(self.sample) or not self.fitted_rows()
         # Until an epoch has brought all the rows again, the fit that the run resumed from knows more of them.
         least = 0 if self.saw_whole_epoch else self.resumed_rows

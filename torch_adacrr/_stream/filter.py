@@ -79,7 +79,6 @@ class Filter:
         revision: How many fits there have been.
         overruled: The last revision that overruled all earlier verdicts. One of a mere sample does so only on surprise.
         rejections: How many fits in a row have masked the newest rows far more often than the older ones.
-        interim: Whether the last fit was a quick one, made while more rows were expected.
         outdated: Whether the last fit was of features that have changed since. It then judges no row.
         cautious: Whether to mask only the labels that the fit would replace, and not all its suspects.
         numbers_clash: Whether one number has stood for different rows.
@@ -91,7 +90,7 @@ class Filter:
     """
 
     SAVED: tuple[str, ...] = ("cautious", "numbers_clash", "holds_mixed", "outdated", "revision", "named", "dense")
-    SAVED += ("interim", "numbered")
+    SAVED += ("numbered",)
     SAVED_WITH_ROWS: tuple[str, ...] = ("offered", "offered_at_fit", "admitted_at_fit", "clock_at_fit", "surprise")
     SAVED_WITH_ROWS += ("overruled", "rejections", "first_fit")
 
@@ -105,7 +104,7 @@ class Filter:
         self.doubts: list[FitWarning] = []  # of the last fit
         self.stream_doubts: list[FitWarning] = []  # of the way that the rows come
         self.cautious = self.numbers_clash = self.holds_mixed = self.outdated = self.named = self.dense = False
-        self.numbered = self.interim = self.suggests = self.shares_notes = self.watches_change = False
+        self.numbered = self.suggests = self.shares_notes = self.watches_change = False
         self.offered = self.offered_at_fit = self.admitted_at_fit = self.clock_at_fit = self.first_fit = 0
         self.revision = self.overruled = self.rejections = 0
         self.surprise = 0.0
@@ -150,7 +149,7 @@ class Filter:
 
         suspicion = suspicion.where(labelled, constant(0.0, X.device))
         mask = labelled & (suggested == given_labels(y, self.task) if self.cautious and suggest else suspicion <= 0)
-        offer = Offer(keys, numbers, own_X, own_y, None, *own, labelled[rows])
+        offer = Offer(keys, numbers, own_X, own_y, None, own[0], own[1], labelled[rows])
         counts = torch.stack([labelled, mask]).sum(1)
         places = rows if batch.patches > 1 else None
         return Verdicts(mask, suspicion, suggested, counts, offer, known, places, self._judge is not None)
@@ -164,10 +163,8 @@ class Filter:
             return
         self.holds_mixed, self.named, self.dense = batch.labels.mixed, batch.named, batch.patches > 1
         self.sample.offer(offer._replace(first_pass=first_pass and offer.numbers is None))
-        self.offered, self.numbered = (
-            self.offered + len(offer.keys) * is_new,
-            self.numbered or batch.numbers is not None,
-        )
+        self.offered += len(offer.keys) * is_new
+        self.numbered |= batch.numbers is not None
 
     def note(self, batch: Batch, verdicts: Verdicts) -> None:
         """List a batch's suspects. A picture or a sequence is ranked by its share of wrong labels."""
@@ -205,8 +202,7 @@ class Filter:
 
     def clear(self) -> None:
         """Store the rows afresh. The last fit stays, but judges no row until it is replaced."""
-        old, self.sample = self.sample, Sample(self.sample.capacity)
-        self.sample.home, self.sample.unit = old.home, old.unit
+        self.sample = Sample(self.sample.capacity, self.sample.home)
         self.offered = self.offered_at_fit = self.admitted_at_fit = self.clock_at_fit = 0
         self.outdated, self.holds_mixed, self._judge = self.fit is not None, False, None
 
@@ -227,11 +223,8 @@ class Filter:
     def fitted_rows(self) -> int:
         return 0 if self.fit is None or self.outdated else self.fit.rows
 
-    def refit(self, least_new_share: float = LEAST_NEW_SHARE, least_rows: float = 0, interim: bool = False) -> bool:
-        """Fit the stored rows, if enough of them are there and are new. Return whether there is a new fit.
-
-        An `interim` fit only masks rows until more have come, so it may leave out the slowest parts.
-        """
+    def refit(self, least_new_share: float = LEAST_NEW_SHARE, least_rows: float = 0) -> bool:
+        """Fit the stored rows, if enough of them are there and are new. Return whether there is a new fit."""
         self.merge()
         surprised, self.surprise, self.offered_at_fit = self.is_surprised(), 0.0, self.offered
         # A few rows are better judged by the last fit.
@@ -244,12 +237,11 @@ class Filter:
         order = order[stored.X.isfinite().all(1).to(order.device)[order]]  # mixed precision overflows now and then
         rows = stored.take(order)
         used = rows.y[rows.weights > 0]
-        if len(used) < least_rows or not (
-            used.isfinite().any() if used.is_floating_point() else used.diff(dim=0).any()
-        ):
+        can_fit = used.isfinite().any() if used.is_floating_point() else used.diff(dim=0).any()
+        if len(used) < least_rows or not can_fit:
             return False
 
-        previous, result = self.fitted_rows(), self._fit(rows, interim, warm=not surprised)
+        previous, result = self.fitted_rows(), self._fit(rows, warm=not surprised)
         classes = result.classes.long() if self.task == "classification" else None
         suspicion, suggested = (part.to(self.device) for part in own_verdicts(result, classes))
         if previous:
@@ -260,7 +252,7 @@ class Filter:
             suspicion=stored.suspicion.index_copy(0, order, suspicion),
             suggested=stored.suggested.index_copy(0, order, suggested),
         )
-        self.outdated, self.interim, self.revision = False, not result.converged and interim, self.revision + 1
+        self.outdated, self.revision = False, self.revision + 1
         self.admitted_at_fit, self.clock_at_fit = self.sample.admitted, self.sample.clock
         if surprised or not previous or self.memory < math.inf or len(self.sample) < self.sample.capacity:
             self.overruled = self.revision
@@ -276,7 +268,7 @@ class Filter:
         self.fit = fit._replace(classes=classes)
         self._judge = None if self.outdated else judge_of(result, self.outputs, classes)
 
-    def _fit(self, rows: StoredRows, interim: bool, warm: bool) -> AnyResult:
+    def _fit(self, rows: StoredRows, warm: bool) -> AnyResult:
         numbers, weights, y = rows.numbers.tolist(), None if (rows.weights == 1).all() else rows.weights, rows.y
         options = replace(self.options, update="fc", solver="auto", lr=None, schedule=None, max_iter=None)
         if self.task == "regression":
@@ -288,7 +280,7 @@ class Filter:
                     options, outliers="rowwise"
                 )  # so few rows cannot show that it is cells that are wrong
         else:
-            options = replace(options, outliers="auto", max_iter=2 if interim else None)
+            options = replace(options, outliers="auto")
             answers = {place: self.verified[number] for place, number in enumerate(numbers) if number in self.verified}
             about = AboutRows(weights, verified=answers or None)
             if min(numbers) >= 0 and not self.numbers_clash:
@@ -296,10 +288,9 @@ class Filter:
                 about = replace(about, row_ids=rows.numbers) if distinct else replace(about, groups=_sequences(rows))
         arguments = rows.X, y.squeeze(1), options, about
         try:
-            result, doubts, _ = run(*arguments, task=self.task, progress=False, device=rows.X.device)
+            result, self.doubts, _ = run(*arguments, task=self.task, progress=False, device=rows.X.device)
         except torch.OutOfMemoryError:  # training must go on
-            result, doubts, _ = run(*arguments, task=self.task, progress=False, device=CPU)
-        self.doubts = [] if interim else doubts
+            result, self.doubts, _ = run(*arguments, task=self.task, progress=False, device=CPU)
         if self.named and min(numbers) >= 0 and len(numbers) > 1.5 * len(set(numbers)):
             self.doubts.append(FitWarning(warnings.SAME_NUMBERS))
         return result
@@ -326,17 +317,17 @@ class Filter:
             result = self.fit.result if keep_rows else self.fit.result.without_targets()
             fit = self.fit._asdict() | {"result": storage.encode(result.task, vars(result))}
         suspects = [column[: None if keep_rows else SAVED_SUSPECTS] for column in self.suspects.current()]
-        state = {"shape": (self.task, self.features, self.outputs), "rows": rows, "fit": fit, "suspects": suspects}
-        state |= {"unit": self.sample.unit, "values": {name: getattr(self, name) for name in names}}
+        state: dict[str, Any] = {"shape": (self.task, self.features, self.outputs), "rows": rows, "fit": fit}
+        state |= {"suspects": suspects, "values": {name: getattr(self, name) for name in names}}
         return storage.without_float64(storage.plain(state))
 
     @classmethod
     def from_state(cls, state: dict[str, Any], options: Options) -> Self:
         """Return the filter that `state` saved, on the CPU."""
         state = storage.with_float64(state)
-        own = cls(*state["shape"], options)  # type: ignore[call-arg, misc]
+        own = cls(*state["shape"], options)  # type: ignore[call-arg]
         vars(own).update(state["values"])
-        own.sample.unit, own.suspects.listed = state["unit"], (state["suspects"][0].cpu(), state["suspects"][1].cpu())
+        own.suspects.listed = state["suspects"][0].cpu(), state["suspects"][1].cpu()
         if (rows := state["rows"]) is not None:
             own.sample.use(StoredRows(*(rows[name].to(CPU) for name in StoredRows._fields)))
             own.sample.clock, own.sample.merged_at, own.sample.admitted = rows["clock"], rows["clock"], rows["admitted"]

@@ -15,7 +15,7 @@ from torch.nn.functional import nll_loss, softplus
 from .._classes.labels.forms import Labels, Shares
 from .._classes.linear.logistic import LEAST_LOG
 from .._classes.model import LabelModel
-from .._regression.target_model import TargetModel
+from .._regression.target_model import ErrorTable, TargetModel
 from .._results import AnyResult
 from .._results.verdict import as_columns
 from .._rows.rows import Rows
@@ -109,7 +109,7 @@ class TargetJudge:
         errors = model.errors
         self.has_errors, self.has_ties = torch.stack([errors.wrong.any(), model.tied_reach.any()]).tolist()
         self.errors = replace(errors, wrong=-(-errors.wrong).log1p() - math.log(2))
-        lines = [model, errors][: 1 + self.has_errors]
+        lines: list[TargetModel | ErrorTable] = [model, errors] if self.has_errors else [model]
         self.weight = torch.cat([line.weight for line in lines]).double()
         self.bias = torch.cat([line.bias for line in lines]).double()[:, None]
         self.least, self.steepness = -model.certainty.double(), model.certainty.sqrt() / model.width.double()

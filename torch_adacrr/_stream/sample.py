@@ -61,14 +61,12 @@ class Sample:
         clock: How many rows have been offered.
         admitted: How many were ever let in.
         highest: The highest key that would be let in.
-        unit: The weight of a row that comes without one.
         home: Where the features are kept. `None` is with the rest.
     """
 
-    def __init__(self, capacity: int) -> None:
-        self.capacity, self.highest, self.unit = capacity, HIGHEST, 1.0
+    def __init__(self, capacity: int, home: torch.device | None = None) -> None:
+        self.capacity, self.highest, self.home = capacity, HIGHEST, home
         self.rows: StoredRows | None = None
-        self.home: torch.device | None = None
         self.waiting: list[Offer] = []
         self.clock = self.merged_at = self.admitted = 0
 
@@ -155,13 +153,11 @@ class Sample:
         first = self.waiting[0]
         longest = max(len(offer.keys) for offer in self.waiting)
         flags = first.labelled.new_zeros(longest), first.labelled.new_ones(longest)
-        defaults = {"numbers": first.keys.new_full((longest,), -1), "weights": flags[1].float() * self.unit}
-        columns = {
-            name: torch.cat(
-                [defaults[name][: len(own.keys)] if own[place] is None else own[place] for own in self.waiting]
-            )
-            for place, name in enumerate(Offer._fields[:-1])
-        }
+        defaults = {"numbers": first.keys.new_full((longest,), -1), "weights": flags[1].float()}
+        columns = {}
+        for name in Offer._fields[:-1]:
+            parts = ((getattr(offer, name), len(offer.keys)) for offer in self.waiting)
+            columns[name] = torch.cat([defaults[name][:size] if own is None else own for own, size in parts])
         labelled = columns.pop("labelled").any(1).nonzero()[:, 0]
         clock = torch.arange(self.merged_at, self.clock, device=labelled.device)
         rows = StoredRows(**columns, arrived=clock, seen=clock)

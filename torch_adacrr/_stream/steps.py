@@ -99,7 +99,7 @@ class StepFilter(Filter):
         batch, verdicts, offer = look.batch, look.verdicts, look.verdicts.offer
         if used is not None:
             used = used if verdicts.places is None else used[verdicts.places]
-            offer = offer._replace(weights=used.any(1) * self.sample.unit)
+            offer = offer._replace(weights=used.any(1).float())
             offer = offer._replace(y=offer.y.where(used, torch.nan)) if self.task != "classification" else offer
         elif look.is_new:
             self.count(look.labels, look.kept)
@@ -109,28 +109,21 @@ class StepFilter(Filter):
         settles, self.repeating = not look.is_new and not self.repeating, not look.is_new
         if look.is_new and self.purpose == "head":
             self.sizes = dict(Counter(self.sizes) + Counter(look.classes))
-        # A class that starts late is never masked, so it is no surprise. The wait doubles, or sorted rows would be slow.
+        # A class that starts late is never masked, so is no surprise. The wait doubles, or sorted rows would be slow.
         late = sum(max(size - 2 * self.fitted_sizes.get(label, 0), 0) for label, size in self.sizes.items())
         is_late = self.fit is not None and self.offered >= self.first_fit and late >= (1 if settles else self.late_rows)
         if settles or (look.is_new and (self.offered >= self.next_fit() or self.is_surprised() or is_late)):
             self.fitted_sizes, self.late_rows = self.sizes, self.late_rows * (1 + is_late)
+            least = FEWEST_ROWS if self._fits_early() else min(self.enough_rows(), self.memory) / 2
             if self.purpose == "nothing":
                 self.merge()
                 self.offered_at_fit, self.revision = self.offered, self.revision + 1
             elif not (settles or is_late) and self._can_wait():
                 self.offered_at_fit = self.offered
-            elif self._refit(settles, 0.0 if is_late else LEAST_NEW_SHARE):
+            elif self.refit(0.0 if is_late else LEAST_NEW_SHARE, 3 if settles and not self.waits else least):
                 verdicts = self.judge(batch)
         self.note(batch, verdicts)
         return verdicts
-
-    def _refit(self, settles: bool, least_new_share: float) -> bool:
-        least = FEWEST_ROWS if self._fits_early() else min(self.enough_rows(), self.memory) / 2
-        interim = not settles and self.purpose != "head" and self.memory == math.inf and self.task != "regression"
-        interim &= GROWTH * self.sample.clock < self.sample.capacity
-        # The rows of an interim fit must not pass for fitted once they turn out to be all.
-        share = -1.0 if self.interim and not interim else least_new_share
-        return self.refit(share, 3 if settles and not self.waits else least, interim)
 
     def _can_wait(self) -> bool:
         """Return whether a refit of real targets can wait until the rows have grown by `GROWTH`.
@@ -180,23 +173,18 @@ class StepFilter(Filter):
         rows, result = data.every_row, result.to(data.every_row.device)
         suspicion, suggested = own_verdicts(result, classes)
         if classes is None:
-            y = as_columns(
-                result.targets
-                if self.task == "regression"
-                else result.given.float().where(result.given >= 0, torch.nan)
-            )
+            y = as_columns(getattr(result, "targets" if self.task == "regression" else "given"))
             y = y.to(torch.promote_types(y.dtype, torch.float32))
+            y = y if self.task == "regression" else y.where(y >= 0, torch.nan)
         elif getattr(data.y, "shape", (0, 0))[1:] in ((), (1,)):
             y = classes[result.given_index, None]
         else:
             y, suspicion = suggested, suspicion.clamp(max=0)
         weights = None if data.weights is None else data.expand(data.weights * data.mean_weight, 0.0).float()
-        self.device, self.sample.unit, labelled = rows.device, data.mean_weight, (y == y) & result.present[:, None]
-        for place, X in rows.pieces():
+        self.device, labelled = rows.device, (y == y) & result.present[:, None]
+        for place, X in rows.chunks():
             columns = None if weights is None else weights[place], suspicion[place], suggested[place], labelled[place]
-            self.sample.offer(
-                Offer(row_keys(X.to(rows.dtype), y[place], None), None, X.to(rows.dtype), y[place], *columns, True)
-            )
+            self.sample.offer(Offer(row_keys(X, y[place], None), None, X, y[place], *columns, True))
             if self.sample.is_crowded():
                 self.merge()
         self.merge()

@@ -130,10 +130,10 @@ class Updates(Record):
             kept = kept or KeptRows.none(X, 1 if shared else outputs, outputs, intercept)
             if batch.new is not False or memory == 0:
                 mask = batch.mask & batch.new[:, None] if isinstance(batch.new, Tensor) and memory else batch.mask
-                weights = mask if row_filter.sample.unit == 1 else mask * row_filter.sample.unit
-                kept = kept.add(*_by_group(kept, expected, X, batch.loss.targets, weights), intercept, memory)
+                kept = kept.add(*_by_group(kept, expected, X, batch.loss.targets, mask), intercept, memory)
         if self.kept is None or self.revision != row_filter.revision:
-            kept = kept.renewed(options, _tuned_penalty(row_filter, X) * bool(memory))
+            unit = 1.0 if (rows := row_filter.sample.rows) is None else rows.weights.mean()  # that it was tuned for
+            kept = kept.renewed(options, _tuned_penalty(row_filter, X) * unit * bool(memory))
         damps = batch.own_mask and memory and options.schedule is None and options.l2 == "auto"
         damping = (X.shape[1] + 1 - kept.count / ROWS_PER_WEIGHT).clamp(min=0) if damps else None
         return replace(self, kept=kept, revision=row_filter.revision), kept.solve(head, options, damping)
@@ -151,7 +151,7 @@ class Updates(Record):
             if first or (loss.kind == "squared" and not self.unstored and self.revision < row_filter.overruled):
                 head = better_start(*rows, head, options.fit_intercept)
                 outputs = predict(X, head)
-        of_penalty = len(X) / max(min(self.rows + self.unstored, memory), len(X)) / row_filter.sample.unit
+        of_penalty = len(X) / max(min(self.rows + self.unstored, memory), len(X))
         of_step = 1 / (1 + min(self.stepped - len(X), memory) / (ROWS_PER_FEATURE * X.shape[1] + 2 * len(X)))
         head = whitener.step(X, loss, mask, head, outputs, options, (of_penalty, of_step))
         return replace(self, whitener=whitener, revision=row_filter.revision), head
@@ -179,7 +179,7 @@ def _tuned_penalty(row_filter: Filter, like: Tensor) -> Tensor:
     penalty = getattr(row_filter.fit and row_filter.fit.result, "_penalty", None)
     if penalty is None:
         return like.new_zeros(1, 1)
-    return converted(penalty, like).view(len(penalty), -1) * row_filter.sample.unit
+    return converted(penalty, like).view(len(penalty), -1)
 
 
 def _class_shares(row_filter: Filter, outputs: int) -> Tensor | None:
