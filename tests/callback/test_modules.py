@@ -143,6 +143,17 @@ def test_a_second_fit_forgets_labels_that_were_mended():
     assert len(callback.suspects()) < 5
 
 
+def test_labels_that_change_in_the_middle_of_a_run_are_judged_again():
+    y = TRUTH.clone()
+
+    class Spoil(L.Callback):
+        def on_train_epoch_start(self, runner, _):
+            y.copy_(Y if runner.current_epoch >= 3 else TRUTH)
+
+    callback, _, runner = train(None, loader(X, y, 100), Spoil(), indices=2, epochs=6)
+    assert runner.callback_metrics["label_filter/kept_fraction"] < 0.8 and found(callback) > 0.9
+
+
 def test_row_numbers_are_refused_once_the_loader_has_changed():
     class Sharded(Probe):
         def train_dataloader(self):

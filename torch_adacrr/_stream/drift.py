@@ -31,7 +31,7 @@ class Drift:
     def saw(self, X: Tensor) -> None:
         self.batches += 1
         if self.batches % self.batches_per_look == 0 and len(self.recent) < 2 * LOOKS:
-            self.recent.append(X[:ROWS])
+            self.recent.append(X[:ROWS].clone())
 
     def compare(self, stored: Tensor) -> tuple[bool, bool]:
         """Return whether the features have drifted, and whether any row came with exactly the features that it had."""

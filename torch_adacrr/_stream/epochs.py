@@ -48,6 +48,7 @@ class EpochFilter(Filter):
             the backbone, which then learns the wrong labels too, and hides them.
         backbone_learns: Whether weights outside the heads got a gradient in this epoch.
         inherited: The sample's clock when the run began, or zero once the rows from before it were confirmed.
+        all_stored: Whether this epoch should bring only stored rows, as the last did. They need only be looked up.
         stopped: Whether the training step turned out to mix rows, so that none can be judged.
         masks: With dense labels, each picture's last mask, by its number.
     """
@@ -58,6 +59,7 @@ class EpochFilter(Filter):
         self._new_masks: list[tuple[Tensor, Tensor]] = []
         self._changed_masks: dict[int, np.ndarray] = {}  # since the processes last pooled theirs
         self._counts: list[Tensor] = []
+        self._met: list[tuple[Tensor, Tensor]] = []  # under `all_stored`: which rows had a label, and were stored
         self._numbers: list[Tensor] = []  # of the rows that came while some answer still lacked its row
         self._answers: Tensor | None = None
         self.stopped = False
@@ -69,7 +71,9 @@ class EpochFilter(Filter):
         self.verified, self.group, self.shares_notes, self._answers = verified, group, group.size > 1, None
         self.sample.home, self.drift, self.rows_each, self.stopped = home, Drift(), 1, False
         self.unseen_answers = set(verified)
-        self.keeps_verdicts = self.renewing = self.saw_whole_epoch = self.features_fixed = self.saw_mixing = False
+        self.all_stored = self.keeps_verdicts = self.renewing = self.saw_whole_epoch = self.features_fixed = (
+            self.saw_mixing
+        ) = False
         self.inherited, self.stored_in_epoch = self.sample.clock, 0 if self.sample.clock else epoch.number
         self.suspects.inherited, self.resumed_rows = self.suspects.current()[0], self.fitted_rows()
         self.begin_epoch(epoch)
@@ -86,16 +90,20 @@ class EpochFilter(Filter):
         self.epoch, self.rows, self.backbone_learns, self.renewing = epoch, 0, False, False
         self.new_dataset = epoch.replaces_rows and self.offered > 0
         self.at_start = self.offered, self.sample.admitted
+        self.all_stored &= not (self.admitting or renews)
 
     def take(self, batch: Batch, grid: tuple[int, ...], trains_inputs: bool) -> Verdicts:
         """Store a batch, refit if that is due, and return its verdicts. `grid` is the shape of a picture's patches."""
         epoch, self.keeps_verdicts = self.epoch, trains_inputs and batch.named
         self.patches = patches_to_store(epoch.size, self.outputs)
         self.rows_each, self.rows = min(self.patches, batch.patches), self.rows + len(batch.X) // batch.patches
-        verdicts = self.judge(batch)
+        all_stored = self.all_stored and batch.patches == 1 and not batch.labels.mixed
+        verdicts = self.judge(batch, all_stored)
         if self.stopped:
             return verdicts
-        if batch.named or self.admitting or self.inherited or not self.fitted_rows():
+        if all_stored:
+            self._met.append((batch.labels.labelled, verdicts.known))
+        elif batch.named or self.admitting or self.inherited or not self.fitted_rows():
             self.store(
                 batch, verdicts.offer, self.admitting, epoch.number == self.stored_in_epoch and not self.inherited
             )
@@ -116,7 +124,8 @@ class EpochFilter(Filter):
         if grid and batch.numbers is not None and self.fitted_rows():
             unmasked = (verdicts.mask == batch.labels.labelled).view(len(batch.numbers), *grid, -1)
             self._new_masks.append((batch.numbers, unmasked))
-        self.note(batch, verdicts)
+        if not all_stored:
+            self.note(batch, verdicts)
         return verdicts
 
     def relabelled(self, y: Tensor, numbers: Tensor) -> Tensor:
@@ -177,6 +186,15 @@ class EpochFilter(Filter):
         whole = sum(rows) >= WHOLE_SHARE * max(self.epoch.size or len(self.sample) // self.rows_each, 1)
         dropped = whole and self._drop_inherited()
         self.sample.pool(group, self.device, torch.tensor(list(self.verified), device=CPU) if self.verified else None)
+        met = [torch.cat(column) for column in zip(*self._met, strict=True)]
+        missed = bool(met) and bool((met[0].any(1) > met[1]).any())
+        settled = (
+            whole
+            and not missed
+            and self.sample.admitted == self.at_start[1]
+            and len(self.sample) < self.sample.capacity
+        )
+        self.all_stored, self._met = settled and self.fitted_rows() > 0 and (self.named or self.features_fixed), []
         self.rows, self._changed_masks, self.at_start = 0, {}, (self.offered, self.sample.admitted)
         self.saw_whole_epoch |= whole
         # In the epoch that first stores them, the features have nothing older to be compared with.

@@ -116,23 +116,25 @@ class Filter:
         first = self.sample.rows or next(iter(self.sample.waiting), None)
         return None if first is None else first.y.is_floating_point()
 
-    def judge(self, batch: Batch) -> Verdicts:
+    def judge(self, batch: Batch, all_stored: bool = False) -> Verdicts:
         """Return the verdicts on a batch. It never waits for the device.
 
-        A stored row keeps the verdict that it has, which for labels is out of sample.
+        A stored row keeps the verdict that it has, which for labels is out of sample. If `all_stored` is expected,
+        any other row is kept.
         """
         X, (y, labelled, _), numbers = batch[:3]
         if X.device != self.device:
             self.move(X.device)
         suggest = self.task != "regression" and (self.suggests or self.cautious)
-        judged = self._judge(X, y, suggest) if self._judge else (labelled.new_zeros(labelled.shape).float(), None)
+        nothing = constant(0.0, X.device).expand(labelled.shape), None
+        judged = self._judge(X, y, suggest) if self._judge and not all_stored else nothing
         suspicion, suggested = judged[0], given_labels(y, self.task) if judged[1] is None else judged[1]
 
         rows: Any = slice(None)
         if batch.patches > 1:
             rows = pick_patches(y, labelled, numbers, batch.patches, self.patches)
             numbers = None if numbers is None else numbers[rows // batch.patches]
-        own_X, own_y = X[rows].clone(), y[rows]
+        own_X, own_y = X[rows], y[rows]
         keys = row_keys(None if batch.named else own_X, own_y, numbers)
         own = [suspicion[rows], suggested[rows]]
         if (stored := self.sample.rows) is None:
@@ -162,7 +164,7 @@ class Filter:
         if batch.labels.mixed and self.sample.clock and not self.holds_mixed:
             return
         self.holds_mixed, self.named, self.dense = batch.labels.mixed, batch.named, batch.patches > 1
-        self.sample.offer(offer._replace(first_pass=first_pass and offer.numbers is None))
+        self.sample.offer(offer._replace(X=offer.X.clone(), first_pass=first_pass and offer.numbers is None))
         self.offered += len(offer.keys) * is_new
         self.numbered |= batch.numbers is not None
 

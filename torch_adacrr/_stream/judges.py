@@ -15,6 +15,7 @@ from torch.nn.functional import nll_loss, softplus
 from .._classes.labels.forms import Labels, Shares
 from .._classes.linear.logistic import LEAST_LOG
 from .._classes.model import LabelModel
+from .._regression.linear.design import FAR_OFFSET
 from .._regression.target_model import ErrorTable, TargetModel
 from .._results import AnyResult
 from .._results.verdict import as_columns
@@ -68,6 +69,10 @@ class LabelJudge:
         self.places = each.new_full((size,), -1).index_copy_(0, self.classes, each)
         head = model.head.new_zeros(len(model.head), tags, size).index_copy_(2, self.classes, model.head)
         self.weight = (head[:-1].flatten(1) * model.columns.inverse_scale[:, None]).to(model.columns.shift)
+        # Centring costs a pass over the batch, so it goes into the bias unless that would cost digits.
+        shift, bias = model.columns.shift, head[-1].clamp(min=100 * LEAST_LOG)
+        self.shift = shift if (shift * model.columns.inverse_scale).abs().max() > FAR_OFFSET else None
+        bias = bias if self.shift is not None else bias - (shift[:, None] * self.weight).sum(0).view_as(bias)
 
         labels = Labels(count, each[:, None].expand(-1, tags), each.new_full((count, tags), -1))
         evidence, self.tables = model.noise.likelihood(labels), []
@@ -76,14 +81,15 @@ class LabelJudge:
             table[self.classes] = torch.zeros_like(table[:count]).index_copy_(
                 2, self.classes, model.with_odds(evidence, labels, odds)
             )
-            self.tables.append((table.log() + head[-1].clamp(min=100 * LEAST_LOG)).to(self.weight))
+            self.tables.append((table.log() + bias).to(self.weight))
 
     def __call__(self, X: Tensor, y: Tensor, suggest: bool) -> tuple[Tensor, Tensor | None]:
         given = given_labels(y, self.task)
         shares = y.is_floating_point() and self.task == "classification"
         if shares or self.model.correction is not None:
             return self._by_model(X, y if shares else None, given)
-        centred, doubting = X.to(self.weight.dtype) - self.model.columns.shift, self.tables[0][given, self.tags]
+        centred, doubting = X.to(self.weight.dtype), self.tables[0][given, self.tags]
+        centred = centred if self.shift is None else centred - self.shift
         logits = torch.addmm(doubting.flatten(1), centred, self.weight).view_as(doubting)
         loss = nll_loss(logits.flatten(0, 1).log_softmax(1), given.flatten(), reduction="none").view_as(given)
         if not suggest:
