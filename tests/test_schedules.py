@@ -71,7 +71,7 @@ def test_escapes_the_start_where_fixed_trimming_sticks(schedule):
     x, y = regression(20_000, 1).X, (torch.arange(20_000) < 16_000).double()
     head = torch.nn.Linear(1, 1, bias=False).double()
     torch.nn.init.constant_(head.weight, 0.79)
-    trainer = RobustLinearTrainer(head, schedule=schedule)
+    trainer = RobustLinearTrainer(head, schedule=schedule, task="auto" if schedule else "regression")
     for _ in range(30):
         trainer.step(x, y)
     assert abs(head.weight.item()) < 0.02

@@ -113,7 +113,7 @@ def test_ctrl_c_leaves_the_head_as_it_was(monkeypatch):
         (lambda: RobustLinearTrainer(nn.ReLU()), "`head`"),
         (lambda: RobustLinearTrainer(solver="qr"), "`solver`"),
         (lambda: RobustLinearTrainer(nn.Linear(2, 1)).step(torch.ones(4, 3), torch.ones(4)), "2 features"),
-        (lambda: RobustLinearTrainer(nn.Linear(3, 2)).step(torch.ones(4, 3), torch.ones(4)), "2 outputs"),
+        (lambda: RobustLinearTrainer(nn.Linear(3, 2)).step(torch.ones(4, 3), torch.rand(4)), "2 classes.*task="),
         (lambda: RobustLinearTrainer(nn.Linear(3, 2)).step(torch.ones(4, 3), torch.arange(4)), "2 classes, got 2"),
         (lambda: RobustLinearTrainer(nn.Linear(20, 3)).fit(*noisy_blobs(rows=200)[:2]), "5 outputs"),
         (lambda: RobustLinearTrainer(memory=-1), "`memory`"),

@@ -158,10 +158,7 @@ def test_the_first_batch_decides_the_task_for_good():
         y = torch.tensor([0, 1, 1, 0])
         expected = y - outputs_of(own, p.X[:4])[:, 0]
         torch.testing.assert_close(own.step(p.X[:4], y).residuals, expected)
-    with pytest.warns(FitWarning, match="`task`"):
-        assert (
-            agreement(RobustLinearTrainer().mask(p.X, (1000 + 100 * p.y + 900 * (p.X[:, 0] > 9)).round()), True) > 0.97
-        )
+    assert agreement(RobustLinearTrainer().mask(p.X, (1000 + 100 * p.y).round()), True) > 0.97
 
 
 def test_a_missing_tag_is_masked():
@@ -177,7 +174,10 @@ def test_with_no_memory_a_short_batch_is_masked_by_the_last_fit_and_a_short_firs
         RobustLinearTrainer(memory=0).step(p.X[:60], p.y[:60])
 
 
-def test_tags_as_floats_warn_in_a_step():
-    X, tags, _ = tagged(200)
-    with pytest.warns(FitWarning, match="`task`"):
-        RobustLinearTrainer().step(X, tags.float())
+def test_gradient_steps_learn_a_class_that_comes_alone_after_a_fit():
+    X, y, _ = noisy_blobs(0.0, rows=3000, classes=5, separation=5)
+    (trainer := RobustLinearTrainer(nn.Linear(20, 5), update="gd")).fit(X[y < 4], y[y < 4])
+    for part in X[y == 4].split(50):
+        trainer.step(part, torch.full((len(part),), 4))
+    predicted = outputs_of(trainer, X).argmax(1)
+    assert min(agreement(predicted[y == label], label) for label in range(5)) > 0.9

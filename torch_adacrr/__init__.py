@@ -10,6 +10,7 @@ from ._core.intervals import Interval
 from ._core.warnings import ConvergenceWarning, FitWarning, RivalGroupWarning
 from ._evaluation.evaluate import Evaluation, evaluate
 from ._fit import fit
+from ._inputs.task import task_of
 from ._inputs.votes import Votes
 from ._mean import robust_mean
 from ._results import Annotators, ClassificationResult, MultilabelResult, RegressionResult, Result, Verdict
@@ -49,6 +50,7 @@ __all__ = [
     "load",
     "robust_mean",
     "schedules",
+    "task_of",
     "trainer",
 ]
 

@@ -1,7 +1,7 @@
 """The one call that users make."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any, Literal, TypedDict, Unpack, cast, get_args, overload
 
@@ -20,7 +20,7 @@ from ._inputs.labels import read_labels, read_tags
 from ._inputs.limits import FEW_LABELS, MOST_SINGLE_ROW_CLASSES
 from ._inputs.sources import LoaderSource
 from ._inputs.tags import tag_lists, tag_matrix
-from ._inputs.task import read_task, read_values
+from ._inputs.task import is_floating, read_task, read_values
 from ._loop.iteration import Monitor, Progress
 from ._loop.options import Options, Outliers, Penalty, Task, UpdateName
 from ._regression.rowwise.solve import solve_rowwise
@@ -97,15 +97,15 @@ def fit(
         X: `(rows, features)`, as a tensor, array, memmap, sparse matrix, table, column of vectors or list. Or a
             re-iterable of `(X, y)` batches, such as a `DataLoader`, with `y` left out.
         y: Class labels `(rows,)`, `Votes`, shares of votes `(rows, classes)`, 0/1 tags `(rows, tags)`, a list of
-            tags for each row, or real targets `(rows,)` or `(rows, outputs)`. `None` or NaN is no label, and a NaN
-            target is left out.
-        task: `"regression"`, `"classification"` or `"multilabel"`. `"auto"` takes floats as regression, a boolean
-            matrix as tags, and integers, booleans and strings as classes. Where in doubt it raises or warns.
+            tags for each row, or real targets `(rows,)` or `(rows, outputs)`. `None` and NaN mean that there is
+            none. Among classes and tags, so do blank text, "nan" and -100.
+        task: `"regression"`, `"classification"` or `"multilabel"`. `"auto"` takes text, integers, 0 and 1, and rows
+            that add up to one as classes, any other 0/1 matrix as tags, and other floats as real targets. It refuses
+            what has two readings, such as ages in integers or ratings in floats.
         update: `"fc"` solves for the kept rows at each iteration. `"gd"` takes one gradient step, and is slower.
         sparsity: At most this many non-zero weights per output.
         l2: The penalty on the weights, never the bias: scikit-learn's `alpha` for regression and `1 / C` for classes.
-            `"auto"` tunes it for real targets. For classes it tunes none: the head is then a shrunk discriminant plus a
-            logistic correction. `0` turns it off.
+            `"auto"` tunes it, and `0` turns it off.
         fit_intercept: Whether to fit a bias.
         sample_weight: How much each row counts in the fit. Zero means absent.
         schedule: For regression, one of `torch_adacrr.schedules`. `None` needs no tuning.
@@ -115,7 +115,7 @@ def fit(
         progress: Whether to show a bar. `"auto"` does on a terminal or in a notebook, once a fit has taken a while.
         distributed: Every rank of `torch.distributed` passes its own shard, and all get the same head.
         process_group: The same, for the ranks of this group.
-        ignore_index: The label that means "no label". Such a row is never a suspect, and gets a `suggested` label.
+        ignore_index: A label or real target that means "none". Such a row is never a suspect.
         groups: For classes and tags, one id per row. Rows with one id never vouch for each other's labels.
         class_weight: `"balanced"` or a mapping, as in scikit-learn. It shapes the head, and never the verdicts.
         verified: For classes, true labels that a person has checked, whether they agreed or not: `{position: label}`,
@@ -198,12 +198,16 @@ def run(
         tags = tag_matrix(lists or tag_lists(y, True) or [], group) if any(group.gather(lists is not None)) else None
         data = read_dataset(X, y, about.sample_weight, group, device, tags)
         options = options.per_unit_weight(data.mean_weight)
-        for_classes = any(group.gather(about.given("ignore_index", "class_weight", "verified")))
         most_ids = FEW_LABELS if task == "auto" else MOST_SINGLE_ROW_CLASSES
-        task = "multilabel" if tags else read_task(data.y, task, for_classes, group, monitor.doubts)
+        # These arguments leave only one reading of a column.
+        for_classes = any(group.gather(about.given("class_weight", "verified"))) and getattr(data.y, "ndim", 1) == 1
+        task = "multilabel" if tags else "classification" if task == "auto" and for_classes else task
+        if task == "auto" and options.schedule is not None and any(group.gather(is_floating(data.y))):
+            task = "regression"
+        task = read_task(data.y, task, about.ignore_index, group=group)
         if task == "regression":
-            about.refuse(task, "ignore_index", "groups", "class_weight", "verified", "row_ids")
-            result: Result = _fit_values(data, options, about.kept, monitor)
+            about.refuse(task, "groups", "class_weight", "verified", "row_ids")
+            result: Result = _fit_values(data, options, about, monitor)
         else:
             if options.outliers != "auto":
                 monitor.doubts.append(FitWarning(f"`outliers` is for real targets, and does not apply to {task}."))
@@ -214,22 +218,23 @@ def run(
     return cast(AnyResult, result.to(data.device)), monitor.doubts, data
 
 
-def _fit_values(data: Dataset, options: Options, kept: Tensor | None, monitor: Monitor) -> Result:
+def _fit_values(data: Dataset, options: Options, about: AboutRows, monitor: Monitor) -> Result:
     rows = data.rows
     copies = options.solver == "lstsq" and options.update == "fc" and not options.is_sparse(rows.features)
     if copies and (rows.group.size > 1 or isinstance(rows.source, LoaderSource)):
         raise ValueError("`solver` must be 'auto' for a loader or several processes, got 'lstsq', which copies `X`.")
-    given, shape = read_values(data.y, rows.device, rows.group)
+    given, shape = read_values(data.y, rows.device, rows.group, about.ignore_index)
     y = data.select(given)
     counts = torch.stack([part.isfinite().sum(0) for part in y.split(1024)]).sum(0)  # by parts, as `y` may be large
     if 0 in (finite := rows.group.sum(counts).tolist()):
         raise ValueError(f"`y` must have a finite target, got only NaN or infinity in output {finite.index(0)}.")
     if (rowwise := solve_rowwise(rows, y, data.weights, options, monitor)) is not None:
-        return rowwise_result(data, given, rowwise, monitor.history)
+        return replace(rowwise_result(data, given, rowwise, monitor.history), ignore_index=about.ignore_index)
     y_eps = max(rows.group.gather(rounding_error(given.dtype) if rows.count else 0.0))
-    start = None if kept is None else data.select(kept.to(rows.device)).T
+    start = None if about.kept is None else data.select(about.kept.to(rows.device)).T
     solution, converged = solve(rows, y.double().T.contiguous(), y_eps, data.weights, options, monitor, start)
-    return regression_result(data, given, shape, solution, converged, monitor.history)
+    result = regression_result(data, given, shape, solution, converged, monitor.history)
+    return replace(result, ignore_index=about.ignore_index)
 
 
 def _fit_labels(

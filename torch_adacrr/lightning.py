@@ -24,8 +24,9 @@ from ._core.checks import check_choice, check_integer
 from ._core.numerics import CPU, on_host, plain_numerics, working_device
 from ._core.warnings import FitWarning, warn
 from ._inputs.batch_labels import as_numbers, check_labels, check_numbers, read_targets
+from ._inputs.gaps import IGNORED_LABEL
 from ._inputs.numbered_answers import check_verified, read_verified
-from ._inputs.task import IGNORED_LABEL, FirstBatch, read_task
+from ._inputs.task import read_task
 from ._loop.options import Options, Outliers, Task
 from ._results import AnyResult
 from ._results.base import NO_NUMBERS
@@ -190,9 +191,7 @@ class NoisyLabelFilter(pl.Callback):
 
         Version 0.2 could save those, and `torch.load` then refuses the file unless it gets `weights_only=False`.
         """
-        states = checkpoint["callbacks"].items()
-        own = {key: storage.plain(state) for key, state in states if state.keys() == {"format_version", "memory"}}
-        return checkpoint | {"callbacks": checkpoint["callbacks"] | own}
+        return stored.repaired_checkpoint(checkpoint)
 
     def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
         if not isinstance(self.head, str | None):  # the checkpoint needs a name that outlives this process
@@ -231,9 +230,10 @@ class NoisyLabelFilter(pl.Callback):
         with given_labels(copies):
             labels, y = batches.select(batch, self.labels, "labels")
             numbers = None if self.indices is None else batches.select(batch, self.indices, "indices")[1]
-            if self.ignore_index is not None:
+            ignored = self._filter.ignored if self._filter and self.ignore_index is None else self.ignore_index
+            if ignored is not None:
                 y = y if y.is_floating_point() else y.long()
-                y = y.masked_fill(y == self.ignore_index, torch.nan if y.is_floating_point() else IGNORED_LABEL)
+                y = y.masked_fill(y == ignored, torch.nan if y.is_floating_point() else IGNORED_LABEL)
             if self.indices is None:
                 numbers = self._epoch.numbers_of(batch_idx, y)
             shared = (own for own in copies if own.original is labels)
@@ -270,6 +270,9 @@ class NoisyLabelFilter(pl.Callback):
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule, *_: Any, **__: Any) -> None:
         assert self._gate is not None
+        if self._gate.ignored is not None and self._filter and self.ignore_index is None:
+            self._filter.ignored, self._gate.ignored = self._gate.ignored, None
+            self._filter.clear()
         if guesses.MIXUP in self._gate.guessed and self._filter and not self._filter.stopped:
             self._filter.stop()
         self._gate.end_step()
@@ -279,10 +282,8 @@ class NoisyLabelFilter(pl.Callback):
         self._gate.detach()  # an epoch that is cut short skips its last batch's end
         self._end_epoch(trainer, last=False)
         figures, filters = self._tally.figures(_group(trainer)), _filters(trainer)
-        groups = ["label_filter"] * (filters[0] is self) + [f"label_filter/{self._name}"] * (len(filters) > 1)
-        pl_module.log_dict(
-            {f"{own}/{name}": value for own in groups for name, value in figures.items()}, sync_dist=True
-        )
+        folder = "label_filter" if filters[0] is self else f"label_filter/{self._name}"
+        pl_module.log_dict({f"{folder}/{name}": value for name, value in figures.items()}, sync_dist=True)
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._end_epoch(trainer, last=True)
@@ -314,7 +315,10 @@ class NoisyLabelFilter(pl.Callback):
     def _numbered_filter(self, method: str) -> EpochFilter:
         self._receive()
         if (own := self._filter) is not None and (own.holds_mixed or own.stopped):
-            raise ValueError(f"{method}() needs batches of whole rows to name them, got rows that were mixed.")
+            raise ValueError(
+                f"{method}() needs batches of whole rows to name them, got rows that were mixed. Mix in the collate "
+                "function, and leave some batches unmixed."
+            )
         if own is None or own.fit is None:
             raise RuntimeError(f"No labels have been judged yet: call {method}() after trainer.fit().")
         if not own.knows_numbers():
@@ -333,10 +337,8 @@ class NoisyLabelFilter(pl.Callback):
         X, y = lined.X.to(working_device(device)), lined.y.to(working_device(device))
         numbers = None if lined.numbers is None else lined.numbers.to(X.device)
         if self._filter is None:
-            first_batch = FirstBatch(outputs, floats_may_be_labels=True)
-            self._filter = EpochFilter(
-                read_task(y.to(CPU), self.task, False, Group(), [], first_batch), features, outputs, Options()
-            )
+            task = read_task(y.to(CPU), self.task, self.ignore_index, outputs)
+            self._filter = EpochFilter(task, features, outputs, Options())
             self._begin_run()
         own = self._filter
         if own.features != features:

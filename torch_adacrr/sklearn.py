@@ -1,5 +1,6 @@
 """scikit-learn estimators over `torch_adacrr.fit`. They take and return NumPy arrays."""
 
+import copy
 from typing import Any, Self
 
 import numpy as np
@@ -9,9 +10,10 @@ from ._core.numerics import CPU
 from ._fit import ClassWeight, Device, fit
 from ._inputs.annotations import positions_in
 from ._inputs.arrays import as_array, collected, is_gap, is_pandas
-from ._inputs.coding import encode
-from ._inputs.gaps import is_ignored, is_missing_text
+from ._inputs.coding import encode_labels
+from ._inputs.gaps import is_no_label
 from ._loop.options import Outliers, Penalty, Task, UpdateName
+from ._stored.results import pickled_estimator
 from .schedules import Schedule
 
 try:
@@ -33,7 +35,6 @@ class _AdaCRR(BaseEstimator):
         sparsity: int | None,
         l2: Penalty,
         fit_intercept: bool,
-        schedule: Schedule | None,
         max_iter: int | None,
         seed: int,
         device: Device,
@@ -42,7 +43,6 @@ class _AdaCRR(BaseEstimator):
         self.sparsity = sparsity
         self.l2 = l2
         self.fit_intercept = fit_intercept
-        self.schedule = schedule
         self.max_iter = max_iter
         self.seed = seed
         self.device = device
@@ -52,9 +52,13 @@ class _AdaCRR(BaseEstimator):
         state = dict(super().__getstate__())
         return state | ({"result_": self.result_.without_targets()} if "result_" in state else {})
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        other = memo[id(self)] = object.__new__(type(self))
+        other.__dict__ = copy.deepcopy(vars(self), memo)
+        return other
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An estimator pickled by an earlier release lacks the later parameters."""
-        super().__setstate__(vars(type(self)()) | state)  # type: ignore[call-arg]
+        super().__setstate__(pickled_estimator(type(self), state))
 
     def _fit(self, X: Any, y: Any, task: Task, sample_weight: Any, **options: Any) -> None:
         if sample_weight is not None and np.isscalar(sample_weight):
@@ -97,13 +101,17 @@ class AdaCRRRegressor(RegressorMixin, _AdaCRR):
         device: Device = None,
         outliers: Outliers = "auto",
     ) -> None:
-        super().__init__(update, sparsity, l2, fit_intercept, schedule, max_iter, seed, device)
+        super().__init__(update, sparsity, l2, fit_intercept, max_iter, seed, device)
+        self.schedule = schedule
         self.outliers = outliers
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, collected(X), y, **_X_FORMS, multi_output=True, y_numeric=True)
+        if is_pandas(y) or (y is not None and 0 < np.mean(_missing(y)) < 1):  # it would lose names, or refuse gaps
+            X = validate_data(self, collected(X), **_X_FORMS)
+        else:
+            X, y = validate_data(self, collected(X), y, **_X_FORMS, multi_output=True, y_numeric=True)
         self._fit(X, y, "regression", sample_weight)
-        if y.ndim == 1:
+        if self.inlier_mask_.ndim == 1:
             self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self
 
@@ -114,6 +122,10 @@ class AdaCRRRegressor(RegressorMixin, _AdaCRR):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+
+def _missing(y: Any) -> np.ndarray:
+    return np.vectorize(is_gap, [bool])(np.asarray(y))
 
 
 class AdaCRRClassifier(ClassifierMixin, _AdaCRR):
@@ -134,14 +146,13 @@ class AdaCRRClassifier(ClassifierMixin, _AdaCRR):
         sparsity: int | None = None,
         l2: Penalty = "auto",
         fit_intercept: bool = True,
-        schedule: Schedule | None = None,
         max_iter: int | None = None,
         seed: int = 0,
         device: Device = None,
         class_weight: ClassWeight = None,
         ignore_index: Any = None,
     ) -> None:
-        super().__init__(update, sparsity, l2, fit_intercept, schedule, max_iter, seed, device)
+        super().__init__(update, sparsity, l2, fit_intercept, max_iter, seed, device)
         self.class_weight = class_weight
         self.ignore_index = ignore_index
 
@@ -163,7 +174,7 @@ class AdaCRRClassifier(ClassifierMixin, _AdaCRR):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the accuracy on the rows that have a label."""
         classes, predicted = self.classes_.tolist(), self.predict_log_proba(X).argmax(1)
-        labels = encode(as_array(y, "y").reshape(-1), "y", CPU, self.ignore_index).without_gaps(None, classes)
+        labels = encode_labels(as_array(y, "y").reshape(-1), "y", CPU, self.ignore_index, classes)
         given = labels.recoded(classes, unknown=len(classes)).numpy()
         check_consistent_length(predicted, given, sample_weight)
         if not (labelled := given >= 0).any():
@@ -174,7 +185,7 @@ class AdaCRRClassifier(ClassifierMixin, _AdaCRR):
         return float(np.average((predicted == given)[labelled], weights=weights))
 
     def _is_gap(self, label: Any) -> bool:
-        return is_gap(label) or is_missing_text(label) or (np.isscalar(label) and is_ignored(label, self.ignore_index))
+        return is_gap(label) or (np.isscalar(label) and is_no_label(label, self.ignore_index))
 
     def decision_function(self, X: Any) -> np.ndarray:
         logits = self._linear(X)

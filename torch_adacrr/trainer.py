@@ -26,11 +26,10 @@ from ._core.warnings import FitWarning, warn
 from ._fit import AboutRows, run
 from ._inputs.arrays import Array
 from ._inputs.batches import read_batch
-from ._inputs.task import FirstBatch, read_task
+from ._inputs.task import is_floating, read_task
 from ._loop.iteration import Progress
 from ._loop.options import Options, Outliers, Penalty, Solver, Task, UpdateName
 from ._results import AnyResult, ClassificationResult
-from ._rows.group import Group
 from ._rows.rows import Rows
 from ._stored import format as storage
 from ._stored import streams as stored
@@ -71,8 +70,8 @@ class RobustLinearTrainer:
         solver: For `fit` on real targets. `"lstsq"` calls `torch.linalg.lstsq` on a copy of the kept rows, as `step`
             always does. `"auto"` gives the same answer by the quickest safe way.
         lr: The rate of a plain GD step on the mean loss. With `None` the gradient is whitened, and needs no rate.
-        task: As in `fit`, but the first batch decides for good. `step` takes floats as real targets, and integers of
-            0 and 1 on a head with one output as two classes.
+        task: As in `fit`, but the first batch decides for good. Given one column of `y`, a head with several outputs
+            means classes, and a head with one means real targets unless they are all 0 or 1.
         memory: About how many of the latest rows count, so that the head follows a change. `"auto"` keeps a bounded
             sample of all the rows, and warns if the newest keep being masked. `math.inf` does not warn. `0` keeps
             none, as in the paper.
@@ -324,11 +323,10 @@ class RobustLinearTrainer:
         features = own.features if own else (head[0] if head else X).shape[1]
         heads.check_inputs(features, X, *[device, self._layer.weight.device] if self._layer and call == "step" else [])
         if own is None:
-            outputs, doubts = None if head is None else len(head[0]), cast(list[FitWarning], [])
-            first = FirstBatch(outputs, floats_may_be_labels=call == "mask")
-            task = read_task(on_host(y)[0], self._task, False, Group(), doubts, first)
+            outputs = None if head is None else len(head[0])
+            for_values = self._task == "auto" and self._options.schedule is not None and is_floating(batch.as_given)
+            task = read_task(on_host(batch.as_given)[0], "regression" if for_values else self._task, None, outputs)
             own = StepFilter(task, features, outputs or max(y.shape[1], 1 + (task == "classification")), self._options)
-            self._warn_once(doubts)
         if own.task != "regression" and call == "step":
             self._options.refuse_schedule()
         # A head of the trainer's own gains an output for each class that it meets.

@@ -27,8 +27,8 @@ WITH_IDS = ["--text", "text", *FEATURES, "--id", "key"]
 def answer_in_turn(session, count, labels=DATA["truth"], tab=""):
     rows = []
     for _ in range(count):
-        rows.append(session.view(tab)["row"]["number"])
-        session.answer(tab, Sent(rows[-1], labels[rows[-1]]))
+        rows.append((shown := session.view(tab)["row"])["number"])
+        session.answer(tab, Sent(rows[-1], labels[rows[-1]], shown["version"]))
     return rows
 
 

@@ -109,7 +109,8 @@ def test_a_missing_extra_is_named_with_no_traceback():
 def test_labels_that_look_alike_are_reported_and_text_stays_text(fit_table):
     frame = DATA.assign(text="<script>alert(1)</script>")
     frame.loc[0, "label"] = "Topic 01 "
-    assert "differ only by case" in fit_table(frame)
+    assert "--rename 'Topic 01 =topic 01'" in fit_table(frame, status=2)
+    assert "differ only by case" in fit_table(frame, "--text", "text", *FEATURES, "--task", "classification")
     report = Path("out/report.html").read_text()
     assert "&lt;script&gt;" in report and "<script" not in report
 

@@ -51,8 +51,12 @@ def counts(table):
     ],
     ids=["one-hot", "booleans", "crosses", "counts", "shares", "uneven counts"],
 )
-def test_a_column_for_each_class(run, fit_columns, matrix):
-    printed, cleaned = fit_columns(pd.DataFrame(matrix, columns=NAMES)[NAMES[::-1]])
+def test_a_column_for_each_class(run, fit_columns, matrix, request):
+    columns, options = pd.DataFrame(matrix, columns=NAMES)[NAMES[::-1]], []
+    if request.node.callspec.id == "uneven counts":
+        assert "--columns-are classes" in fit_columns(columns, status=2)[0]
+        options = ["--columns-are", "classes"]
+    printed, cleaned = fit_columns(columns, *options)
     assert "a column for each class" in printed and right(cleaned, DATA["truth"]) > 0.97
     run("review", "out", "--sheet", "sheet.csv", "--batch", 5)
     pd.read_csv("sheet.csv").assign(answer="topic 01").to_csv("sheet.csv", index=False)
@@ -62,14 +66,14 @@ def test_a_column_for_each_class(run, fit_columns, matrix):
 @pytest.mark.parametrize("classes", [2, 3])
 def test_columns_of_numbers_that_agree_stay_votes(fit_columns, classes):
     columns = pd.DataFrame(votes(3) % classes, columns=["ann", "bo", "cy"])
-    printed, cleaned = fit_columns(columns)
-    assert right(cleaned, TRUTH % classes) > 0.95 and ("--task multilabel" in printed) == (classes == 2)
-    assert "Warning" not in fit_columns(columns, "--columns-are", "annotators")[0]
+    assert classes > 2 or "--columns-are annotators or --task multilabel" in fit_columns(columns, status=2)[0]
+    printed, cleaned = fit_columns(columns, *["--columns-are", "annotators"] * (classes == 2))
+    assert right(cleaned, TRUTH % classes) > 0.95 and "Warning" not in printed
 
 
 def test_rules_that_each_vote_for_one_class_and_ratings_in_halves_stay_votes(fit_columns):
     rules = pd.DataFrame({"ann": np.where(TRUTH == 0, 1, np.nan), "bo": np.where(TRUTH > 0, 0, np.nan)})
-    assert right(fit_columns(rules)[1], TRUTH == 0) > 0.95
+    assert right(fit_columns(rules, "--columns-are", "annotators")[1], TRUTH == 0) > 0.95
     assert right(fit_columns(pd.DataFrame(votes(3) + 2.5, columns=["ann", "bo", "cy"]))[1], TRUTH + 2.5) > 0.95
 
 
@@ -87,7 +91,7 @@ def test_a_column_for_each_tag(run, fit_columns):
     ).mean() > 0.85
 
     opposed = pd.DataFrame({"red": DATA["a"] > DATA["a"].quantile(0.4), "blue": DATA["a"] < DATA["a"].quantile(0.6)})
-    assert "read as tags" in fit_columns(opposed)[0]
+    assert "2 tags" in fit_columns(opposed)[0]
 
 
 @pytest.mark.parametrize("write", ["|".join, ", ".join, " ".join, json.dumps, str, lambda tags: str(np.array(tags))])
@@ -98,9 +102,9 @@ def test_one_column_that_lists_the_tags(fit_columns, write):
     assert (cleaned["suggested"].fillna("").str.contains("red") == TAGS["red"]).mean() > 0.95
 
 
-def test_joined_tags_that_are_read_as_classes_name_the_option(fit_columns):
+def test_what_may_be_joined_tags_is_refused(fit_columns):
     column = pd.DataFrame({"tags": ["|".join(TAGS.columns[row]) for row in TAGS.to_numpy()]})
-    assert "'red|round' was read as one class. If it lists tags, pass --task multilabel" in fit_columns(column)[0]
+    assert "'red|round' may list tags, or be one class. Pass --task multilabel" in fit_columns(column, status=2)[0]
 
 
 @pytest.mark.parametrize("format", ["csv", "parquet", "json"])
@@ -141,11 +145,11 @@ def test_a_row_for_each_vote(run, fit_table, options):
 
 def test_whole_numbers_are_a_quantity_or_classes(fit_columns):
     ages = (45 + 7 * DATA["d"] / DATA["d"].std()).round().astype(int)
-    printed, cleaned = fit_columns(pd.DataFrame({"age": ages}))
-    assert "for a regression" in printed and "--task classification" in printed and cleaned["suspect"].mean() < 0.05
-    for first in (0, 100):
-        printed = fit_columns(pd.DataFrame({"code": first + np.arange(240) % 24}))[0]
-        assert "24 classes" in printed and "--task regression" in printed
+    assert "--task regression" in fit_columns(pd.DataFrame({"age": ages}), status=2)[0]
+    printed, cleaned = fit_columns(pd.DataFrame({"age": ages}), "--task", "regression")
+    assert "for a regression" in printed and cleaned["suspect"].mean() < 0.05
+    assert "24 classes" in fit_columns(pd.DataFrame({"code": np.arange(240) % 24}))[0]
+    assert "--task classification" in fit_columns(pd.DataFrame({"code": 100 + np.arange(240) % 24}), status=2)[0]
 
 
 @pytest.mark.parametrize(("slip", "classes"), [("1.", [0, 1, 2]), ("1.5", ["0", "1", "1.5", "2"])])

@@ -96,15 +96,16 @@ def test_requests_are_guarded_and_no_accepted_answer_is_lost(fit_table):
         assert request(address, "/answer", b"x" * 20_000)[0] == 413
         for body in (
             b"{",
-            {"row": 770, "answer": "topic 01"},
-            {"row": True, "answer": None},
-            {"row": 1, "answer": " "},
+            {"row": 1, "answer": "topic 01"},
+            {"row": 770, "version": 0, "answer": "topic 01"},
+            {"row": True, "version": 0, "answer": None},
+            {"row": 1, "version": 0, "answer": " "},
         ):
             assert request(address, "/answer", body)[0] == 400
         assert "given" not in request(address, "/view")[1].decode()
 
         def answer(row):
-            return request(address, "/answer", {"row": row, "answer": DATA["truth"][row]})[0]
+            return request(address, "/answer", {"row": row, "version": 0, "answer": DATA["truth"][row]})[0]
 
         assert [answer(0), answer(1)] == [200, 200]
         if hasattr(resource, "prlimit"):  # a full disk, which tears the next line

@@ -64,9 +64,9 @@ def test_a_real_target_is_named_and_printed_to_its_error(fit_table):
     assert "Row 8, id T-7" in report() and f"given 1,700,009,000.5 suggested {fitted:,.0f} off by +" in report()
 
 
-def test_prices_are_a_quantity_and_a_category_is_no_feature(fit_table):
+def test_whole_prices_need_a_task_and_a_category_is_no_feature(fit_table):
     prices = (1000 * DATA["a"] + 5000 + 50 * np.sin(DATA.index)).round().astype(int) * 100
-    assert "read as a quantity" in fit_table(DATA.assign(label=prices), *FEATURES)
+    assert "--task regression" in fit_table(DATA.assign(label=prices), *FEATURES, status=2)
     assert "0/1 column" in fit_table(DATA.assign(kind="house"), *FEATURES, "kind", status=2)
 
 

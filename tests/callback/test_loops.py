@@ -54,8 +54,7 @@ def test_a_class_that_the_loss_ignores():
 
     assert found(run(ignore_index=0), CLEAN | (y == 0)) > 0.97
     assert found(run(ignore_index=0, relabel=True), CLEAN | (y == 0)) > 0.97
-    with pytest.warns(FitWarning, match="labelled 0 .*`ignore_index`"):
-        run()
+    assert found(callback := run(), CLEAN | (y == 0)) > 0.97 and 0 not in callback.result.classes
     with pytest.raises(ValueError, match="`ignore_index`"):
         run(ignore_index="void")
 

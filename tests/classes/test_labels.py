@@ -168,9 +168,9 @@ def test_unlabelled_rows_get_a_suggestion_and_are_no_suspects(gap):
 
 def test_a_likely_marker_is_never_silently_a_class():
     X, y = labels.blobs(300, classes=3)
-    for marked in (y - 1, y.masked_fill(y == 2, -100)):
-        with pytest.warns(FitWarning, match="ignore_index"):
-            fit(X, marked)
+    with pytest.raises(ValueError, match="ignore_index"):
+        fit(X, y - 1)
+    assert fit(X, y.masked_fill(y == 2, -100)).classes.tolist() == [0, 1]
     assert fit(X, 2 * (y > 0) - 1).classes.tolist() == [-1, 1]
 
 

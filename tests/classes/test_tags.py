@@ -1,10 +1,9 @@
 import numpy as np
 import pandas as pd
-import pytest
 import torch
 
 from benchmarks import labels
-from torch_adacrr import FitWarning, MultilabelResult, fit
+from torch_adacrr import MultilabelResult, fit
 
 from ..helpers import agreement, assert_same_fit, tagged
 
@@ -37,9 +36,8 @@ def test_balanced_weights_raise_each_tags_odds_by_its_rarity():
     assert balanced.to_frame()["kept_z"].tolist() == plain.mask[:, 3].tolist()
 
 
-def test_floats_that_look_like_tags_are_not_silently_a_regression():
-    with pytest.warns(FitWarning, match="task='multilabel'"):
-        fit(X, Y.float())
+def test_tags_in_floats_are_tags():
+    assert torch.equal(fit(X, Y.float()).mask, fit(X, Y).mask)
 
 
 def test_a_memmap_gives_the_same_fit(tmp_path):

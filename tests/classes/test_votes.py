@@ -5,7 +5,7 @@ import torch
 from matplotlib import pyplot
 
 from benchmarks import labels
-from torch_adacrr import FitWarning, Votes, fit, plot
+from torch_adacrr import Votes, fit, plot
 
 from ..helpers import agreement, assert_same_fit, crowd, noisy_blobs
 from ..watch import Watch
@@ -64,9 +64,7 @@ def test_one_annotator_and_one_hot_shares_are_plain_labels():
 def test_shares_tell_more_than_their_largest():
     shares = BALLOTS / BALLOTS.sum(1, keepdim=True)
     assert agreement(fit(X, shares, task="classification").suggested, TRUTH) > 0.91
-    with pytest.warns(FitWarning) as caught:
-        fit(X, shares.nan_to_num(0.2))
-    assert "task=" in str(caught[0].message)
+    assert fit(X, shares.nan_to_num(0.2)).task == "classification"
 
 
 def test_memory_follows_the_votes():

@@ -1,9 +1,7 @@
 import numpy as np
 import pytest
 
-from torch_adacrr import FitWarning, fit
-from torch_adacrr._inputs.task import read_task
-from torch_adacrr._rows.group import Group
+from torch_adacrr import task_of
 
 
 def drawn(rng, weights, rows=2000):
@@ -13,6 +11,9 @@ def drawn(rng, weights, rows=2000):
 AMOUNTS = {
     "visits": lambda rng: rng.negative_binomial(1, 0.2, 2000),
     "poisson": lambda rng: rng.poisson(4, 2000),
+    "ages": lambda rng: rng.integers(18, 80, 700),
+    "years of school": lambda rng: rng.binomial(16, 0.5, 2000),
+    "prices": lambda rng: 100 * rng.lognormal(4, 0.6, 2000).astype(int),
     "lognormal": lambda rng: rng.lognormal(1.5, 1, 2000).astype(int),
 }
 CLASSES = {
@@ -25,26 +26,21 @@ CLASSES = {
 }
 
 
-def share_warned(make, trials=50):
-    doubts = []
+def share_refused(make, trials=50):
+    refused = 0
     for seed in range(trials):
-        assert read_task(make(np.random.default_rng(seed)), "auto", False, Group(), doubts) == "classification"
-    return len(doubts) / trials
+        try:
+            assert task_of(make(np.random.default_rng(seed))) == "classification"
+        except ValueError as error:
+            refused += "task=" in str(error)
+    return refused / trials
 
 
 @pytest.mark.parametrize("name", AMOUNTS)
-def test_amounts_are_noticed(name):
-    assert share_warned(AMOUNTS[name]) >= 0.85
+def test_amounts_are_refused(name):
+    assert share_refused(AMOUNTS[name]) >= 0.85
 
 
 @pytest.mark.parametrize("name", CLASSES)
 def test_classes_are_not_taken_for_amounts(name):
-    assert share_warned(CLASSES[name]) <= 0.02
-
-
-def test_the_warning_names_task():
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(600, 3))
-    with pytest.warns(FitWarning) as caught:
-        fit(X, rng.poisson(np.exp(1 + 0.7 * X[:, 0])))
-    assert any("task='regression' for amounts" in str(warning.message) for warning in caught)
+    assert share_refused(CLASSES[name]) <= 0.02

@@ -52,12 +52,14 @@ def test_every_spelling_of_a_gap_gives_the_same_verdicts_or_a_message(names, gap
     assert agreement(result.mask, expected().mask[order]) > 0.98
 
 
-@pytest.mark.parametrize("gap", ["", "nan", -1])
-def test_a_class_that_looks_like_a_gap_is_kept_with_a_warning(gap):
+@pytest.mark.parametrize("gap", ["None", -1])
+def test_a_class_that_may_be_a_gap_is_refused_until_ignore_index_says_which(gap):
     names = NAMES[1] if gap == -1 else NAMES[3]
     y = [names[label] if labelled else gap for label, labelled in zip(Y, LABELLED, strict=True)]
-    with pytest.warns(FitWarning, match=f"ignore_index={gap!r}"):
-        assert len(fit(X, y).classes) == 4
+    for task in ("auto", "classification"):
+        with pytest.raises(ValueError, match=f"ignore_index={gap!r}"):
+            fit(X, y, task=task)
+    assert len(fit(X, y, ignore_index=-100).classes) == 4
     assert torch.equal(fit(X, Votes(np.array(y)[:, None]), ignore_index=gap).present, LABELLED)
 
 

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 import torch
 
-from torch_adacrr import FitWarning, fit
+from torch_adacrr import fit
 
 from ..helpers import assert_same_fit, noisy_blobs
 
@@ -67,5 +67,5 @@ def test_a_null_is_no_label(column):
 
 
 def test_labels_that_differ_by_case_or_spaces_are_listed():
-    with pytest.warns(FitWarning, match=r"\['Ant', 'ant', 'ant '\]"):
+    with pytest.raises(ValueError, match=r"\['Ant', 'ant', 'ant '\]"):
         fit(X, ["Ant", "ant ", *NAMES[2:]])

@@ -121,11 +121,11 @@ def test_intercept_is_the_clean_groups_when_it_is_barely_the_largest(sigma):
     assert abs(fit(p.X, p.y).bias.item()) < 0.5 * sigma
 
 
-def test_missing_targets_are_dropped_and_ranked_worst():
+def test_missing_targets_are_dropped_and_infinite_ones_ranked_worst():
     p = regression(300, 3)
     p.y[4], p.y[9], p.y[20], p.y[30] = math.nan, math.inf, 500.0, 50.0
     result = fit(p.X, p.y)
-    assert set(result.suspects(2).tolist()) == {4, 9} and result.suspects()[2:4].tolist() == [20, 30]
+    assert result.suspects(3).tolist() == [9, 20, 30] and 4 not in result.suspects() and not result.mask[4]
     assert p.error(result.weight) < 0.03 and result.fitted.isfinite().all()
 
 

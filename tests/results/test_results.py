@@ -77,7 +77,7 @@ def test_bad_files_are_refused_and_run_no_code(results, tmp_path):
 
 def test_frames(results):
     frame = results["classes"].to_frame()
-    assert list(frame) == ["given", "predicted", "score", "kept"] and frame.index[0] == 1000
+    assert list(frame) == ["given", "suggested", "score", "kept"] and frame.index[0] == 1000
     assert frame["score"].idxmin() == 1000 + results["classes"].suspects(1).item()
     frame = results["regression"].to_frame()
     np.testing.assert_allclose(frame["given_1"] - frame["predicted_1"], results["regression"].residuals[:, 1])

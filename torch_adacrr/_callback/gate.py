@@ -55,6 +55,7 @@ class Gate:
         self.labels: LabelCopy | None = None
         self.guessed: dict[str, bool] = {}  # each message, and whether it was given
         self.layout: str | None = None
+        self.ignored: int | None = None  # a class that the loss has just been seen to skip
         self.relabelling_checks, self.mixed_steps, self.steps, self.tally = 0, 0.0, 0, tally
         self.detach()
 
@@ -219,14 +220,15 @@ class Gate:
             self.factors, self.kept = (
                 (scale.view(*[1] * len(rows), -1), factors) if task == "regression" else (factors, None)
             )
-        if self.steps < 2 and not batch.y.is_floating_point() and batch.y.shape[1] == 1:
+        if self.steps < 2 and not batch.y.is_floating_point() and batch.y.shape[1] == 1 < outputs:
             self._watch_for_ignored_class(head, output, batch.for_every_view(batch.y, rows.numel()))
 
     def _watch_for_ignored_class(self, head: Layer, output: Tensor, given: Tensor) -> None:
+        logits = output.detach()
+
         def check(gradient: Tensor) -> None:
-            label = guesses.class_without_gradient(channels_last(head, gradient).flatten(0, -2), given)
-            if label is not None:
-                self._guess(guesses.NO_GRADIENT.format(label=label))
+            rows = (channels_last(head, part).flatten(0, -2) for part in (logits, gradient))
+            self.ignored = guesses.class_without_gradient(*rows, given)  # type: ignore[call-arg]
 
         output.register_hook(check)
 

@@ -25,10 +25,6 @@ MORE_WEIGHTS = (
     "The output of `head` seems to go through more weights, as in a cosine head or a 1 × 1 convolution. Masked rows "
     "still train those. Make the classifier an nn.Linear or nn.Conv2d, and set head= to it."
 )
-NO_GRADIENT = (
-    "Rows labelled {label} seem to get no gradient, as if the loss ignored them, but the filter takes them for a "
-    "class. If they have no label, pass the loss's `ignore_index` to NoisyLabelFilter too."
-)
 UNFILTERED_HEAD = (
     "The layer {name!r} seems to be a head, and gets gradients that are not filtered. If it learns the same labels "
     "from the same features, call it in training_step and list it in `head`. Otherwise set head= to the others."
@@ -63,13 +59,13 @@ def seems_mixed(read: Tensor, labels: Tensor) -> bool:
     return bool(same_sums and (np.diff(np.take_along_axis(targets, y.argsort(0), 0), axis=0) < 0).any())
 
 
-def class_without_gradient(gradient: Tensor, y: Tensor) -> int | None:
-    """Return a class of several rows none of which gets any gradient, though other rows do."""
-    moved, given = torch.stack([gradient.any(1), y.flatten()]).cpu().numpy()
-    moved = moved > 0
-    classes, counts = np.unique(given[given >= 0], return_counts=True)
-    idle = np.setdiff1d(classes[counts > 2], given[moved])
-    return int(idle[0]) if len(idle) and moved.any() else None
+def class_without_gradient(logits: Tensor, gradient: Tensor, y: Tensor) -> int | None:
+    """Return a class that the loss skips: none of its rows gets a gradient, though the head is unsure of several."""
+    unsure = logits.float().softmax(1).gather(1, y.long().clamp(0, logits.shape[1] - 1)) < 0.99
+    moved, wanted, given = torch.stack([gradient.any(1), unsure[:, 0], y[:, 0]]).cpu().numpy()
+    classes, counts = np.unique(given[(given >= 0) & (wanted > 0)], return_counts=True)
+    idle = np.setdiff1d(classes[counts > 2], given[moved > 0])
+    return int(idle[0]) if len(idle) == 1 and moved.any() else None
 
 
 def constants_read(loss: Tensor, outputs: list[Any], rows: int) -> list[Tensor]:

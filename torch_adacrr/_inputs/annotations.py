@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .arrays import as_array, as_ids, is_pandas
-from .coding import Coded, encode
+from .coding import Coded, encode, encode_labels
 from .dataset import Dataset, check_row_order
 
 
@@ -40,7 +40,7 @@ def read_verified(verified: Any, data: Dataset, ignore_index: Any) -> Answers:
         positions = None
     answers = as_array(verified, "verified")
     answers = answers[:, 0] if answers.shape[1:] == (1,) else answers
-    found = encode(answers, "verified", device, ignore_index).without("")
+    found = encode_labels(answers, "verified", device, ignore_index)
     if found.codes.shape != (count if positions is None else len(positions),):
         raise ValueError(
             f"`verified` must be a mapping of position to label, or a column of {count} labels with gaps, "

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .gaps import NUMBERS_IN_TEXT, bare
+
 Array = Tensor | np.ndarray
 
 
@@ -55,13 +57,16 @@ def as_array(value: Any, name: str) -> Array:
 
 
 def as_numbers(value: Any, name: str) -> Array:
-    """With NaN for any gap."""
+    """Return an array of numbers, with NaN for any gap. Blank text is one too."""
     array = as_array(value, name)
     if isinstance(array, np.ndarray) and is_text(array):
-        for item in array.flat:
+        items = [
+            NUMBERS_IN_TEXT.get(bare(item), item) if isinstance(item, str | bytes) else item for item in array.flat
+        ]
+        for item in items:
             if item is not None and not isinstance(item, Real | np.bool_):
                 raise TypeError(f"`{name}` must hold numbers, got text or other objects, such as {str(item)!r}.")
-        return array.astype(float)
+        return np.array(items, dtype=float).reshape(array.shape)
     return array
 
 

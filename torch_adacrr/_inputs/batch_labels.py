@@ -12,7 +12,8 @@ from .._core.numerics import CPU, on_host
 from . import arrays
 from .arrays import Array
 from .batch_shares import kind_of
-from .task import DOMINANT_SHARE, IGNORED_LABEL
+from .gaps import IGNORED_LABEL, is_no_label
+from .task import DOMINANT_SHARE, unsmoothed
 
 
 class Targets(NamedTuple):
@@ -50,7 +51,7 @@ def read_targets(y: Tensor, rows: int, outputs: int, task: str, as_shares: bool 
         if outputs == 1:
             nearer_end = (y - 0.5).abs()
             y, mixed = _rounded(y), bool((nearer_end < DOMINANT_SHARE - 0.5).any())
-        y = y.nan_to_num(-1.0)
+        y = y.nan_to_num(-1.0).round()
     y = y.reshape(rows, 1).long()
     classes = y.clamp(0, max(outputs, 2) - 1)
     return Targets(one_hot(classes[:, 0], outputs) if as_shares else classes, classes == y, mixed)
@@ -60,7 +61,7 @@ def check_labels(y: Tensor, rows: int, outputs: int | None, task: str, name: str
     """Refuse labels on the CPU that are no classes of a head with these `outputs`, or of any. Return the classes."""
     if task != "classification" or y.numel() != rows:
         return np.zeros(0, np.int64)
-    values = (y.float() if y.is_floating_point() else y).numpy().reshape(-1)
+    values = (unsmoothed(y.float()) if y.is_floating_point() else y).numpy().reshape(-1)
     values = values[(values != IGNORED_LABEL) & (values == values)]
     values = values.round() if outputs == 1 and y.is_floating_point() and (abs(values - 0.5) <= 0.5).all() else values
     classes = max(outputs or math.inf, 2)
@@ -75,15 +76,15 @@ def check_labels(y: Tensor, rows: int, outputs: int | None, task: str, name: str
 
 def output_numbers(y: Array, classes: Array | None) -> Tensor:
     """Return `y` as a tensor. If `fit` saw these `classes`, each label becomes the number of its output."""
-    if classes is None or y.shape[1:] not in ((), (1,)):
-        if arrays.is_text(y) and any(isinstance(label, str | bytes) for label in np.ravel(y)):
+    if classes is None or y.shape[1] > 1:
+        if arrays.is_text(y) and any(isinstance(own, str | bytes) and not is_no_label(own, None) for own in y.flat):  # type: ignore[union-attr]
             raise TypeError("`y` must hold numbers, unless `fit` has seen these classes, got text.")
         return arrays.to_tensor(arrays.as_numbers(y, "y"))
     names, labels = (np.asarray(part).reshape(-1).tolist() for part in on_host(classes, y))
-    known = {IGNORED_LABEL: IGNORED_LABEL} | {name: number for number, name in enumerate(names)}
-    if unknown := [label for label in labels if label not in known]:
+    known = {name: number for number, name in enumerate(names)}
+    if unknown := [own for own in labels if own not in known and not arrays.is_gap(own) and not is_no_label(own, None)]:
         raise ValueError(f"`y` must hold one of the head's {len(classes)} classes, got {unknown[0]!r}.")
-    return torch.tensor([known[label] for label in labels], device=CPU).view(y.shape)
+    return torch.tensor([known.get(label, IGNORED_LABEL) for label in labels], device=CPU).view(y.shape)
 
 
 def as_numbers(numbers: Any, rows: int, name: str) -> Tensor:
@@ -106,7 +107,7 @@ def check_numbers(numbers: Tensor | None, name: str) -> None:
 def misaligned(y: Tensor, rows: int, outputs: int, name: str) -> ValueError:
     return ValueError(
         f"`{name}` must line up with the head's {rows} rows and {outputs} outputs, got shape {tuple(y.shape)}."
-        f"{_way_out(name) or ' In a step, floats are real targets, so pass class numbers as integers.'}"
+        f"{_way_out(name)}"
     )
 
 

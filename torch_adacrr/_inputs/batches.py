@@ -16,6 +16,7 @@ class FlatBatch(NamedTuple):
     X: Tensor  # (rows, features)
     y: Tensor  # (rows, columns)
     numbers: Tensor | None  # one for every `patches` rows
+    as_given: Array  # `y`, before any text or gap became a number
     patches: int
     shapes: tuple[torch.Size, torch.Size]  # of `y`, and of `X` without its features
 
@@ -35,4 +36,5 @@ def read_batch(X: Any, y: Any, numbers: Any, classes: Array | None) -> FlatBatch
             f"shapes {(*grid, X.shape[1])} and {tuple(shape)}."
         )
     numbers = None if numbers is None else as_numbers(numbers, grid[0], "rows")
-    return FlatBatch(X, output_numbers(y.reshape(len(X), -1), classes), numbers, len(X) // grid[0], (shape, grid))
+    y = y.reshape(len(X), -1)
+    return FlatBatch(X, output_numbers(y, classes), numbers, y, len(X) // grid[0], (shape, grid))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .arrays import Array, is_text, to_tensor
-from .gaps import MARKERS, gaps_among, is_missing_text
+from .gaps import gaps_among
 
 
 class Coded(NamedTuple):
@@ -38,27 +38,21 @@ class Coded(NamedTuple):
         return Coded(self.recoded(kept), kept, self.dtype)
 
 
-def encode(array: Array, name: str, device: torch.device, ignore_index: Any = None) -> Coded:
-    """Return the array's codes. The names are sorted. `None`, NaN and `ignore_index` are gaps."""
-    coded = _encode(array, name, device, ignore_index)
-    return coded.without_gaps(ignore_index)
+def encode_labels(array: Array, name: str, device: torch.device, ignore_index: Any, classes: Any = None) -> Coded:
+    """As `encode`, but whatever means no label is a gap, of whichever kind it is. `classes` are those of a fit."""
+    if isinstance(array, np.ndarray) and array.dtype.kind == "O":
+        distinct = set(array.flat) - {None}
+        changes: dict[Any, Any] = dict.fromkeys(gaps_among(list(distinct), ignore_index, classes))
+        if -1 in distinct and any(isinstance(item, str) for item in distinct - changes.keys()):
+            changes.setdefault(-1, "-1")  # votes are read before `ignore_index` is known
+        array = np.vectorize(lambda item: changes.get(item, item), [object])(array) if changes else array
+    return encode(array, name, device).without_gaps(ignore_index, classes)
 
 
-def _one_kind(items: list[Any], ignore_index: Any) -> list[Any]:
-    """Return the items with any gap that is written as another kind of value put right."""
-    distinct = set(items) - {None}
-    texts = {item for item in distinct if isinstance(item, str | bytes)}
-    changes: dict[Any, Any] = dict.fromkeys(gaps_among(list(distinct), ignore_index))
-    if texts != distinct and all(map(is_missing_text, texts)):
-        changes |= dict.fromkeys(texts)
-    elif any(isinstance(item, str) for item in texts):  # votes are read before `ignore_index` is known
-        changes = {item: str(int(item)) for item in distinct - texts if item in MARKERS} | changes
-    return [changes.get(item, item) for item in items] if changes else items
-
-
-def _encode(array: Array, name: str, device: torch.device, ignore_index: Any) -> Coded:
+def encode(array: Array, name: str, device: torch.device) -> Coded:
+    """Return the array's codes. The names are sorted, and `None` and NaN are gaps."""
     if isinstance(array, np.ndarray) and is_text(array):
-        items = _one_kind(array.ravel().tolist(), ignore_index)
+        items = array.ravel().tolist()
         distinct = set(items) - {None}
         kinds = {"number" if isinstance(item, Real | np.bool_) else type(item).__name__.strip("_") for item in distinct}
         if len(kinds) > 1 or not kinds <= {"number", "str", "bytes"}:

@@ -1,64 +1,77 @@
 """What counts as "no label", for labels, votes and answers alike.
 
-`None` and NaN always do, and so does `ignore_index` in any spelling. Other text that looks like a gap is one wherever
-it cannot be a class: among numbers, or where the classes are already known. Among the labels that define the classes
-it may be meant as one, so there it is kept, with a warning.
+`None`, NaN, blank text, "nan" and -100 always do, and so does `ignore_index` in any spelling. -1 and "None" may be
+either a gap or a class, so the user must say which.
 """
 
-from collections.abc import Collection, Iterator
+from collections import defaultdict
+from collections.abc import Collection
 from numbers import Real
 from typing import Any
 
-from .._core.warnings import FitWarning
-
+# As in torch's losses.
+IGNORED_LABEL = -100
 # What `astype(str)` and file readers leave of a missing value.
 MISSING_TEXT = ("", "nan", "<na>")
-# The numbers that scikit-learn and PyTorch use for no label.
-MARKERS = (-1, -100)
+NUMBERS_IN_TEXT: dict[str, int | None] = dict.fromkeys(MISSING_TEXT) | {str(IGNORED_LABEL): IGNORED_LABEL}
 
 
 def is_missing_text(name: Any) -> bool:
-    return isinstance(name, str | bytes) and _as_text(name).strip().casefold() in MISSING_TEXT
+    return isinstance(name, str | bytes) and bare(name) in MISSING_TEXT
 
 
-def looks_like_gap(name: Any) -> bool:
-    return is_missing_text(name) or name == "None"
-
-
-def is_ignored(name: Any, ignore_index: Any) -> bool:
-    """Return whether `name` is `ignore_index`, written as it is, as text, or as another spelling of a blank."""
-    if ignore_index is None:
-        return False
+def is_no_label(name: Any, ignore_index: Any) -> bool:
+    """A number counts also where it was written as text."""
+    if is_missing_text(name) or (number := _as_number(name)) == IGNORED_LABEL:
+        return True
     if isinstance(name, str | bytes) != isinstance(ignore_index, str | bytes):
-        return _as_number(name) == _as_number(ignore_index) is not None
-    return bool(name == ignore_index) or (is_missing_text(name) and is_missing_text(ignore_index))
+        return number == _as_number(ignore_index) is not None
+    return ignore_index is not None and bool(name == ignore_index)
 
 
 def gaps_among(names: list[Any], ignore_index: Any, classes: Collection[Any] | None = None) -> list[Any]:
-    """Return the `names` that mean no label. `classes` are the known ones, unless these names are to define them."""
+    """Return the `names` that mean no label. Where the `classes` are known, "None" does unless it is one of them."""
     return [
         name
         for name in names
-        if is_ignored(name, ignore_index) or (classes is not None and looks_like_gap(name) and name not in classes)
+        if (classes is None or name not in classes)
+        and (is_no_label(name, ignore_index) or (classes is not None and name == "None"))
     ]
 
 
-def doubt_classes(names: list[Any], ignore_index: Any) -> Iterator[FitWarning]:
-    """Warn of classes that probably mean no label."""
-    numbers = [_as_number(name) for name in names]
-    negative = [number for number in numbers if number is not None and number < 0]
+def refuse_markers(names: list[Any], ignore_index: Any) -> None:
+    """Refuse classes that may as well mean no label, unless the user has said what does."""
+    numbers = {_as_number(name) for name in names}
     # The -1 of {-1, 1} is a class, and so is one among other negative numbers.
-    marked = [
-        name
-        for name, number in zip(names, numbers, strict=True)
-        if number in MARKERS and ignore_index is None and (number == -100 or (negative == [-1] and numbers != [-1, 1]))
-    ]
-    for name in [*filter(looks_like_gap, names), *marked][:1]:
-        yield FitWarning(f"The label {name!r} was taken as a class. If it means no label, pass ignore_index={name!r}.")
+    lone = {number for number in numbers if number is not None and number < 0} == {-1} and not numbers <= {-1, 1}
+    for name in names if ignore_index is None else ():
+        if name == "None" or (lone and _as_number(name) == -1):
+            raise ValueError(
+                f"`y` holds {name!r}, which may be a class or mean no label. Pass ignore_index={name!r} if it means "
+                f"no label, or ignore_index={IGNORED_LABEL} if it is a class."
+            )
 
 
-def _as_text(name: str | bytes) -> str:
-    return name.decode(errors="replace") if isinstance(name, bytes) else name
+def lookalikes(names: list[Any]) -> list[list[Any]]:
+    """Return the groups of labels that differ only by case or surrounding spaces. A letter's cases are two labels."""
+    spellings = defaultdict(list)
+    for name in names:
+        word = name.strip() if isinstance(name, str) else name
+        spellings[bare(word) if isinstance(word, str) and len(word) > 1 else word].append(name)
+    return [sorted(variants) for variants in spellings.values() if len(variants) > 1]
+
+
+def refuse_lookalikes(names: list[Any]) -> None:
+    if alike := lookalikes(names):
+        raise ValueError(
+            f"`y` must spell each class one way, got {alike[:5]}, which differ only by case or surrounding spaces. "
+            "Mend them, or pass task='classification' if they are separate classes."
+        )
+
+
+def bare(name: str | bytes) -> str:
+    """Return text in lower case and without surrounding spaces."""
+    return (name.decode(errors="replace") if isinstance(name, bytes) else name).strip().casefold()
 
 
 def _as_number(name: Any) -> float | None:

@@ -1,7 +1,5 @@
 """Class labels, votes, shares and tags, as the evidence that a fit works on."""
 
-from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
@@ -17,12 +15,12 @@ from .._core.warnings import FitWarning
 from .._rows.fingerprint import uniform_hash
 from .._rows.group import Group
 from .annotations import Answers
-from .arrays import Array
-from .coding import Coded, encode
+from .arrays import Array, is_text, to_tensor
+from .coding import Coded, encode_labels
 from .dataset import Dataset
-from .gaps import doubt_classes
+from .gaps import IGNORED_LABEL, lookalikes, refuse_markers
 from .limits import MOST_SINGLE_ROW_CLASSES, check_classes, check_tags, check_votes, refuse_id_voter, refuse_ids
-from .task import SHARE_SLACK, read_values, row_shape
+from .task import SHARE_SLACK, read_values, row_shape, unsmoothed
 from .votes import Votes
 
 
@@ -49,7 +47,8 @@ def read_labels(
         given = given.within(None if data.rows.present is None else data.present[y.rows.to(rows.device)])
         refuse_id_voter(y.voters.to(rows.device)[given.codes >= 0], given.codes[given.codes >= 0], y.names)
     elif shape in ((), (1,)):
-        given = encode(y.reshape(-1), "y", rows.device, ignore_index).within(data.rows.present)
+        column = y.reshape(-1) if is_text(y) else unsmoothed(to_tensor(y).reshape(-1))
+        given = encode_labels(column, "y", rows.device, ignore_index).within(data.rows.present)
     else:
         given = _columns_as_classes(data, shape[0])
         columns = given.names
@@ -68,8 +67,9 @@ def read_labels(
     if isinstance(y, Votes):
         votes = int(rows.group.sum((given.codes >= 0).sum()))
         check_votes(votes, len(y.names), len(names), rows.total, sample_size(len(names), rows.features))
-    doubts.extend(doubt_classes(names, ignore_index) if columns is None else ())
-    doubts.extend(_lookalikes(names))
+    refuse_markers(names if columns is None else [], ignore_index)
+    if alike := lookalikes(names):  # the user has said that these are classes, but may not know of them
+        doubts.append(FitWarning(f"These classes differ only by case or surrounding spaces: {alike}."))
     classes = np.array(names) if dtype is None else torch.tensor(names, dtype=dtype, device=rows.device)
     annotators = list(dict.fromkeys(name for *_, own in shards for name in own)) if isinstance(y, Votes) else None
     labels = as_evidence(data, given, names, annotators)
@@ -89,7 +89,7 @@ def read_new_labels(
         rows = y.rows.to(device)
     elif y.shape[1:] in ((), (1,)):
         given, rows = (
-            encode(y.reshape(-1), "y", device, ignore_index).without_gaps(None, names),
+            encode_labels(y.reshape(-1), "y", device, ignore_index, names),
             torch.arange(len(y), device=device),
         )
     else:
@@ -139,8 +139,9 @@ def as_evidence(
 
 def read_tags(data: Dataset, ignore_index: Any) -> ReadLabels:
     check_tags(data.every_row.count, max(getattr(data.y, "shape", (0,))[1:], default=1), data.rows.features)
-    values, shape = read_values(data.y, data.rows.device, data.rows.group)
-    gaps = values.isnan() if ignore_index is None else values.isnan() | (values == ignore_index)
+    values, shape = read_values(data.y, data.rows.device, data.rows.group, ignore_index)
+    values = unsmoothed(values)
+    gaps = values.isnan() | (values == IGNORED_LABEL)
     for row, column in (~gaps & (values != 0) & (values != 1)).nonzero()[:1].tolist():
         raise ValueError(
             f"`y` must hold 0 or 1 for each row and tag, or NaN for no label, got {values[row, column].item()} at row "
@@ -164,7 +165,7 @@ def _columns_as_classes(data: Dataset, count: int) -> Coded:
 
 
 def _read_shares(data: Dataset) -> Tensor:
-    shares = read_values(data.y, data.rows.device, Group())[0].float()
+    shares = read_values(data.y, data.rows.device, Group(), IGNORED_LABEL)[0].float()
     sums = shares.sum(1, keepdim=True)
     fine = shares.isnan().all(1) | ((shares >= 0).all(1) & ((sums[:, 0] - 1).abs() <= SHARE_SLACK)) | ~data.present
     for row in (~fine).nonzero()[:1, 0].tolist():
@@ -206,13 +207,3 @@ def _merge_classes(shards: list[tuple[list[Any], Any, list[Any], Any]]) -> tuple
             f"`y` must hold at least two classes, got {f'one class: {names[0]!r}' if names else 'no label'}."
         )
     return names, dtype
-
-
-def _lookalikes(names: list[Any]) -> Iterator[FitWarning]:
-    spellings = defaultdict(list)
-    for name in names:
-        spellings[name.strip().casefold() if isinstance(name, str) else name].append(name)
-    if alike := [variants for variants in spellings.values() if len(variants) > 1]:
-        yield FitWarning(
-            f"These labels differ only by case or surrounding spaces, and were taken as separate classes: {alike}."
-        )

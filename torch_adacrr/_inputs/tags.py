@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._rows.group import Group
 from .arrays import is_gap
+from .gaps import is_missing_text, is_no_label
 from .limits import check_tags
 
 LISTS = (list, tuple, set, frozenset, np.ndarray)
@@ -22,9 +23,9 @@ def tag_lists(y: Any, multilabel: bool) -> list[Any] | None:
         return None
     if not hasattr(y, "__iter__") or getattr(getattr(y, "dtype", None), "kind", "O") != "O":
         return None
-    if not isinstance(next((row for row in _items(y) if not is_gap(row)), None), LISTS):
+    if not isinstance(next((row for row in _items(y) if not _is_gap(row)), None), LISTS):
         return None
-    rows = [None if is_gap(row) else row for row in _items(y)]
+    rows = [None if _is_gap(row) else row for row in _items(y)]
     lists = [row for row in rows if row is not None]
     if not all(isinstance(row, LISTS) and all(isinstance(tag, str | Integral) for tag in row) for row in lists):
         return None
@@ -35,6 +36,7 @@ def tag_lists(y: Any, multilabel: bool) -> list[Any] | None:
 
 def tag_matrix(rows: list[Any], group: Group, names: list[str] | None = None) -> tuple[np.ndarray, list[str]]:
     """Return a column of 0 and 1 for each tag, and the tags' names. A row that is `None` has no label."""
+    rows = [row if row is None else [tag for tag in row if not is_no_label(tag, None)] for row in rows]
     used = {tag for row in rows if row is not None for tag in row}
     if names is None:
         every_tag = set().union(*group.gather(used))
@@ -47,6 +49,10 @@ def tag_matrix(rows: list[Any], group: Group, names: list[str] | None = None) ->
     for number, row in enumerate(rows):
         matrix[number, slice(None) if row is None else [column[str(tag)] for tag in row]] = np.nan if row is None else 1
     return matrix, names
+
+
+def _is_gap(row: Any) -> bool:
+    return is_gap(row) or is_missing_text(row)
 
 
 def _items(column: Any) -> Any:

@@ -1,189 +1,148 @@
-"""What `y` is: real targets, class labels or tags."""
+"""What `y` is: real targets, class labels or tags. Every entry asks here, so all read it by one rule."""
 
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.checks import MAX_SIDE
-from .._core.warnings import FitWarning
+from .._core.numerics import plain_numerics
 from .._loop.options import Task
 from .._rows.group import Group
-from .arrays import Array, as_numbers, is_text, to_tensor
+from .amounts import FEW_VALUES, like_amounts
+from .arrays import Array, as_array, as_numbers, is_text, to_tensor
+from .gaps import IGNORED_LABEL, is_no_label, refuse_lookalikes, refuse_markers
+from .tags import tag_lists
 from .votes import Votes
 
-# Floats that take no more than this many whole values look like labels or ratings.
-FEW_VALUES = 20
-# Amounts take at least this many values, and the largest has fewer than this many rows.
-LEAST_AMOUNTS, RARE_ROWS = 8, 5
-# Past the commonest amount, the logarithms of rank and count have a correlation of at least this size.
-SMOOTH_TAIL = 0.75
 # Shares of a whole add up to within this of 1.
 SHARE_SLACK = 0.05
-# As in torch's losses, this is no label.
-IGNORED_LABEL = -100
 # A smoothed or mixed row counts as having a label if that label has at least this share.
 DOMINANT_SHARE = 0.75
 
 
-class FirstBatch(NamedTuple):
-    """What else is known when `y` is only the first batch. One batch shows too little to refuse a likely task."""
+class _Summary(NamedTuple):
+    """Of one process's targets, less those that mean no label."""
 
-    outputs: int | None  # of the head, if there is one
-    floats_may_be_labels: bool  # as they may under the user's own loss
-
-
-class _Shard(NamedTuple):
-    rows: int
     kind: str  # text, boolean, integer, whole (floats) or real
-    tally: dict[float, int]
-    shares: bool  # whether its rows add up to one
+    tally: dict[Any, int]  # empty for real numbers
+    shares: bool = False  # whether its rows add up to one
+
+
+@plain_numerics()
+def task_of(y: Any, ignore_index: Any = None) -> str:
+    """Return the task that `task="auto"` takes `y` for: `"regression"`, `"classification"` or `"multilabel"`.
+
+    Where `y` has two readings, it raises the `ValueError` that `fit` would.
+    """
+    if tag_lists(y, multilabel=False) is not None:
+        return "multilabel"
+    return read_task(y if isinstance(y, Votes) else as_array(y, "y"), "auto", ignore_index)
 
 
 def read_task(
-    y: Array | Votes,
-    task: Task,
-    for_classes: bool,
-    group: Group,
-    doubts: list[FitWarning],
-    batch: FirstBatch | None = None,
+    y: Array | Votes, task: Task, ignore_index: Any, outputs: int | None = None, group: Group | None = None
 ) -> Task:
-    """Settle `task="auto"`, refusing to guess where a guess is likely wrong. Some arguments are `for_classes` only."""
+    """Settle `task="auto"`. `outputs` are those of the user's head, if there is one: it can rule a reading out."""
     if isinstance(y, Votes):
         if task not in ("auto", "classification"):
             raise ValueError(f"`task` must be 'classification' or 'auto' when `y` holds votes, got {task!r}.")
         return "classification"
     if task != "auto":
         return task
+    group = group or Group()
     columns = max(row_shape(y, group), default=1)
-    shards = [shard for shard in group.gather(_summarise(y)) if shard.rows]
-    kinds, rows = {shard.kind for shard in shards}, sum(shard.rows for shard in shards)
-    tally = sum((Counter(shard.tally) for shard in shards), Counter())
-    distinct, floats = len(tally), bool(kinds & {"whole", "real"})
-    # More whole values look like labels too, if they run from 0 or 1 without a gap and each has a few rows.
-    coded = distinct and min(tally) in (0, 1) and max(tally) - min(tally) == distinct - 1 and min(tally.values()) >= 5
-    like_labels = "real" not in kinds and 2 <= distinct <= rows * columns / 2 and (distinct <= FEW_VALUES or coded)
-
-    shares = all(shard.shares for shard in shards)
-    if batch is not None and "text" not in kinds:
-        if floats and not batch.floats_may_be_labels:
-            if columns > 1 and (shares or _is_binary(y)):
-                doubts.append(
-                    FitWarning("`y` looks like tags or shares, but floats are real targets here. Set `task`.")
-                )
-            return "regression"
-        if _is_binary(y) or (columns > 1 and shares):
-            return "classification" if columns == 1 or shares else "multilabel"
-        if columns > 1 and floats:
-            return "regression"
-        if columns == 1 and batch.outputs is not None:
-            return "classification" if batch.outputs > 1 else "regression"
-        if columns == 1 and "real" not in kinds:
-            # A batch may miss most of the classes, but amounts leave far wider gaps.
-            gapped = max(tally) >= max(4 * distinct, FEW_VALUES) or min(tally.keys() - {IGNORED_LABEL}) < 0
-            task = "regression" if gapped and floats else "classification"
-            if gapped:
-                doubts.append(FitWarning(f"`y` holds whole numbers, and the task was taken to be {task}. Set `task`."))
-            return task
+    parts = [part for part in group.gather(_summarise(y, ignore_index) if len(y) else None) if part]
+    kinds, tally = {part.kind for part in parts}, sum((Counter(part.tally) for part in parts), Counter())
+    floats, binary = bool(kinds & {"whole", "real"}), "real" not in kinds and tally.keys() <= {0, 1}
+    like_labels = floats and "real" not in kinds and 2 <= len(tally) <= tally.total() / 2
+    if like_labels and len(tally) > FEW_VALUES:  # then they must run from 0 or 1 without a gap, with a few rows each
+        like_labels = min(tally) in (0, 1) and max(tally) - min(tally) == len(tally) - 1 and min(tally.values()) >= 5
 
     if columns > 1 and "text" not in kinds:
-        if kinds == {"boolean"}:
+        if kinds != {"boolean"} and all(part.shares for part in parts):
+            return "classification"
+        if binary and (len(tally) > 1 or outputs or not floats):
             return "multilabel"
-        if not floats or (shares and "real" not in kinds):
-            raise _unclear(f"has {columns} columns of whole numbers, as one-hot or multi-hot targets do")
-        if shares or like_labels:
-            way = "task='classification' for shares, task='multilabel' for 0/1 tags, or Votes(y) for annotators' labels"
-            doubts.append(
-                FitWarning(
-                    f"`y` looks like labels, but was fitted as a regression. Pass {way}. If it is one, pass "
-                    "task='regression'."
-                )
-            )
+        if like_labels or not floats:
+            raise _unclear(f"has {columns} columns of whole numbers. If they are annotators' labels, pass Votes(y).")
         return "regression"
-    if "real" in kinds:
-        return "regression"
-    if for_classes or kinds <= {"text", "boolean"}:
-        return "classification"
-    if floats:
+    if outputs is not None:
+        return "classification" if outputs > 1 or binary else "regression"
+    if floats and not (binary and len(tally) == 2):
         if like_labels:
-            gaps = "" if tally.total() == rows else " and missing values (NaN)"
-            raise _unclear(f"holds floats with only {distinct} distinct whole values{gaps}")
+            raise _unclear(f"holds floats with only {len(tally)} distinct whole values: classes, or amounts.")
         return "regression"
-    if distinct > MAX_SIDE or (distinct > rows / 2 and (distinct > 5 or distinct == rows > 2)):
-        raise _unclear(
-            f"holds integers that are mostly distinct, or too many for classes ({distinct:,} in {rows:,} rows)"
-        )
-    if _like_amounts(tally):
-        doubts.append(
-            FitWarning(
-                f"`y` holds whole numbers that thin out towards {max(tally):,}, as counts do, but they were fitted as "
-                f"{distinct:,} classes. Pass task='regression' for amounts, or task='classification' for classes."
-            )
-        )
+    if kinds & {"text", "boolean"}:
+        refuse_lookalikes(list(tally))
+    elif like_amounts(tally):
+        raise _unclear(f"holds {len(tally):,} distinct integers up to {max(tally):,}, which look like amounts or ids.")
+    refuse_markers(list(tally), ignore_index)
     return "classification"
 
 
-def read_values(y: Array | Votes, device: torch.device, group: Group) -> tuple[Tensor, tuple[int, ...]]:
-    """Numeric `y` as `(rows, outputs)` in its own dtype, and the shape of one of its rows."""
-    if isinstance(y, Votes) or (isinstance(y, np.ndarray) and y.dtype.kind in "US"):
-        found = "votes" if isinstance(y, Votes) else "text"
-        raise TypeError(f"`y` must hold numbers when the task is not classification, got {found}.")
+def is_floating(y: Any) -> bool:
+    return y.is_floating_point() if isinstance(y, Tensor) else isinstance(y, np.ndarray) and y.dtype.kind == "f"
+
+
+def read_values(
+    y: Array | Votes, device: torch.device, group: Group, ignore_index: Any = None
+) -> tuple[Tensor, tuple[int, ...]]:
+    """Return numeric `y` as `(rows, outputs)`, with NaN for `ignore_index`, and the shape of one of its rows."""
+    if isinstance(y, Votes):
+        raise TypeError("`y` must hold numbers when the task is not classification, got votes.")
     shape = row_shape(y, group)
-    return to_tensor(as_numbers(y, "y")).to(device).reshape(len(y), max(shape, default=1)), shape
+    values = to_tensor(as_numbers(y, "y")).to(device).reshape(len(y), max(shape, default=1))
+    if ignore_index is None or isinstance(ignore_index, str | bytes):
+        return values, shape
+    values = values if values.is_floating_point() else values.double()
+    return values.masked_fill(values == ignore_index, torch.nan), shape
 
 
 def row_shape(y: Array, group: Group) -> tuple[int, ...]:
     shapes = {shape for rows, shape in group.gather((len(y), tuple(y.shape[1:]))) if rows}
     if len(shapes) > 1:
         raise ValueError(f"`y` must have rows of one shape on every rank, got {sorted(shapes)}.")
-    return shapes.pop()
+    return shapes.pop() if shapes else tuple(y.shape[1:])
 
 
-def _like_amounts(tally: dict[float, int]) -> bool:
-    """Return whether the values thin out smoothly into a tail of rare ones. A list of classes ends abruptly."""
-    pairs = sorted(pair for pair in tally.items() if pair[0] >= 0)  # a negative one may mean no label
-    if len(pairs) < LEAST_AMOUNTS:
-        return False
-    values, counts = np.array(pairs, dtype=float).T
-    peak, span = int(counts.argmax()), values[-1] - values[0]
-    tail = np.log(counts[peak:])
-    if len(tail) < LEAST_AMOUNTS / 2 or counts[-1] >= RARE_ROWS or counts[peak] < 2 * RARE_ROWS:
-        return False
-    # Classes that are numbered by frequency thin out too, but from the first number on and without a gap.
-    by_frequency = span == len(values) - 1 and counts[peak] - counts[0] < 3 * np.sqrt(counts[peak])
-    third, last = np.histogram(values, 4, weights=counts)[0][2:]
-    smooth = np.corrcoef(np.log1p(np.arange(len(tail))), tail)[0, 1] < -SMOOTH_TAIL
-    rising = np.maximum.accumulate(counts[: peak + 1])
-    one_peak = (rising - counts[: peak + 1] <= 5 * np.sqrt(rising)).all()
-    return bool(not by_frequency and smooth and one_peak and (2 * last < third or last < RARE_ROWS))
+def unsmoothed(y: Tensor) -> Tensor:
+    """Return 0 and 1 in place of labels that were smoothed from those by one amount, and any others as they are."""
+    if not y.is_floating_point():
+        return y
+    for part in (y[:64], y):  # the first rows mostly settle it
+        values = part[part.isfinite() & (part != IGNORED_LABEL)].double()
+        amounts = torch.minimum(values, 1 - values)
+        if len(values) and not (amounts.max() - amounts.min() < 1e-6 and 0 < amounts[0] < 1 - DOMINANT_SHARE):
+            return y
+    return y.round() if len(values) and values.min() < 0.5 < values.max() else y
 
 
-def _is_binary(y: Array) -> bool:
-    """Return whether every label is 0 or 1, or is smoothed from those by one amount."""
-    values = to_tensor(y).double()
-    low = torch.minimum(values, 1 - values)[(values != IGNORED_LABEL) & values.isfinite()]
-    return not len(low) or bool(low.max() - low.min() < 1e-6 and 0 <= low[0] < 1 - DOMINANT_SHARE)
-
-
-def _summarise(y: Array) -> _Shard:
+def _summarise(y: Array, ignore_index: Any) -> _Summary:
     if isinstance(y, np.ndarray) and is_text(y):
-        present = np.array([item for item in y.flat if item is not None])
-        return _Shard(len(y), "text", {}, False) if is_text(present) else _summarise(present)._replace(rows=len(y))
-    values = to_tensor(y)
-    kind, shares = "boolean" if values.dtype == torch.bool else "integer", False
-    if values.ndim == 2 and values.numel() and kind == "integer":
-        shares = not ((values < 0).any(1) | ((values.sum(1) - 1).abs() > SHARE_SLACK)).any()
-    if values.is_floating_point():
-        if any((part.frac().abs() > 0).any() for part in (values[:64], values)):  # the first rows mostly settle it
-            return _Shard(len(y), "real", {}, shares)
-        kind, values = "whole", values[values.isfinite()]
-    distinct, counts = (part[: MAX_SIDE + 1].tolist() for part in values.unique(return_counts=True))
-    return _Shard(len(y), kind, dict(zip(distinct, counts, strict=True)), shares)
+        tally = Counter(item for item in y.ravel().tolist() if item is not None and not is_no_label(item, ignore_index))
+        if any(isinstance(item, str | bytes) for item in tally):
+            return _Summary("text", dict(tally))
+        labelled = np.array([item in tally for item in y.flat], bool).reshape(y.shape)
+        numbers = _summarise(np.where(labelled, y, np.nan).astype(float), ignore_index)
+        exact = np.array(list(tally)).dtype.kind
+        return numbers._replace(kind={"b": "boolean", "f": numbers.kind}.get(exact, "integer"))
+    values, shares = to_tensor(y), False
+    kind = "boolean" if values.dtype == torch.bool else "whole" if values.is_floating_point() else "integer"
+    if values.ndim == 2 and values.shape[1] > 1:
+        rows = values[~(values != values).all(1) & ~(values == IGNORED_LABEL).all(1)]
+        shares = bool(len(rows)) and bool(((rows >= 0).all(1) & ((rows.sum(1) - 1).abs() <= SHARE_SLACK)).all())
+    if kind == "whole":
+        values = unsmoothed(values)
+        if any((part.frac().abs() > 0).any() for part in (values[:64], values)):
+            return _Summary("real", {}, shares)
+        values = values[values.isfinite()]
+    distinct, counts = (part[: MAX_SIDE + 2].tolist() for part in values.unique(return_counts=True))
+    pairs = zip(distinct, counts, strict=True)
+    return _Summary(kind, {value: count for value, count in pairs if not is_no_label(value, ignore_index)}, shares)
 
 
 def _unclear(reason: str) -> ValueError:
-    return ValueError(
-        f"`y` {reason}, so the task is unclear. Pass task='regression', task='classification' or task='multilabel'."
-    )
+    return ValueError(f"`y` {reason} To say which it is, pass task='regression', 'classification' or 'multilabel'.")

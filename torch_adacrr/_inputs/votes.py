@@ -7,14 +7,14 @@ from torch import Tensor
 
 from .._core.numerics import CPU, plain_numerics
 from .arrays import as_array, as_ids, collected, column_names, is_pandas
-from .coding import Coded, encode
+from .coding import Coded, encode, encode_labels
 
 
 class Votes:
     """Labels from several annotators, labelling rules or models, to pass as `y`.
 
     Args:
-        table: `(rows, annotators)`, with `None`, NaN, `""` or the fit's `ignore_index` where one did not vote. A
+        table: `(rows, annotators)`, with `None`, NaN, `""`, -100 or the fit's `ignore_index` where one did not vote. A
             DataFrame's columns name the annotators.
     """
 
@@ -96,7 +96,7 @@ class Votes:
 
 
 def _read_labels(values: Any, name: str) -> Coded:
-    labels = encode(as_array(values, name), name, CPU).without("")
+    labels = encode_labels(as_array(values, name), name, CPU, None)
     # Gaps turn a table of class numbers into floats.
     if labels.dtype is not None and labels.dtype.is_floating_point and not any(label % 1 for label in labels.names):
         return Coded(labels.codes, [int(label) for label in labels.names], torch.int64)

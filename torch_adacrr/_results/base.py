@@ -37,7 +37,7 @@ class Result(Record, ABC):
         weight: `(outputs, features)`, as in `nn.Linear`, in the units of the `X` that was given.
         bias: `(outputs,)`.
         mask: Shaped like `y`, and `True` for the rows that were kept.
-        present: One per row, and `False` where there was no class label, or `sample_weight` was zero. Such rows are
+        present: One per row, and `False` where there was no label or target, or `sample_weight` was zero. Such rows are
             neither kept nor suspected.
         noise_fraction: With an audit, its estimate of the share of wrong labels. Otherwise the share that disagree
             with the features by more than the model can explain. That counts some hard rows and misses errors that
@@ -60,6 +60,7 @@ class Result(Record, ABC):
     history: list[Entry]
     feature_names: list[str] | None = None
     index: list[Any] | None = None
+    ignore_index: Any = None
     _numbers: Tensor | None = None  # only in the callback's result: the user's row numbers, or -1 if they are unknown
     _labelled: Tensor | None = None  # only in a result without targets: where they were
 
@@ -126,11 +127,11 @@ class Result(Record, ABC):
             )
 
     def to_frame(self) -> "pandas.DataFrame":
-        """One row per sample: `given`, `predicted`, `score` and `kept`. With several outputs or tags, one set each.
+        """One row per sample: `given`, `suggested`, `score` and `kept`. With several outputs or tags, one set each.
 
-        For classes and tags the score is `confidence`. For real targets it is the residual in noise levels, and
-        `confidence` has a column of its own. A rowwise fit gives each row only a `score`, a `kept`, a `confidence` and
-        its count of `missing` outputs. That score is the log odds that the row is wrong.
+        For classes and tags the score is `confidence`. Real targets have `predicted` in place of `suggested`, their
+        score is the residual in noise levels, and `confidence` has a column of its own. A rowwise fit gives each row
+        only `score`, the log odds that it is wrong, `kept`, `confidence` and its count of `missing` outputs.
         """
         self._need_targets("to_frame()")
         table: dict[str, Any] = {}

@@ -173,7 +173,7 @@ class ClassificationResult(LabelResult):
                 super()._findings(suspects)
                 | changed
                 | ({"verified": f"{checked:,} rows"} if checked else {})
-                | {"next": advice}
+                | ({"next": advice} if self._labelled is None else {})
             )
         findings = {
             "suspects": f"{suspects:,}",
@@ -204,7 +204,7 @@ class ClassificationResult(LabelResult):
         if not self.present.all():
             given = np.where(self.present.to(CPU).numpy(), np.array(given.tolist(), dtype=object), np.array(None))
         checked = {"verified": self.verified} if self.verified.any() else {}
-        return {"given": given, "predicted": self.suggested, "score": self.confidence, **checked}
+        return {"given": given, "suggested": self.suggested, "score": self.confidence, **checked}
 
     def _outputs(self) -> str:
         return f"{len(self.classes):,} classes"

@@ -20,7 +20,6 @@ class LabelResult(Result):
     confidence: Tensor
     transition: Tensor
     overlap: float = 0.0
-    ignore_index: Any = None
     _model: LabelModel
 
     def without_targets(self) -> Self:

@@ -72,7 +72,7 @@ class MultilabelResult(LabelResult):
 
     def _table(self) -> dict[str, Array]:
         given = self.given if (self.given >= 0).all() else self.given.float().where(self.given >= 0, torch.nan)
-        return {"given": given, "predicted": self.suggested, "score": self.confidence}
+        return {"given": given, "suggested": self.suggested, "score": self.confidence}
 
     def _outputs(self) -> str:
         return f"{as_columns(self.mask).shape[1]:,} tags"

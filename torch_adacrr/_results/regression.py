@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.numerics import plain_numerics, to_device
-from .._inputs.arrays import Array
+from .._inputs.arrays import Array, in_column_order
 from .._inputs.dataset import Dataset
 from .._inputs.task import read_values
 from .._regression.rowwise.pairs import PairModel
@@ -24,13 +24,14 @@ class RegressionResult(Result):
     """A `Result` for real-valued targets.
 
     Attributes:
-        targets: `y` as it was given.
+        targets: `y` as it was given, with NaN for `ignore_index`.
         fitted: The prediction for each training row, shaped like `y`.
         scale: The noise level of the kept rows, per output.
         standard_errors: Shaped like `weight`. They allow for a penalty, and for noise whose level varies. In a sparse
             fit they take the support as known, and are zero off it.
         outliers: `"rowwise"` if a row's outputs were kept or dropped together, and `"cellwise"` if each was judged
-            alone. Among several outputs, a missing one is `False` in `mask`, but does not make its row a suspect.
+            alone. A missing target is `False` in `mask`, but is no suspect.
+        target_names: The columns of `y`, if it was a table. `judge` matches them by name.
     """
 
     task: ClassVar[str] = "regression"
@@ -40,6 +41,7 @@ class RegressionResult(Result):
     scale: Tensor
     standard_errors: Tensor
     outliers: str = "cellwise"
+    target_names: list[str] | None = None
     _model: TargetModel | None = None
     _pairs: PairModel | None = None
     _odds: Tensor  # the log odds of being wrong: of each target, or in a rowwise fit of each row
@@ -65,15 +67,15 @@ class RegressionResult(Result):
 
     @plain_numerics()
     def judge(self, X: Any, y: Any) -> Verdict:
-        data = self._read(X, y)
-        targets, shape = read_values(data.y, data.rows.device, data.rows.group)
+        data = self._read(X, in_column_order(y, self.target_names, "y"))
+        targets, shape = read_values(data.y, data.rows.device, data.rows.group, self.ignore_index)
         if targets.shape[1] != len(self.weight):
             raise ValueError(f"`y` must have {len(self.weight)} outputs, as in the fit, got {targets.shape[1]}.")
         own = self.to(targets.device)
         residuals = (targets.double() - data.rows.linear(own.weight, own.bias)).to(self.weight.dtype)
         mask, suspicion = own._judge_rows(data.rows, targets)
         mask, labelled, residuals = (
-            to_device(part.reshape(-1, *shape), data.device) for part in (mask, _labelled(targets), residuals)
+            to_device(part.reshape(-1, *shape), data.device) for part in (mask, ~targets.isnan(), residuals)
         )
         suspicion = to_device(suspicion.reshape(mask.shape) if self._pairs is None else suspicion[:, 0], data.device)
         return self._verdict_of(mask, labelled, suspicion, residuals)
@@ -89,7 +91,7 @@ class RegressionResult(Result):
 
     def _verdict(self) -> Verdict:
         if (labelled := self._labelled) is None:
-            labelled = (self.present[:, None] & _labelled(as_columns(self.targets))).view_as(self.mask)
+            labelled = (self.present[:, None] & ~as_columns(self.targets).isnan()).view_as(self.mask)
         return self._verdict_of(self.mask, labelled, self._odds)
 
     def _verdict_of(self, mask: Tensor, labelled: Tensor, odds: Tensor, residuals: Tensor | None = None) -> Verdict:
@@ -128,9 +130,9 @@ class RegressionResult(Result):
         return f"{len(self.scale)} output{'s' * (len(self.scale) > 1)}, noise level {levels}"
 
 
-def _labelled(y: Tensor) -> Tensor:
-    """Return which `(rows, outputs)` targets are judged. Among several outputs, NaN is one that was not measured."""
-    return ~y.isnan() | (y.shape[1] == 1)
+def _shared_fields(data: Dataset, given: Tensor) -> dict[str, Any]:
+    names = data.target_names and [str(name) for name in data.target_names]
+    return {"present": data.present & ~given.isnan().all(1), "target_names": names} | data.described()
 
 
 def regression_result(
@@ -138,7 +140,7 @@ def regression_result(
 ) -> RegressionResult:
     rows = data.rows
     weight, bias = solution.weight.to(rows.dtype), solution.bias.to(rows.dtype)
-    odds, labelled = solution.odds.T, _labelled(data.select(given))
+    odds, labelled = solution.odds.T, ~data.select(given).isnan()
     sums = rows.group.sum(
         torch.stack([odds.sigmoid().mul_(labelled).sum(dtype=torch.float64), labelled.count_nonzero()])
     )
@@ -155,7 +157,6 @@ def regression_result(
         weight=weight,
         bias=bias,
         mask=like_y(data.expand(odds < 0, False)),
-        present=data.present,
         noise_fraction=noise_fraction,
         converged=converged,
         history=history,
@@ -168,7 +169,7 @@ def regression_result(
         _model=solution.model,
         _odds=like_y(data.expand(odds.to(rows.dtype), torch.inf)),
         _penalty=solution.penalty.to(rows.dtype),
-        **data.described(),
+        **_shared_fields(data, given),
     )
 
 
@@ -187,7 +188,6 @@ def rowwise_result(data: Dataset, given: Tensor, solution: RowwiseSolution, hist
         weight=weight,
         bias=bias,
         mask=mask,
-        present=data.present,
         noise_fraction=int(rows.group.sum((solution.odds >= 0).sum())) / rows.total,
         converged=solution.converged,
         history=history,
@@ -199,5 +199,5 @@ def rowwise_result(data: Dataset, given: Tensor, solution: RowwiseSolution, hist
         _pairs=solution.model,
         _odds=odds,
         _penalty=solution.penalty.to(rows.dtype)[None],
-        **data.described(),
+        **_shared_fields(data, given),
     )

@@ -64,3 +64,9 @@ def _review_fields(given: dict[str, Any]) -> dict[str, Any]:
             given["given_index"], given["suggested_index"], given["transition"]
         )
     return found
+
+
+def pickled_estimator(kind: type, state: dict[str, Any]) -> dict[str, Any]:
+    """Return an estimator's attributes, with defaults for the parameters that came later. A classifier lost one."""
+    defaults = vars(kind())
+    return defaults | {name: value for name, value in state.items() if name in defaults or name != "schedule"}

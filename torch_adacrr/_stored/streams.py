@@ -70,6 +70,12 @@ def callback_state(state: dict[str, Any]) -> dict[str, Any]:
     return {"memory": own.state(keep_rows=True), "tally": None}
 
 
+def repaired_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    states = checkpoint["callbacks"].items()
+    own = {key: storage.plain(state) for key, state in states if state.keys() == {"format_version", "memory"}}
+    return checkpoint | {"callbacks": checkpoint["callbacks"] | own}
+
+
 def _filter(kind: type[Filter], state: dict[str, Any]) -> Filter:
     state = storage.with_float64(state)
     own = kind(*storage.plain(list(state["settings"].values()))[:3], Options())  # type: ignore[call-arg]

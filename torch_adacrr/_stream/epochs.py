@@ -49,9 +49,12 @@ class EpochFilter(Filter):
         backbone_learns: Whether weights outside the heads got a gradient in this epoch.
         inherited: The sample's clock when the run began, or zero once the rows from before it were confirmed.
         all_stored: Whether this epoch should bring only stored rows, as the last did. They need only be looked up.
+        ignored: A class number that the loss turned out to skip, and that so means no label.
         stopped: Whether the training step turned out to mix rows, so that none can be judged.
         masks: With dense labels, each picture's last mask, by its number.
     """
+
+    SAVED = (*Filter.SAVED, "ignored", "stopped")
 
     def __init__(self, task: Task, features: int, outputs: int, options: Options) -> None:
         super().__init__(task, features, outputs, options)
@@ -59,10 +62,11 @@ class EpochFilter(Filter):
         self._new_masks: list[tuple[Tensor, Tensor]] = []
         self._changed_masks: dict[int, np.ndarray] = {}  # since the processes last pooled theirs
         self._counts: list[Tensor] = []
-        self._met: list[tuple[Tensor, Tensor]] = []  # under `all_stored`: which rows had a label, and were stored
+        self._met: list[tuple[Tensor, Tensor]] = []  # which of this epoch's rows had a label, and were stored
         self._numbers: list[Tensor] = []  # of the rows that came while some answer still lacked its row
         self._answers: Tensor | None = None
         self.stopped = False
+        self.ignored: int | None = None
 
     def begin_run(self, epoch: Epoch, verified: dict[int, Any], home: torch.device | None, group: Group) -> None:
         self.merge()
@@ -71,9 +75,8 @@ class EpochFilter(Filter):
         self.verified, self.group, self.shares_notes, self._answers = verified, group, group.size > 1, None
         self.sample.home, self.drift, self.rows_each, self.stopped = home, Drift(), 1, False
         self.unseen_answers = set(verified)
-        self.all_stored = self.keeps_verdicts = self.renewing = self.saw_whole_epoch = self.features_fixed = (
-            self.saw_mixing
-        ) = False
+        self.all_stored = self.keeps_verdicts = self.renewing = False
+        self.saw_whole_epoch = self.features_fixed = self.saw_mixing = False
         self.inherited, self.stored_in_epoch = self.sample.clock, 0 if self.sample.clock else epoch.number
         self.suspects.inherited, self.resumed_rows = self.suspects.current()[0], self.fitted_rows()
         self.begin_epoch(epoch)
@@ -101,9 +104,9 @@ class EpochFilter(Filter):
         verdicts = self.judge(batch, all_stored)
         if self.stopped:
             return verdicts
-        if all_stored:
+        if not self.admitting and batch.patches == 1 and len(self.sample) < self.sample.capacity:
             self._met.append((batch.labels.labelled, verdicts.known))
-        elif batch.named or self.admitting or self.inherited or not self.fitted_rows():
+        if not all_stored and (batch.named or self.admitting or self.inherited or not self.fitted_rows()):
             self.store(
                 batch, verdicts.offer, self.admitting, epoch.number == self.stored_in_epoch and not self.inherited
             )
@@ -188,13 +191,8 @@ class EpochFilter(Filter):
         self.sample.pool(group, self.device, torch.tensor(list(self.verified), device=CPU) if self.verified else None)
         met = [torch.cat(column) for column in zip(*self._met, strict=True)]
         missed = bool(met) and bool((met[0].any(1) > met[1]).any())
-        settled = (
-            whole
-            and not missed
-            and self.sample.admitted == self.at_start[1]
-            and len(self.sample) < self.sample.capacity
-        )
-        self.all_stored, self._met = settled and self.fitted_rows() > 0 and (self.named or self.features_fixed), []
+        unchanged = self.sample.admitted == self.at_start[1] and len(self.sample) < self.sample.capacity
+        self.all_stored, self._met = whole and unchanged and bool(met) and not missed and self.fitted_rows() > 0, []
         self.rows, self._changed_masks, self.at_start = 0, {}, (self.offered, self.sample.admitted)
         self.saw_whole_epoch |= whole
         # In the epoch that first stores them, the features have nothing older to be compared with.

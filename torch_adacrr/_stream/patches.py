@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._inputs.task import DOMINANT_SHARE, IGNORED_LABEL
+from .._inputs.gaps import IGNORED_LABEL
+from .._inputs.task import DOMINANT_SHARE
 from .._rows.fingerprint import SPREADER, row_hashes
 
 # A patch's label is read from this many of its pixels along each side.

@@ -53,7 +53,7 @@ class StepFilter(Filter):
         repeating: Whether the last batch brought only rows that had come before.
         sizes: How many rows of each class have come.
         fitted_sizes: The same, when the last fit was made.
-        late_rows: Where the fit is the head, a refit comes once classes that have doubled bring this many more rows.
+        late_rows: In steps, a refit comes once classes that have doubled bring this many more rows.
     """
 
     SAVED_WITH_ROWS = (*Filter.SAVED_WITH_ROWS, "repeating", "sizes", "fitted_sizes", "late_rows")
@@ -107,7 +107,7 @@ class StepFilter(Filter):
         self._waiting_keys.update(look.keys)
 
         settles, self.repeating = not look.is_new and not self.repeating, not look.is_new
-        if look.is_new and self.purpose == "head":
+        if look.is_new and self.purpose in ("head", "steps") and look.classes:
             self.sizes = dict(Counter(self.sizes) + Counter(look.classes))
         # A class that starts late is never masked, so is no surprise. The wait doubles, or sorted rows would be slow.
         late = sum(max(size - 2 * self.fitted_sizes.get(label, 0), 0) for label, size in self.sizes.items())

@@ -46,21 +46,22 @@ class Updates(Record):
     fitted: Tensor | None = None  # an earlier head, with the bias last. It stands in for the rows that are not stored
     unstored: int = 0
     class_shares: Tensor | None = None  # of those rows
+    classes: int = 0  # how many the filter's fit had at the last step
 
     def standing_in(self, head: Head, rows: int, stored: int, row_filter: Filter | None) -> "Updates":
         """Return the state in which `head` was made from `rows`, of which only some are `stored`."""
         fitted = torch.cat([head[0], head[1][:, None]], 1) if rows > stored else None
         shares = None if row_filter is None else _class_shares(row_filter, len(head[0]))
-        return replace(self, rows=stored, kept=None, fitted=fitted, unstored=rows - stored, class_shares=shares)
+        own = replace(self, rows=stored, kept=None, fitted=fitted, unstored=rows - stored, class_shares=shares)
+        return replace(own, classes=_fitted_classes(row_filter))
 
     def step(
         self, batch: Masked, head: Head, row_filter: Filter, options: Options, memory: float | None
     ) -> tuple["Updates", Head]:
         """Return what to remember, and the new head."""
         X, loss = batch[:2]
-        own = replace(
-            self.to(X.device), rows=self.rows + len(X) * (batch.new is not False), stepped=self.stepped + len(X)
-        )
+        rows, classes = self.rows + len(X) * (batch.new is not False), _fitted_classes(row_filter)
+        own = replace(self.to(X.device), rows=rows, stepped=self.stepped + len(X), classes=classes)
         if memory is None:
             by_mask_fn = batch.own_mask and loss.kind == "squared" and options.update == "fc"
             memory = max(ROWS_PER_WEIGHT * (X.shape[1] + 1) - len(X), 1) if by_mask_fn else math.inf
@@ -71,13 +72,15 @@ class Updates(Record):
         if options.update == "gd":
             if options.lr is not None or options.schedule is not None:
                 return own, paper.gradient_step(X, loss, batch.mask, head, options)
-            return own._descend(batch, head, row_filter, options, memory)
+            # By now the steps are too small to learn a new class, so they start again from the fit that has it.
+            if batch.own_mask or not 0 < self.classes < classes:
+                return own._descend(batch, head, row_filter, options, memory)
 
         if loss.kind != "squared":
             if row_filter.fit is None or (own.revision == row_filter.revision and own.stepped > len(X)):
                 return own, head
             head = head_from(row_filter.fit.result.to(X.device), len(head[0]), row_filter.fit.classes)
-            own = replace(own, revision=row_filter.revision)
+            own = replace(own, revision=row_filter.revision, whitener=None)
         elif batch.own_mask and options.is_sparse(X.shape[1]):
             head = paper.sparse_step(X, loss.targets, batch.mask, head, options)
         else:
@@ -180,6 +183,11 @@ def _tuned_penalty(row_filter: Filter, like: Tensor) -> Tensor:
     if penalty is None:
         return like.new_zeros(1, 1)
     return converted(penalty, like).view(len(penalty), -1)
+
+
+def _fitted_classes(row_filter: Filter | None) -> int:
+    classes = row_filter and row_filter.fit and row_filter.fit.classes
+    return len(classes) if isinstance(classes, Tensor) else 0
 
 
 def _class_shares(row_filter: Filter, outputs: int) -> Tensor | None:

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import re
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
@@ -59,7 +58,7 @@ def fit(asked: Namespace) -> None:
     with contextlib.ExitStack() as held:
         if not is_new:
             held.enter_context(lock)
-        folder, snapshot = Folder.create(asked.out, settings, table, source.content, asked.rename, heading)
+        folder, snapshot = Folder.create(asked.out, settings, table, source.content, asked, heading)
         if settings.task == "classification":
             folder.answers.read()
         result, warnings = folder.fit()
@@ -197,7 +196,7 @@ def _review_in_sheet(folder: Folder, asked: Namespace) -> None:
 
 def _summarise(folder: Folder, result: Any, warnings: list[str]) -> None:
     # The reading has told of odd labels, with the options that mend them.
-    for warning in in_plain_words(own for own in warnings if not re.search("differ only by case|ignore_index", own)):
+    for warning in in_plain_words(own for own in warnings if "differ only by case" not in own):
         tell(f"Warning: {warning}")
     summary, has_advice, _ = str(result).partition("  next ")
     for line in summary.splitlines():

@@ -10,6 +10,7 @@ import torch
 
 from torch_adacrr import ClassificationResult, FitWarning
 
+from . import upgrade
 from .embedding.features import shown_key
 from .folder.answers import AnswerFile, sole_writer
 from .folder.keys import number_keys, order_ids
@@ -62,9 +63,7 @@ def review(
         file.read()
         if doubt := other_question(file, given):
             raise ValueError(f"{doubt} `answers` must be another file for each question.")
-        # A file that an earlier release began keeps its fair order.
-        is_older = any("both" not in answer.saved for answer in file.standing.values())
-        row_ids = order_ids(keys, given, "format 1" if is_older else "content")
+        row_ids = order_ids(keys, given, upgrade.order_of(answer.saved for answer in file.standing.values()))
         session = Session(Rows(X, y, shown, keys, {"row_ids": row_ids} | options), file)
         result = serve(session, "Review", port, open_browser)
     for message in session.fits.latest.warnings:

@@ -3,8 +3,8 @@
 import json
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
 
+from . import upgrade
 from .files import newest
 from .messages import Refusal
 
@@ -21,10 +21,10 @@ class Settings:
         form: How the labels were read, as a key of `reading.forms.TASKS`. It is empty until that is settled.
         rename: The new name of each label that has one. An empty name is no label.
         class_numbers: Each class's number in the file, where the file keeps numbers and their names apart.
-            Format 1 did not read those names.
-        revision: The model's commit on the hub, or a digest of its folder. Format 1 did not record it.
+        revision: The model's commit on the hub, or a digest of its folder. With `None` the model is unpinned: it is
+            used as it loads, with no prefix and by its first token, and no head is written to ship.
         prefix: What goes before each text, or `None` for what the model is known to want.
-        order: What the fair order follows: the rows' `id`, their `content`, or as in `format 1`, their content with
+        order: What the fair order follows: the rows' `id`, their `content`, or with `position`, their content with
             equal rows in the order of the table.
         answers_kept: How many lines of answers `--keep-answers` has vouched for.
     """
@@ -51,7 +51,7 @@ class Settings:
     class_numbers: dict[str, int] = field(default_factory=dict)
     revision: str | None = None
     prefix: str | None = None
-    order: str = "format 1"
+    order: str = "content"
     answers_kept: int = 0
 
     @property
@@ -77,8 +77,9 @@ def read_settings(folder: Path, outgoing: bool = False) -> tuple[Settings, str]:
         saved = json.loads((path if outgoing else newest(path)).read_bytes())
         kind, version, snapshot = (saved.pop(name) for name in ("kind", "format_version", "snapshot"))
         if kind == KIND and version <= FORMAT_VERSION:
-            saved = _from_format_1(saved) if version == 1 else saved
-            return Settings(**saved | {"cleaned": Path(saved["cleaned"]).name}), Path(snapshot).name
+            saved = upgrade.settings(saved, version)
+            saved["cleaned"] = Path(saved["cleaned"]).name
+            return Settings(**saved), Path(snapshot).name
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise Refusal(
             f"{folder} must be a folder that `torch-adacrr fit` wrote, but has no settings.json of that command's."
@@ -86,12 +87,3 @@ def read_settings(folder: Path, outgoing: bool = False) -> tuple[Settings, str]:
     raise Refusal(
         f"{folder} must have format version {FORMAT_VERSION} or older, got {version}. Upgrade torch_adacrr to open it."
     )
-
-
-def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
-    """It had one column of text, took several columns of labels as votes, and wrote a TSV file back as CSV."""
-    return saved | {
-        "text": [saved["text"]] if saved["text"] else [],
-        "form": "values" if saved["task"] == "regression" else "votes" if len(saved["label"]) > 1 else "classes",
-        "cleaned": f"cleaned.{saved['format'].replace('tsv', 'csv')}",
-    }

@@ -29,7 +29,7 @@ class Embedded(NamedTuple):
 def embed(items: dict[str, Any], settings: Settings, cache: Path) -> Embedded:
     """Return the embeddings of the `items`, by their keys. The model is loaded only if the `cache` lacks some."""
     pictures = bool(settings.image)
-    identity = f"{pictures} {settings.model}"  # which is all that format 1 went by
+    identity = f"{pictures} {settings.model}"
     cache = cache / digest(
         f"{identity}{f' {settings.revision} {settings.prefix!r}' if settings.revision else ''}".encode()
     )

@@ -84,7 +84,7 @@ def _plain_logs() -> Iterator[None]:
 def _text_encoder(library: Any, settings: Settings, source: dict[str, Any], device: torch.device) -> Encoder:
     network = library.SentenceTransformer(settings.model, device=str(device), **source).float()
     prefix = settings.prefix
-    if prefix is None and settings.revision:  # a folder of format 1 was fitted without one
+    if prefix is None and settings.revision:
         prefix = _known_prefix(str(settings.model), network)
 
     def encode(texts: list[str]) -> np.ndarray:
@@ -118,17 +118,17 @@ def _picture_encoder(library: Any, settings: Settings, source: dict[str, Any], d
             torch.default_generator.manual_seed(0)
             return network(pixel_values=pixels.to(device))
 
-    pooling = _pooling(network, run([need("PIL.Image").new("RGB", (224, 224))]), is_format_1=not settings.revision)
+    pooling = _pooling(network, run([need("PIL.Image").new("RGB", (224, 224))]), is_unpinned=not settings.revision)
     recipe = {"pooling": pooling, "longest_side": PICTURE_SIDE, "config": overrides}
     return Encoder(lambda pictures: POOLINGS[pooling](run(pictures)).float().cpu().numpy(), recipe)
 
 
-def _pooling(network: Any, output: Any, is_format_1: bool) -> str:
+def _pooling(network: Any, output: Any, is_unpinned: bool) -> str:
     """Return how the model's own classifier would turn its output into one vector."""
     # A checkpoint that was trained to classify has no weights for a dense pooler, which would then be random.
     if output.get("pooler_output") is not None and not hasattr(getattr(network, "pooler", None), "dense"):
         return "pooler_output"
-    if is_format_1:
+    if is_unpinned:
         return "first_token"
     if output.last_hidden_state.ndim == 4:
         return "mean_of_map"

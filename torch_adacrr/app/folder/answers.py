@@ -10,6 +10,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from .. import upgrade
 from ..files import sync
 from ..messages import Refusal, need, tell
 from .keys import Keys, RowFinder
@@ -74,7 +75,7 @@ class AnswerFile:
         for text in self.path.read_bytes().splitlines() if self.path.exists() else ():
             self.lines += 1
             try:
-                saved = json.loads(text)
+                saved = upgrade.answer_line(json.loads(text))
                 name, found = saved.get("id") or saved["content"], self._apply(saved)
                 (gone.add if "answer" in saved and not found else gone.discard)(name)
             except Refusal as refusal:

@@ -4,6 +4,7 @@ import contextlib
 import io
 import shutil
 import zipfile
+from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,12 +14,14 @@ import numpy as np
 
 from torch_adacrr._core.disk import errors_about, rename
 
+from .. import upgrade
 from ..embedding.features import Features, Inputs, make_features, read_inputs
 from ..embedding.revisions import revision_of
 from ..files import WAITING, digest, newest, replace_file, same_file
 from ..messages import Refusal, listed, say, tell
 from ..reading.cells import read_ids
 from ..reading.labels import Labels, read_labels
+from ..reading.names import refuse_unclear
 from ..reading.sources import FORMATS, read_table
 from ..reading.table import Table
 from ..reading.writing import table_content
@@ -48,7 +51,7 @@ class Folder:
 
     @classmethod
     def create(
-        cls, path: Path, settings: Settings, table: Table, content: bytes, renames: Sequence[str], heading: str
+        cls, path: Path, settings: Settings, table: Table, content: bytes, asked: Namespace, heading: str
     ) -> tuple["Folder", bytes]:
         """Say how the data was read, and embed it. Return the folder, and the snapshot to write with the outputs."""
         if not (path / "settings.json").exists():
@@ -56,7 +59,9 @@ class Folder:
                 raise Refusal(f"--out must be a new folder or one of this command's, but {path} holds {listed(taken)}.")
         elif same_file(path / settings.cleaned, Path(settings.data)):
             raise Refusal(f"The data must not be the {settings.cleaned} that is written. Choose another --out.")
-        labels, ids, inputs = _read(table, settings, renames)
+        labels, ids, inputs = _read(table, settings, asked.rename)
+        if asked.task == "auto" and settings.task == "classification" and not (path / "settings.json").exists():
+            refuse_unclear(labels.counts)
         settings = replace(settings, rename=labels.naming.rename, class_numbers=labels.naming.numbers())
         table.refuse_clash(cleaned_names(settings, labels.classes))
         if settings.model:
@@ -80,10 +85,7 @@ class Folder:
         except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile) as error:
             raise Refusal(f"{path / snapshot} is missing or damaged. Run `fit` again: the answers are kept.") from error
         table = read_table(content, settings.format, settings.columns, settings.worksheet)
-        # Format 1 may have lost rows to a stray quotation mark.
-        return cls._embed(
-            path, settings, snapshot, table, *_read(table, settings), keys if len(keys) == len(table) else None
-        )
+        return cls._embed(path, settings, snapshot, table, *_read(table, settings), upgrade.keys(keys, len(table)))
 
     @classmethod
     def _embed(

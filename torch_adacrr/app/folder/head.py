@@ -12,7 +12,7 @@ KIND, FORMAT_VERSION = "torch_adacrr.head", 1
 
 
 def head_files(result: Any, settings: Settings, recipe: dict[str, Any]) -> dict[str, bytes]:
-    if settings.model and not settings.revision:  # format 1 did not record which weights made the features
+    if settings.model and not settings.revision:  # nobody could tell which weights make the features
         return {}
     tensors = {"weight": result.weight.cpu().contiguous(), "bias": result.bias.cpu().contiguous()}
     classes = result.classes.tolist() if result.task == "classification" else getattr(result, "tag_names", None)

@@ -48,7 +48,8 @@ def make_items(table: Table, features: Features, labels: Labels, ids: list[str] 
     if settings.task == "regression":
         usable = usable & np.isfinite(y)
     else:
-        options["row_ids"] = order_ids(keys, original, settings.order)
+        # The reading has settled which labels mean none.
+        options |= {"row_ids": order_ids(keys, original, settings.order), "ignore_index": -100}
     options |= {} if usable.all() else {"sample_weight": usable}
     shown = [features.shown[row] for row in first]
     return Items(Rows(X, y, shown, keys, options, known, first, votes, Path(settings.base)), of_row)

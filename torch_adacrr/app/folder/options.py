@@ -72,10 +72,10 @@ def _as_asked(asked: Namespace, source: Source, before: Settings | None) -> Sett
     if asked.model and has_numbers:
         source.notes.warnings.append("--model is not used, as the rows bring their own numbers.")
     model = None if has_numbers else _model(asked.model, before, bool(image))
-    # Once rows have been answered, or may be waiting in an earlier release's sheet, the fair order must stay.
+    # Once rows have been answered, or may be waiting in a sheet that has only positions, the fair order must stay.
     answered = (asked.out / "answers.jsonl").exists()
     order = "id" if asked.id else "content"
-    if before and (before.order == "format 1" or (answered and before.order == "content")):
+    if before and (before.order == "position" or (answered and before.order == "content")):
         order = before.order
     if before and answered and (order != before.order or asked.seed not in (None, before.seed)):
         cause = "--id is left out" if order != before.order else f"--seed is no longer {before.seed}"

@@ -39,8 +39,7 @@ def absent_classes(file: AnswerFile, given: Sequence[Any]) -> list[Any]:
 
 
 def _earlier_label(file: AnswerFile, answer: Answer) -> Any:
-    """The lines of format 1 do not hold the row's label, and the answer is the best guess at it."""
-    label = answer.saved.get("given", answer.label)
+    label = answer.saved["given"]
     try:
         return None if label is None else file.as_class(label)
     except Refusal:

@@ -81,7 +81,9 @@ def make_app(session: Session, title: str) -> Starlette:
         groups = call.body().get("answers")
         if not (isinstance(groups, dict) and all(isinstance(rows, list) for rows in groups.values())):
             raise Refusal("`answers` must give a list of rows for each class.")
-        sent = [_read_answer({"row": row, "answer": name}) for name, rows in groups.items() for row in rows]
+        sent = [
+            _read_answer({"row": row, "answer": name, "version": 0}) for name, rows in groups.items() for row in rows
+        ]
         return session.answer_suspects(call.tab, sent, call.view) | session.view(call.tab)
 
     def remove(call: Call) -> Any:
@@ -144,10 +146,10 @@ def _action(path: str, method: str, act: Callable[[Call], Any]) -> Route:
 
 def _read_answer(sent: dict[str, Any]) -> Sent:
     with contextlib.suppress(ValueError, KeyError):
-        row, name, version = sent["row"], sent["answer"], sent.get("version")
+        row, name, version = sent["row"], sent["answer"], sent["version"]
         is_name = name is None or (isinstance(name, str) and len(name.encode()) <= MOST_NAME_BYTES)
-        if type(row) is int and is_name and isinstance(version, int | None):
+        if type(row) is int and is_name and type(version) is int:
             return Sent(row, name, version)
     raise Refusal(
-        f"An answer must hold a `row`, and an `answer` that is null or at most {MOST_NAME_BYTES:,} bytes of text."
+        f"An answer must hold a `row`, its `version`, and an `answer`: null, or text of at most {MOST_NAME_BYTES:,} bytes."
     )

@@ -23,7 +23,7 @@ class Sent(NamedTuple):
 
     row: int
     name: str | None
-    version: int | None = None
+    version: int = 0  # that of a row which has had no answer
 
 
 class Listed(NamedTuple):
@@ -121,7 +121,7 @@ class Session:
         with self.lock:
             row, label, given = sent.row, self._label(sent), self.fits.latest.given
             before = self.file.standing.get(row)
-            if self._is_overtaken(tab, sent) and before:
+            if sent.version != self.file.version(sent.row) and before:
                 if self.file.unseen({row: label}, seen={}):
                     theirs = as_words(before.label)
                     message = f"Your answer is not saved yet: another tab has answered this row with {theirs}."
@@ -154,7 +154,7 @@ class Session:
 
     def remove(self, tab: str, sent: Sent, view: str = CHECK) -> None:
         with self.lock:
-            if sent.row not in self.file.standing or self._is_overtaken(tab, sent):
+            if sent.row not in self.file.standing or sent.version != self.file.version(sent.row):
                 raise Refusal("Nothing was removed, as another tab has changed this row's answer. Open it again.")
             self.file.remove(sent.row)
             self._note(tab, view, [sent.row], False, {"removed": True})
@@ -238,12 +238,6 @@ class Session:
         classes = classes or self.classes()
         label = new_class(sent.name, classes)
         return label if label in classes else self.file.as_class(label)  # `--rename` may change a new name
-
-    def _is_overtaken(self, tab: str, sent: Sent) -> bool:
-        """A sender that names no version may answer the row that it was handed, or mend its own answer."""
-        if sent.version is not None:
-            return sent.version != self.file.version(sent.row)
-        return not (self._is_own(tab, sent.row) or self.locks.holds(tab, sent.row))
 
     def _is_own(self, tab: str, row: int) -> bool:
         version = self.file.version(row)

@@ -79,7 +79,7 @@ class WorkbookFile:
             width = max(len(line.cells) for line in self.lines)
             self.lines = [line._replace(cells=line.cells + [""] * (width - len(line.cells))) for line in self.lines]
             self.header = next(line for line in self.lines if line.number == header.number)
-        elif content:  # an earlier release wrote CSV under any name
+        elif content:
             text = TextFile(content, ",")
             self.lines, self.header = text.lines, text.header
 

@@ -1,4 +1,4 @@
-"""Which form the labels have. Where two readings are likely, a warning names the option that settles it."""
+"""Which form the labels have. Where two readings are likely, a refusal names the option that settles it."""
 
 import ast
 import contextlib
@@ -11,6 +11,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+
+from torch_adacrr import task_of
 
 from ..messages import Refusal, listed, quoted
 from .cells import is_blank, parse_numbers, whole_number
@@ -31,9 +33,8 @@ TASKS = {
 SHARE_SLACK = 0.05
 TAG_SEPARATORS = "|;,"
 TRUTH = {"true": 1, "false": 0, "yes": 1, "no": 0}
-# Whole numbers may be a quantity if there are more than the first many, and are taken for one only past the second.
-FEW_NUMBERS, MANY_NUMBERS = 10, 20
-MANY_PRICES = 100
+# With more distinct values than this, a column is no short list of classes.
+MANY_NUMBERS = 20
 # Annotators agree more often than by chance, by at least this share of what is possible. Classes and tags do not.
 LEAST_AGREEMENT = 0.05
 
@@ -99,7 +100,7 @@ def as_marks(table: Table, names: Sequence[str]) -> tuple[np.ndarray, dict[int, 
 
 
 def _form_of_one(table: Table, name: str, task: str) -> str:
-    cells, warn = table.column(name), table.notes.warnings.append
+    cells = table.column(name)
     lists = as_lists(cells)
     if task == "multilabel":
         marks, odd = as_marks(table, [name])
@@ -110,10 +111,6 @@ def _form_of_one(table: Table, name: str, task: str) -> str:
             return "classes"
         if task == "classification" or 10 * sum(len({*map(str, own)}) < len(own) for own in several) > len(several):
             return "vote lists"
-        warn(
-            f"The lists in {quoted(name)} were read as tags. If they are votes for one class, pass "
-            "--task classification."
-        )
         return "tag lists"
     if task == "classification" or class_names(table, name):
         return "classes"
@@ -126,33 +123,32 @@ def _form_of_one(table: Table, name: str, task: str) -> str:
     slips = 2 < len(numbers) <= MANY_NUMBERS and fractions <= min(odd_rows_allowed(len(table)), 3)
     if numeric and fractions and not slips:
         return "values"
-    if numeric and _is_quantity(numbers):
-        warn(
-            f"The {len(numbers):,} whole numbers in {quoted(name)} were read as a quantity. If they are classes, pass "
-            "--task classification."
-        )
-        return "values"
+    try:
+        task_of([whole_number(text) for text in numbers.elements()] if numeric else [0, 1], ignore_index=-100)
+    except ValueError:
+        raise Refusal(
+            f"The {len(numbers):,} whole numbers in {quoted(name)} may be classes or a quantity, such as an age. Pass "
+            "--task classification or --task regression."
+        ) from None
     if len(counts) > max(MANY_NUMBERS, counts.total() / 2):
         raise Refusal(
             f"The column {quoted(name)} has {len(counts):,} distinct values in {counts.total():,} rows, so it may hold "
             "ids or quantities. If it holds the labels, pass --task classification, regression or multilabel."
         )
-    if numeric and (fractions or len(numbers) > FEW_NUMBERS):
-        warn(
-            f"The {len(numbers):,} numbers in {quoted(name)} were read as classes. If they are a quantity, such as an "
-            "age, pass --task regression."
-        )
     parts = ([part.strip() for part in re.split(f"[{TAG_SEPARATORS}]", text)] for text in counts)
     if example := next(
         (text for text, own in zip(counts, parts, strict=True) if len(own) > 1 and {*own} <= counts.keys()), None
     ):
-        warn(f"A label such as {quoted(example)} was read as one class. If it lists tags, pass --task multilabel.")
+        raise Refusal(
+            f"A label such as {quoted(example)} may list tags, or be one class. Pass --task multilabel or "
+            "--task classification."
+        )
     return "classes"
 
 
 def _form_of_many(table: Table, names: Sequence[str], task: str) -> str:
     marks, odd = as_marks(table, names)
-    given, warn, few = marks[~np.isnan(marks)], table.notes.warnings.append, odd_rows_allowed(len(table))
+    given, few = marks[~np.isnan(marks)], odd_rows_allowed(len(table))
     if len(odd) > few or not len(given) or given.min() < 0 or any(class_names(table, name) for name in names):
         return "votes"
     totals, binary = np.nansum(marks, 1), (~np.isin(marks, (0, 1)) & ~np.isnan(marks)).any(1).sum() <= few
@@ -162,26 +158,27 @@ def _form_of_many(table: Table, names: Sequence[str], task: str) -> str:
     skipped = (np.isnan(marks).any(1) & ~np.isnan(marks).all(1)).sum() > few
     if skipped or (given % 1).any() or _agreement(marks) >= LEAST_AGREEMENT:
         if binary and task == "auto":
-            warn(
-                f"The columns {listed(names)} were read as annotators' votes. If each is a tag, pass --task multilabel."
+            raise Refusal(
+                f"The columns {listed(names)} may be annotators' votes, or tags. Pass --columns-are annotators or "
+                "--task multilabel."
             )
-        elif not binary:
+        if not binary:
             table.notes.facts.append("If each --label column scores one class, pass --columns-are classes.")
         return "votes"
     if not binary and len(set(totals[totals > 0])) == 1:
         return "counts"
     if binary and (totals > 1).sum() <= few:
         if task == "auto" and (totals == 0).sum() > few:
-            warn("A row with no 1 was read as having no label. If it has none of these tags, pass --task multilabel.")
+            raise Refusal(
+                "A row with no 1 may have no label, or no tags. Pass --columns-are classes or --task multilabel."
+            )
         return "counts"
-    if binary and task == "classification":
-        return "votes"
-    warn(
-        f"The columns {listed(names)} do not agree with each other, so they were read as "
-        f"{'tags' if binary else 'counts of the votes for each class'}. If each is an annotator, pass "
-        "--columns-are annotators."
+    if binary:
+        return "votes" if task == "classification" else "tags"
+    raise Refusal(
+        f"The columns {listed(names)} do not agree with each other, so they may count the votes for each class, or be "
+        "annotators. Pass --columns-are classes or --columns-are annotators."
     )
-    return "tags" if binary else "counts"
 
 
 def _agreement(marks: np.ndarray) -> float:
@@ -205,17 +202,6 @@ def _pairs(groups: np.ndarray) -> float:
 
 def _is_number(text: str) -> bool:
     return bool(re.fullmatch(r"[+\u2212-]?[.,]*\d[\d.,]*([eE][+-]?\d+)?", text))
-
-
-def _is_quantity(counts: Counter[str]) -> bool:
-    """Classes are numbered from 0 or 1, or have scattered codes. A quantity fills a range and thins at its ends."""
-    values = np.array([whole_number(text) for text in counts], float)
-    low, high = values.min(), values.max()
-    middle = np.array([*counts.values()])[abs(values - (low + high) / 2) <= (high - low) / 4].sum()
-    fills_range = len(values) > max(MANY_NUMBERS, (high - low) / 2) and low > 1 and 3 * middle > 2 * counts.total()
-    # Prices are spread thinly, but unlike ids they repeat, and unlike codes they are round or mostly distinct.
-    is_spread = MANY_PRICES < len(values) < min(counts.total(), (high - low) / 2)
-    return fills_range or (is_spread and (2 * len(values) > counts.total() or np.median(values % 10) == 0))
 
 
 def _parse_list(text: str) -> list[Any] | None:

@@ -38,6 +38,7 @@ class Labels:
         known: The true labels from the column `--verified`, by row.
         separator: What stands between the tags in a cell, if they came as one text.
         votes: Each row's votes, where a row of the table has several.
+        counts: How many labels name each class, where cells name them.
     """
 
     y: Any
@@ -47,6 +48,7 @@ class Labels:
     known: dict[int, Any] = field(default_factory=dict)
     separator: str | None = None
     votes: list[list[Vote]] | None = None
+    counts: Counter[Any] = field(default_factory=Counter)
 
 
 def read_labels(table: Table, settings: Settings, renames: Sequence[str] = ()) -> Labels:
@@ -117,7 +119,7 @@ def _read_names(table: Table, settings: Settings, renames: Sequence[str]) -> Lab
     if form in ("votes", "vote lists"):
         voters = names if form == "votes" else itertools.repeat("")
         votes = [[Vote(*own) for own in zip(voters, row or (), strict=False) if own[1] is not None] for row in named]
-    return Labels(y, original, classes, naming, separator=separator, votes=votes)
+    return Labels(y, original, classes, naming, separator=separator, votes=votes, counts=counts)
 
 
 def _read_cells(table: Table, settings: Settings) -> tuple[list[list[Any] | None], str | None]:

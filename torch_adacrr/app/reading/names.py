@@ -8,6 +8,8 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from torch_adacrr import task_of
+
 from ..messages import MOST_ITEM_CHARACTERS, Notes, Refusal, counted, joined, listed, quoted
 from .cells import DOUBTFUL_GAPS, new_class, whole_number
 from .text import fold
@@ -53,7 +55,7 @@ class Naming:
         is_name = isinstance(label, str) and (text in self.numbered or text in self.rename.values())
         if self.numbered and not is_name and (number := whole_number(text)) is not None and number < len(self.numbered):
             text = self.numbered[number] if number >= 0 else ""
-        return self.rename.get(plain(text), text) or None
+        return self.rename.get(plain(text), "" if whole_number(text) == -100 else text) or None
 
     def numbers(self) -> dict[str, int]:
         """Return each class's number in the file. A class that others were merged into keeps its own."""
@@ -120,19 +122,37 @@ def read_renames(asked: Sequence[str], before: dict[str, str], labels: Iterable[
     return {old: _last_name(old, steps) for old in steps}
 
 
-def doubt_names(counts: Counter[Any], notes: Notes) -> None:
-    """Warn of labels that are probably no classes of their own, with the options that would put each right."""
+def refuse_unclear(counts: Counter[Any]) -> None:
+    """Refuse the labels that the library would: those that may be spellings of one class, or may mean no label."""
+    try:
+        task_of([str(label) for label in counts])
+    except ValueError:
+        alike, marks = _variants(counts)[0], [(own, "") for own in counts if str(own) in ("-1", "None")]
+        raise Refusal(
+            f"The labels {listed(label for label, _ in alike + marks)} may be other spellings of a class, or mean no "
+            f"label. If so, pass {_options(alike + marks)}. If they are classes, pass --task classification."
+        ) from None
+
+
+def _variants(counts: Counter[Any]) -> tuple[list[tuple[Any, Any]], list[Any]]:
+    """Return each label that looks like a commoner one, with that one, and then the labels that do not."""
     spellings = defaultdict(list)
     for label, _ in counts.most_common():
         bare = re.sub(r"(?<=\w)[_-](?=\w)", " ", fold(label).strip(DECORATION))
         spellings[bare or label].append(label)
-    if variants := [(label, first) for first, *others in spellings.values() for label in others]:
+    variants = [(label, first) for first, *others in spellings.values() for label in others]
+    return variants, [labels[0] for labels in spellings.values()]
+
+
+def doubt_names(counts: Counter[Any], notes: Notes) -> None:
+    """Warn of labels that are probably no classes of their own, with the options that would put each right."""
+    variants, others = _variants(counts)
+    if variants:
         notes.warnings.append(
             "These labels differ only by case, spaces or punctuation from a commoner one, and were taken as separate "
             f"classes: {_with_counts([label for label, _ in variants], counts)}. To merge them, pass "
             f"{_options(variants)}"
         )
-    others = [labels[0] for labels in spellings.values()]
     if gaps := [label for label in others if fold(label) in DOUBTFUL_GAPS]:
         notes.warnings.append(
             f"The label {listed(gaps)} was taken as a class. If it means no label, pass "

@@ -1,0 +1,154 @@
+"""Each form of target goes to every entry, and all read it alike or refuse it alike."""
+
+import json
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from torch import nn
+
+from benchmarks.lightning_probe import Probe, loader, trainer
+from torch_adacrr import RobustLinearTrainer, fit, load, task_of
+from torch_adacrr.app.command import main
+from torch_adacrr.lightning import NoisyLabelFilter
+from torch_adacrr.sklearn import AdaCRRClassifier, AdaCRRRegressor
+
+from ..helpers import agreement, noisy_blobs
+
+pytestmark = pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning")
+
+X, Y, _ = noisy_blobs(0.1, rows=400, features=6, classes=3, separation=5)
+GAP, NAMES = torch.arange(400) % 4 == 0, np.array(["ant", "bee", "cat"], dtype=object)
+LINE, TAGS = X[:, 0] + 0.1 * torch.randn(400, generator=torch.Generator().manual_seed(1)), X[:, :3] > 0
+CLASSES, VALUES, MULTI, REFUSED = "classification", "regression", "multilabel", None
+# The targets, their task, and the outputs of a head for them.
+FORMS = {
+    "class numbers": (Y, CLASSES, 3),
+    "with -100": (Y.masked_fill(GAP, -100), CLASSES, 3),
+    "booleans": (Y > 0, CLASSES, 1),
+    "0 and 1": ((Y > 0).long(), CLASSES, 1),
+    "0.0 and 1.0": ((Y > 0).float(), CLASSES, 1),
+    "0.0, 1.0 and NaN": ((Y > 0).float().masked_fill(GAP, torch.nan), CLASSES, 1),
+    "smoothed 0 and 1": ((Y > 0) * 0.9 + 0.05, CLASSES, 1),
+    "one-hot": (torch.eye(3)[Y], CLASSES, 3),
+    "one-hot integers": (torch.eye(3)[Y].long(), CLASSES, 3),
+    "shares": ((5 * torch.eye(3)[Y] + X[:, 3:].mul(99).sin()).softmax(1), CLASSES, 3),
+    "boolean tags": (TAGS, MULTI, 3),
+    "integer tags": (TAGS.long(), MULTI, 3),
+    "float tags": (TAGS.float(), MULTI, 3),
+    "tags with -100": (TAGS.long().masked_fill(GAP[:, None], -100), MULTI, 3),
+    "real targets": (LINE, VALUES, 1),
+    "real targets and NaN": (LINE.masked_fill(GAP, torch.nan), VALUES, 1),
+    "two real targets": (torch.stack([LINE, -LINE], 1), VALUES, 2),
+    "prices in floats": ((1000 * LINE).round(), VALUES, 1),
+    "ages": ((45 + 5 * LINE).long(), REFUSED, None),
+    "ids": (torch.arange(400), REFUSED, None),
+    "ratings in floats": (Y + 1.0, REFUSED, None),
+    "a table of votes": (torch.stack([Y, Y.roll(1)], 1), REFUSED, None),
+    "a lone -1": (Y.masked_fill(GAP, -1), REFUSED, None),
+}
+
+
+def by_fit(y, _):
+    result = fit(X, y)
+    return result.task, result.mask
+
+
+def by_trainer(call, with_head):
+    def read(y, outputs):
+        own = RobustLinearTrainer(nn.Linear(6, outputs) if with_head else None)
+        found = [getattr(own, call)(X, y) for _ in range(2)][1]
+        return own.state_dict()["task"], getattr(found, "mask", found)
+
+    return read
+
+
+def by_callback(y, outputs):
+    module = Probe(6, outputs)
+    module.training_step = lambda batch, *_: module(batch[0]).square().mean()
+    trainer(callback := NoisyLabelFilter(indices=2), max_epochs=1).fit(module, loader(X, y, 400))
+    result, mask = callback.result, torch.zeros(400, *callback.result.mask.shape[1:], dtype=torch.bool)
+    return result.task, mask.index_copy(0, torch.tensor(result.index), result.mask)
+
+
+WITH_A_HEAD = {"step": by_trainer("step", True), "mask": by_trainer("mask", True), "callback": by_callback}
+WITHOUT = {"fit": by_fit, "step": by_trainer("step", False), "mask": by_trainer("mask", False)}
+
+
+@pytest.mark.parametrize("name", [name for name, form in FORMS.items() if form[1]])
+def test_every_entry_reads_it_alike(name):
+    y, task, outputs = FORMS[name]
+    expected = fit(X, y, task=task).mask
+    assert task_of(y) == task
+    for entry, read in [*WITHOUT.items(), *WITH_A_HEAD.items()]:
+        found, mask = read(y, outputs)
+        assert found == task and agreement(mask.flatten(), expected.flatten()) > 0.98, entry
+    if task == VALUES or (task == CLASSES and y.ndim == 1 and "smoothed" not in name):
+        estimator = (AdaCRRRegressor if task == VALUES else AdaCRRClassifier)().fit(X.numpy(), y.numpy())
+        assert agreement(estimator.inlier_mask_, expected) > 0.98
+
+
+@pytest.mark.parametrize("name", [name for name, form in FORMS.items() if not form[1]])
+def test_every_entry_refuses_it_alike_and_names_the_argument(name):
+    messages = set()
+    for read in (*WITHOUT.values(), lambda y, _: task_of(y)):
+        with pytest.raises(ValueError, match=r"task=|ignore_index=") as refusal:
+            read(FORMS[name][0], None)
+        messages.add(str(refusal.value))
+    assert len(messages) == 1
+
+
+@pytest.mark.parametrize(
+    "name", ["class numbers", "with -100", "0.0 and 1.0", "real targets and NaN", "ages", "a lone -1"]
+)
+def test_the_command_reads_a_column_as_the_library_does(name, tmp_path, capsys):
+    y, task, _ = FORMS[name]
+    pd.DataFrame(X.numpy(), columns=list("abcdef")).assign(label=y.numpy()).to_csv(tmp_path / "data.csv", index=False)
+    status = main(
+        ["fit", str(tmp_path / "data.csv"), "--features", *"abcdef", "--label", "label", "--out", str(tmp_path / "out")]
+    )
+    if task is None:
+        assert status == 2 and "--task" in capsys.readouterr().err
+    else:
+        assert json.loads((tmp_path / "out" / "settings.json").read_text())["task"] == task
+        assert agreement(load(tmp_path / "out" / "result.pt").mask, fit(X, y).mask) > 0.98
+
+
+@pytest.mark.parametrize("blank", ["", " ", "nan", -100, "-100", None])
+def test_a_blank_is_no_label_in_every_entry(blank):
+    y = np.where(GAP, np.array(blank, dtype=object), NAMES[Y])
+    (own := RobustLinearTrainer()).fit(X, y)
+    for result in (fit(X, y), AdaCRRClassifier().fit(X.numpy(), y).result_):
+        assert result.classes.tolist() == NAMES.tolist() and torch.equal(result.present, ~GAP)
+        assert torch.equal(result.judge(X, y).labelled, ~GAP)
+    assert not own.step(X, y).mask[GAP].any()
+    tags = np.where(GAP[:, None], np.array(blank, dtype=object), TAGS.long().numpy().astype(object))
+    assert torch.equal(fit(X, tags).present, ~GAP)
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_a_missing_real_target_is_never_a_suspect(outputs):
+    y = LINE[:, None].repeat(1, outputs).squeeze(1)
+    y[GAP], y[1] = -999, 50
+    for result in (fit(X, y, ignore_index=-999), fit(X, y.masked_fill(y == -999, torch.nan))):
+        assert result.suspects().tolist() == [1] and torch.equal(result.present, ~GAP) and result.noise_fraction < 0.01
+    assert fit(X, y, ignore_index=-999).judge(X, y).suspects().tolist() == [1]
+
+
+def test_judge_matches_named_targets_by_name():
+    targets = pd.DataFrame({"up": LINE.numpy(), "down": 50 - LINE.numpy()})
+    for result in (fit(X, targets), AdaCRRRegressor().fit(X.numpy(), targets).result_):
+        assert result.judge(X, targets[["down", "up"]]).mask.all()
+        with pytest.raises(ValueError, match="columns of the fit"):
+            result.judge(X, targets.rename(columns={"up": "left"}))
+
+
+def test_two_spellings_of_a_class_are_refused_until_the_task_is_named():
+    y = np.where(GAP, np.char.title(NAMES[Y].astype(str)), NAMES[Y].astype(str))
+    with pytest.raises(ValueError, match=r"\['Ant', 'ant'\].*task='classification'"):
+        fit(X, y)
+    with warnings.catch_warnings(action="ignore"):
+        assert len(fit(X, y, task="classification").classes) == 6
+    assert task_of(list("aAbB" * 9)) == CLASSES
