@@ -9,7 +9,6 @@ import torch
 DEFAULT_FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data"
 FASHION = Path("/usr/share/datasets/fashion-mnist")
 NO_LABEL = -1
-TEXT = ("classes", "text", "text_test")
 REAL_NOISE = {
     "cifar10n": ["real aggregate", "real random", "real worst"],
     "noisyag": ["real noisy"],
@@ -28,7 +27,7 @@ REAL_NOISE = {
 def load(folder, name):
     """The arrays of `<name>.npz` as tensors: float32 features and int64 labels."""
     with np.load(Path(folder) / f"{name}.npz") as file:
-        arrays = {key: torch.from_numpy(file[key]) for key in file.files if key not in TEXT}
+        arrays = {key: torch.from_numpy(file[key]) for key in file.files if file[key].dtype.kind != "U"}
     return {key: value.float() if value.is_floating_point() else value.long() for key, value in arrays.items()}
 
 

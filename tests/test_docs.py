@@ -69,6 +69,18 @@ def test_demo(example):
     assert number("filtered accuracy", printed) > number("plain accuracy", printed)
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_reward_head(example):
+    need_encoder()
+    printed = example("reward_head.py")
+    assert number("filtered log loss", printed) < number("plain log loss", printed)
+
+
+def test_probe_layers(example):
+    need_encoder()
+    assert number("behind the truly best", example("probe_layers.py")) < 5 and Path("layers.png").stat().st_size > 5000
+
+
 def test_probe_embeddings(example):
     X, y = labels.blobs(1200, 60, 6)
     np.savez("blobs.npz", X=X[:600].half(), y=y[:600], X_test=X[600:].half(), y_test=y[600:])

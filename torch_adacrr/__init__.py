@@ -13,7 +13,16 @@ from ._fit import fit
 from ._inputs.task import task_of
 from ._inputs.votes import Votes
 from ._mean import robust_mean
-from ._results import Annotators, ClassificationResult, MultilabelResult, RegressionResult, Result, Verdict
+from ._preferences import fit_preferences
+from ._results import (
+    Annotators,
+    ClassificationResult,
+    MultilabelResult,
+    PreferenceResult,
+    RegressionResult,
+    Result,
+    Verdict,
+)
 from ._stored import pickles as _pickles  # noqa: F401 (it registers older names)
 from ._stored.results import load
 from .functional import AdaHTMask
@@ -37,6 +46,7 @@ __all__ = [
     "FitWarning",
     "Interval",
     "MultilabelResult",
+    "PreferenceResult",
     "RegressionResult",
     "Result",
     "RivalGroupWarning",
@@ -46,6 +56,7 @@ __all__ = [
     "Votes",
     "evaluate",
     "fit",
+    "fit_preferences",
     "functional",
     "load",
     "robust_mean",

@@ -20,7 +20,7 @@ from ._inputs.labels import read_labels, read_tags
 from ._inputs.limits import FEW_LABELS, MOST_SINGLE_ROW_CLASSES
 from ._inputs.sources import LoaderSource
 from ._inputs.tags import tag_lists, tag_matrix
-from ._inputs.task import is_floating, read_task, read_values
+from ._inputs.task import implied_task, read_task, read_values
 from ._loop.iteration import Monitor, Progress
 from ._loop.options import Options, Outliers, Penalty, Task, UpdateName
 from ._regression.rowwise.solve import solve_rowwise
@@ -160,6 +160,7 @@ class AboutRows:
     verified: Any = None
     row_ids: Any = None
     kept: Tensor | None = None  # not the user's: the real targets that an earlier fit kept, for this one to start from
+    of_pairs: bool = False  # nor this: whether the rows are differences of a chosen and a rejected row
 
     def given(self, *names: str) -> list[str]:
         return [name for name in names if getattr(self, name) is not None]
@@ -202,8 +203,8 @@ def run(
         # These arguments leave only one reading of a column.
         for_classes = any(group.gather(about.given("class_weight", "verified"))) and getattr(data.y, "ndim", 1) == 1
         task = "multilabel" if tags else "classification" if task == "auto" and for_classes else task
-        if task == "auto" and options.schedule is not None and any(group.gather(is_floating(data.y))):
-            task = "regression"
+        implied = group.gather(implied_task(data.y if y is None else y, task, options.schedule is not None))
+        task = next((own for own in implied if own != "auto"), task)
         task = read_task(data.y, task, about.ignore_index, group=group)
         if task == "regression":
             about.refuse(task, "groups", "class_weight", "verified", "row_ids")
@@ -260,7 +261,7 @@ def _fit_labels(
     )
     draws = row_draws(read_row_ids(about.row_ids, data), options.seed)
     groups = read_ids(about.groups, "groups", data)
-    found = fit_classes(rows, labels, groups, draws, row_weights, class_weights, options, monitor)
+    found = fit_classes(rows, labels, groups, draws, row_weights, class_weights, options, monitor, about.of_pairs)
     if task == "multilabel":
         return multilabel_result(data, labels, read.shape, found, about.ignore_index)
     return classification_result(data, read, labels, found, about.ignore_index, draws)

@@ -5,6 +5,7 @@ import inspect
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any, get_args
 
 import lightning.pytorch as pl
@@ -79,7 +80,7 @@ class NoisyLabelFilter(pl.Callback):
         device: str | torch.device | None = None,
         relabel: bool = False,
         outliers: Outliers = "auto",
-        ignore_index: int | None = None,
+        ignore_index: float | None = None,
         keep_rows: bool = False,
     ) -> None:
         check_choice("task", task, get_args(Task))
@@ -88,10 +89,10 @@ class NoisyLabelFilter(pl.Callback):
         self.head, self.labels, self.indices, self.task, self.seed = head, labels, indices, task, seed
         for name, flag in (("relabel", relabel), ("keep_rows", keep_rows)):
             check_choice(name, bool(flag) if isinstance(flag, np.bool_) else flag, (True, False))
-        if ignore_index is not None:
-            check_integer("ignore_index", ignore_index, -math.inf)
+        if isinstance(ignore_index, bool) or not isinstance(ignore_index, Real | None):
+            raise TypeError(f"`ignore_index` must be None or a number, got {ignore_index!r}.")
         read_verified(verified)
-        self.ignore_index, self.keep_rows = None if ignore_index is None else int(ignore_index), bool(keep_rows)
+        self.ignore_index, self.keep_rows = np.array(ignore_index).item(), bool(keep_rows)
         self.verified, self.device, self.relabel, self.outliers = verified, device, bool(relabel), outliers
         self._filter: EpochFilter | None = None
         self._tally = Tally()

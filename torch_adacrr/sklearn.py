@@ -1,6 +1,7 @@
 """scikit-learn estimators over `torch_adacrr.fit`. They take and return NumPy arrays."""
 
 import copy
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from ._fit import ClassWeight, Device, fit
 from ._inputs.annotations import positions_in
 from ._inputs.arrays import as_array, collected, is_gap, is_pandas
 from ._inputs.coding import encode_labels
+from ._inputs.dataset import check_row_order, described
 from ._inputs.gaps import is_no_label
 from ._loop.options import Outliers, Penalty, Task, UpdateName
 from ._stored.results import pickled_estimator
@@ -54,17 +56,19 @@ class _AdaCRR(BaseEstimator):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
         other = memo[id(self)] = object.__new__(type(self))
-        other.__dict__ = copy.deepcopy(vars(self), memo)
+        other.__dict__ = copy.deepcopy(dict(vars(self)), memo)
         return other
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(pickled_estimator(type(self), state))
 
-    def _fit(self, X: Any, y: Any, task: Task, sample_weight: Any, **options: Any) -> None:
+    def _fit(self, X: Any, y: Any, task: Task, sample_weight: Any, index: Any, **options: Any) -> None:
+        """Validation has made arrays of the tables, so the result gets their names and their `index` here."""
         if sample_weight is not None and np.isscalar(sample_weight):
             sample_weight = np.full(X.shape[0], sample_weight)
         options = self.get_params(deep=False) | options
-        self.result_ = fit(X, y, task=task, sample_weight=sample_weight, progress=False, **options).to("cpu")
+        result = fit(X, y, task=task, sample_weight=sample_weight, progress=False, **options).to("cpu")
+        self.result_ = replace(result, **described(list(getattr(self, "feature_names_in_", ())) or None, index))
         self.coef_, self.intercept_ = self.result_.weight.numpy(), self.result_.bias.numpy()
         self.inlier_mask_, self.n_iter_ = self.result_.mask.numpy(), self.result_.n_iter
 
@@ -106,11 +110,12 @@ class AdaCRRRegressor(RegressorMixin, _AdaCRR):
         self.outliers = outliers
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        index = _index_of(X, y, sample_weight)
         if is_pandas(y) or (y is not None and 0 < np.mean(_missing(y)) < 1):  # it would lose names, or refuse gaps
             X = validate_data(self, collected(X), **_X_FORMS)
         else:
             X, y = validate_data(self, collected(X), y, **_X_FORMS, multi_output=True, y_numeric=True)
-        self._fit(X, y, "regression", sample_weight)
+        self._fit(X, y, "regression", sample_weight, index)
         if self.inlier_mask_.ndim == 1:
             self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self
@@ -122,6 +127,13 @@ class AdaCRRRegressor(RegressorMixin, _AdaCRR):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+
+def _index_of(X: Any, y: Any, sample_weight: Any) -> Any:
+    index = next((part.index for part in (X, y) if is_pandas(part)), None)
+    check_row_order(index, y, "y")
+    check_row_order(index, sample_weight, "sample_weight")
+    return index
 
 
 def _missing(y: Any) -> np.ndarray:
@@ -157,7 +169,7 @@ class AdaCRRClassifier(ClassifierMixin, _AdaCRR):
         self.ignore_index = ignore_index
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, verified: Any = None) -> Self:
-        index = next((part.index for part in (X, y) if is_pandas(part)), None)
+        index = _index_of(X, y, sample_weight)
         if is_pandas(verified) and index is not None:  # the index is lost on the way to arrays
             verified = dict(zip(positions_in(index, verified), as_array(verified, "verified").tolist(), strict=True))
         if hasattr(y, "__iter__") and any(map(self._is_gap, y)):  # scikit-learn would refuse rows with no label
@@ -165,7 +177,7 @@ class AdaCRRClassifier(ClassifierMixin, _AdaCRR):
         else:
             X, y = validate_data(self, collected(X), y, **_X_FORMS)
             check_classification_targets(y)
-        self._fit(X, y, "classification", sample_weight, groups=groups, verified=verified)
+        self._fit(X, y, "classification", sample_weight, index, groups=groups, verified=verified)
         self.classes_ = np.asarray(self.result_.classes)
         if len(self.classes_) == 2:
             self.coef_, self.intercept_ = np.diff(self.coef_, axis=0), np.diff(self.intercept_)

@@ -24,12 +24,15 @@ from ._core.numerics import (
 )
 from ._core.warnings import FitWarning, warn
 from ._fit import AboutRows, run
-from ._inputs.arrays import Array
+from ._inputs.arrays import Array, in_column_order, text_names
 from ._inputs.batches import read_batch
-from ._inputs.task import is_floating, read_task
+from ._inputs.dataset import read_dataset
+from ._inputs.task import implied_task, read_task
 from ._loop.iteration import Progress
 from ._loop.options import Options, Outliers, Penalty, Solver, Task, UpdateName
+from ._preferences import fit_differences
 from ._results import AnyResult, ClassificationResult
+from ._rows.group import Group
 from ._rows.rows import Rows
 from ._stored import format as storage
 from ._stored import streams as stored
@@ -113,6 +116,7 @@ class RobustLinearTrainer:
         self._own: Head | None = None
         self._classes: Array | None = None  # the label of each output, where those are not their numbers
         self._task: Task = task
+        self._columns: list[list[str] | None] = [None, None]  # the names in `X` and `y`, if they came as tables
         self._filter: StepFilter | None = None
         self._updates, self._steps = Updates(), 0
         self._d0: Tensor | None = None
@@ -181,6 +185,11 @@ class RobustLinearTrainer:
         else:
             mask = used = row_filter.add(look).mask
         new = own_mask or (look.is_new and (look.all_new or not look.batch.named or ~look.verdicts.known))
+
+        if row_filter.fit and row_filter.fit.result.task == "preference" and options.fit_intercept:
+            # A bias would explain labels that are all 1 by itself.
+            head, options = (head[0], 0 * head[1]), replace(options, fit_intercept=False)
+            outputs = heads.predict(X, head)
 
         # 2. The update, on the kept rows. 3. Writing the head.
         updates, head = self._updates.step(
@@ -262,13 +271,22 @@ class RobustLinearTrainer:
         layer = self._layer
         if layer is not None and isinstance(X, Tensor) and X.ndim == 2:
             heads.check_inputs(layer.in_features, X, X.device, layer.weight.device)
-        result, said, data = run(X, y, options, AboutRows(sample_weight), task=self.task, progress=progress)
+        about, is_reward = AboutRows(sample_weight), layer is not None and layer.out_features == 1
+        if is_reward and self.task != "regression" and isinstance(y, Tensor) and y.numel() and (y == 1).all():
+            with plain_numerics():
+                data = read_dataset(X, y, sample_weight)
+                differences = data.every_row.gather(data.every_row.pick(len(y)))
+                result, said = cast(Any, fit_differences(differences, options, about, progress, Group()))
+        else:
+            result, said, data = run(X, y, options, about, task=self.task, progress=progress)
         with plain_numerics():
             outputs, features = result.weight.shape if layer is None else (layer.out_features, layer.in_features)
             names, classes = _outputs_of(result, outputs, data.rows.device)
             head = heads.head_from(result, outputs, classes if names is None else None)
             heads.check_shape(head[0], outputs, features)
-            row_filter = StepFilter(cast(Task, result.task), features, outputs, self._options)
+            row_filter = StepFilter(
+                cast(Task, result.task.replace("preference", "classification")), features, outputs, self._options
+            )
             if self._options.schedule is None and (self.mask_fn is None or result.task != "regression"):
                 row_filter.start_from(result, data, classes)
             self._assign(*head)
@@ -276,8 +294,9 @@ class RobustLinearTrainer:
             updates = Updates(stepped=count, revision=row_filter.revision)
             self._updates = updates.standing_in(head, count, len(row_filter.sample), row_filter)
         self._classes, self._task, self._filter, self._steps, self._d0 = names, row_filter.task, row_filter, 0, None
+        self._columns = [data.feature_names, text_names(y)]
         warn(*said)
-        self._check_options("fit", result.task)
+        self._check_options("fit", row_filter.task)
         return result
 
     def state_dict(self, keep_rows: bool = False) -> dict[str, Any]:
@@ -292,7 +311,9 @@ class RobustLinearTrainer:
             if not keep_rows and head is not None:
                 updates = updates.standing_in(head, updates.rows + updates.unstored, 0, self._filter)
             state = {"weight": self.weight, "bias": self.bias, "classes": self._classes, "steps": self._steps}
-            state = storage.plain(state | {"d0": self._d0, "task": self._task}, keep_device=True)
+            state = storage.plain(
+                state | {"d0": self._d0, "task": self._task, "columns": self._columns}, keep_device=True
+            )
             state |= {"updates": storage.without_float64(storage.plain(updates))}
             state |= {"filter": self._filter and self._filter.state(keep_rows)}
         return {"format_version": storage.FORMAT_VERSION, **state}
@@ -310,6 +331,7 @@ class RobustLinearTrainer:
             self._assign(state["weight"].clone(), state["bias"].clone())
         self._classes = np.array(classes) if isinstance(classes := on_host(state["classes"])[0], list) else classes
         self._steps, self._d0, self._task = state["steps"], state["d0"], state["task"]
+        self._columns = state["columns"]
         self._filter = state["filter"] and StepFilter.from_state(state["filter"], self._options)
         self._updates = cast(Updates, storage.restored(storage.with_float64(state["updates"])))
 
@@ -318,14 +340,17 @@ class RobustLinearTrainer:
 
         The first batch sets up the filter.
         """
-        batch, head, own = read_batch(X, y, rows, self._classes), self._current(), self._filter
+        if self._filter is None:
+            self._columns = [text_names(X), text_names(y)]
+        X, y_given = in_column_order(X, self._columns[0]), in_column_order(y, self._columns[1], "y")
+        batch, head, own = read_batch(X, y_given, rows, self._classes), self._current(), self._filter
         X, y, device = batch.X.to(working_device(batch.X.device)), batch.y, batch.X.device
         features = own.features if own else (head[0] if head else X).shape[1]
         heads.check_inputs(features, X, *[device, self._layer.weight.device] if self._layer and call == "step" else [])
         if own is None:
             outputs = None if head is None else len(head[0])
-            for_values = self._task == "auto" and self._options.schedule is not None and is_floating(batch.as_given)
-            task = read_task(on_host(batch.as_given)[0], "regression" if for_values else self._task, None, outputs)
+            task = implied_task(y_given, self._task, self._options.schedule is not None)
+            task = read_task(on_host(batch.as_given)[0], task, None, outputs)
             own = StepFilter(task, features, outputs or max(y.shape[1], 1 + (task == "classification")), self._options)
         if own.task != "regression" and call == "step":
             self._options.refuse_schedule()

@@ -58,6 +58,12 @@ def fitting(features, y, wrap=lambda y: y, **options):
     return entry
 
 
+def preferences(device):
+    chosen, rejected = on(device, [X.where(LABELS[:, None] > 0, 0.0).half(), X.where(LABELS[:, None] == 0, 0.0).half()])
+    result = torch_adacrr.fit_preferences(chosen, rejected, verified={0: True}, progress=False)
+    return [result.weight, result.mask, result.judge(chosen, rejected).mask, result.predict_proba(chosen, rejected)]
+
+
 def beyond_the_sample(device):
     with mock.patch.object(sample, "MOST_ROWS", 120):
         return fitting(X, LABELS, verified=FAIR, groups=ROW // 2)(device)
@@ -212,6 +218,7 @@ ENTRIES = {
     "long votes": fitting(X, [ROW, ROW % 4, LABELS], lambda columns: Votes.from_long(*columns)),
     "shares": fitting(X, torch.eye(3)[LABELS] * 0.7 + 0.1, task="classification"),
     "tags": fitting(*tagged(240)[:2]),
+    "preferences": preferences,
     "regression": fitting(POINTS, VALUES),
     "uneven and capped targets": fitting(POINTS, torch.stack([UNEVEN, UNEVEN.clamp(max=1)], 1)),
     "one-hot columns": fitting(torch.cat([POINTS + 100, torch.eye(3)[TRUTH]], 1), VALUES),

@@ -47,6 +47,7 @@ FORMS = {
     "ids": (torch.arange(400), REFUSED, None),
     "ratings in floats": (Y + 1.0, REFUSED, None),
     "a table of votes": (torch.stack([Y, Y.roll(1)], 1), REFUSED, None),
+    "one-hot with rows of zeros": (torch.eye(3)[Y] * ~GAP[:, None], REFUSED, None),
     "a lone -1": (Y.masked_fill(GAP, -1), REFUSED, None),
 }
 
@@ -152,3 +153,30 @@ def test_two_spellings_of_a_class_are_refused_until_the_task_is_named():
     with warnings.catch_warnings(action="ignore"):
         assert len(fit(X, y, task="classification").classes) == 6
     assert task_of(list("aAbB" * 9)) == CLASSES
+
+
+def test_one_hot_rows_of_zeros_have_no_label_and_so_has_a_list_of_gaps():
+    assert torch.equal(fit(X, torch.eye(3)[Y] * ~GAP[:, None], task="classification").present, ~GAP)
+    for gap in ("nan", "", None, -100):
+        lists = [[gap] if missing else NAMES[row].tolist() for missing, row in zip(GAP, TAGS.numpy(), strict=True)]
+        assert torch.equal(fit(X, lists).present, ~GAP)
+
+
+def test_the_type_of_a_column_counts():
+    ages = pd.Series((45 + 5 * LINE).long().numpy())
+    assert task_of(ages.astype("category")) == task_of(list(range(8))) == CLASSES
+    for text in (ages.astype(str), (ages / 10).astype(str)):
+        with pytest.raises(ValueError, match="numbers as text"):
+            task_of(text)
+
+
+def test_estimators_and_trainers_keep_the_names_of_tables():
+    table = pd.DataFrame(X.numpy(), columns=list("abcdef"), index=np.arange(400) + 7)
+    targets = pd.DataFrame({"up": LINE.numpy(), "down": 50 - LINE.numpy()}, index=table.index)
+    result = AdaCRRRegressor().fit(table, targets).result_
+    assert result.judge(table.iloc[:, ::-1], targets).mask.all() and result.to_frame().index[0] == 7
+    with pytest.raises(ValueError, match="same order"):
+        AdaCRRRegressor().fit(table, targets[::-1])
+    (first := RobustLinearTrainer()).fit(table, targets)
+    (second := RobustLinearTrainer()).load_state_dict(first.state_dict())
+    assert second.step(table.iloc[:, ::-1], targets.iloc[:, ::-1]).mask.all()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.numerics import CPU
-from .._inputs.batch_labels import as_numbers
+from .._inputs.batch_labels import FOR_PAIRS, as_numbers
 from .._stream.patches import patch_labels
 from .guesses import are_views
 
@@ -90,5 +90,5 @@ def _not_found(batch: Any, argument: str, expected: str) -> ValueError:
     shape += f" of length {len(batch)}" if isinstance(batch, Sequence) else ""
     return ValueError(
         f"`{argument}` were not found: expected {expected}, got a {type(batch).__name__}{shape}. "
-        f"Set {argument}= to a key, a position or a function of the batch."
+        f"Set {argument}= to a key, a position or a function of the batch.{FOR_PAIRS * (argument == 'labels')}"
     )

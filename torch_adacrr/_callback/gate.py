@@ -9,7 +9,7 @@ from torch.utils.hooks import RemovableHandle
 
 from .._core.numerics import constant, on_host, plain_numerics
 from .._core.warnings import FitWarning, warn
-from .._inputs.batch_labels import Targets, misaligned
+from .._inputs.batch_labels import FOR_PAIRS, Targets, misaligned
 from .._stream.filter import Verdicts
 from . import guesses
 from .batches import LinedUp, line_up
@@ -81,6 +81,7 @@ class Gate:
         self.kept: Tensor | None = None  # for real targets, beside one factor for each output
         self.nodes: dict[nn.Module, Any] = {}  # each head's first output in the graph
         self.refusal: ValueError | None = None
+        self.gradients: list[Tensor] = []  # of the first step's outputs, if the head has only one
         self.watched = LastLayers()
         while self.hooks:
             self.hooks.pop().remove()
@@ -116,7 +117,10 @@ class Gate:
 
     def end_step(self) -> None:
         attached, called, refusal, watched = bool(self.hooks), bool(self.nodes), self.refusal, bool(self.watched.calls)
+        sees_no_pairs = bool(self.gradients) and guesses.compares_rows(self.gradients, len(self.y))
         self.detach()
+        if sees_no_pairs:
+            raise ValueError(f"`head` must give one output for each label, got rewards that are compared.{FOR_PAIRS}")
         if refusal is not None and not called:
             self.refuse(refusal)
         elif refusal is not None:
@@ -164,6 +168,8 @@ class Gate:
         """Judge the step's first call that lines up with the labels. Other heads and views get the same mask."""
         head = self.heads[name]
         features = channels_last(head, features)
+        if not self.steps and sizes_of(head)[0] == 1:
+            output.register_hook(self.gradients.append)
         if self.features is None:
             try:
                 self._judge_call(head, features, output, self.labels if in_time else None)

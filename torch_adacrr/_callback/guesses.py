@@ -106,3 +106,11 @@ def _nodes_after(loss: Tensor, outputs: list[Any]) -> Iterator[tuple[Any, bool]]
         found[node] = (after_head, weighted and not after_head)
         if after_head:
             yield node, weighted
+
+
+def compares_rows(gradients: list[Tensor], labels: int) -> bool:
+    """Return whether the loss is of differences between more outputs than labels. Their gradients then cancel."""
+    joined = torch.cat([own.flatten() for own in gradients]).float()
+    half = len(joined) // 2
+    opposed = (joined[:half], joined[half:]), (joined[::2], joined[1::2])
+    return len(joined) == 2 * labels and bool(joined.any()) and any(first.equal(-second) for first, second in opposed)

@@ -1,11 +1,12 @@
 """The fit for class labels and tags, from checked rows and labels to a head and a verdict on each label."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._core import held_out
 from .._core.intervals import LEAST_ANSWERS
 from .._core.warnings import FitWarning
 from .._loop.iteration import Entry, Monitor
@@ -21,6 +22,7 @@ from .head.constrained import fit_constrained
 from .head.default import fit_default
 from .head.training import Training
 from .labels.forms import NOT_VERIFIED, Labels
+from .linear.mixture import combine
 from .model import LabelModel, Verdicts
 from .prior.outliers import fit_outliers
 from .prior.rounds import ROUNDS, SOFT_POWER, Prior, fit_prior
@@ -56,6 +58,7 @@ class ClassFit(NamedTuple):
     left_out: tuple[Tensor, Tensor]  # the sample's verified rows, and their posteriors without their own answers
     converged: bool
     history: list[Entry]
+    held_out: dict[str, Any]  # the result's fields
 
 
 class SampleFit(NamedTuple):
@@ -79,12 +82,14 @@ def fit_classes(
     class_weights: Tensor | None,
     options: Options,
     monitor: Monitor,
+    of_pairs: bool,
 ) -> ClassFit:
     """Fit the label model on a sample, judge every label out of sample, and fit the head to the verdicts.
 
     `draws` has a uniform number for each row. The lowest pick the sample, and the fair sample within it.
     """
     split = Split(rows, labels, groups, draws, options.seed, monitor)
+    split.sample.of_pairs = of_pairs
     totals, counts = find_totals(split), Counts(*rows.group.sum(Counts.of(labels)).tolist())
 
     rounds = min(ROUNDS, monitor.limit)
@@ -119,7 +124,10 @@ def fit_classes(
     left_out = split.picked[answered], posterior[split.own_places()[answered]]
     answers = found.audit, found.surprises, split.fair_reach, left_out
     overlap = float(1 - prior.chances.amax(-1).mean())
-    return ClassFit(weight, bias, verdicts, found.model, overlap, *answers, converged, found.history)
+    chances = split.sample.held_out(combine(found.prior.scorers.blend, prior.first)).softmax(2)
+    scored = held_out.accuracy(chances, split.sample.labels.given)
+    scored |= {"held_out": chances[split.own_places()], "held_out_rows": split.picked}
+    return ClassFit(weight, bias, verdicts, found.model, overlap, *answers, converged, found.history, scored)
 
 
 def fit_label_model(sample: Sample, prior: Prior, monitor: Monitor) -> SampleFit:

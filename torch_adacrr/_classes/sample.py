@@ -38,7 +38,10 @@ class Sample:
         training_rows: For each fold, how many rows the other folds have.
         second: `(folds, axes, axes)`: the mean of `z zᵀ` over those rows, on the leading axes.
         believed: For each row, whether its answer, if it has one, may tune the scorers.
+        of_pairs: Whether the rows are differences of a chosen and a rejected row.
     """
+
+    of_pairs = False
 
     def __init__(self, X: Tensor, labels: Labels, groups: Tensor | None, believed: Tensor, seed: int) -> None:
         hashes, basis = row_hashes(X), Basis.of_columns(X, labels.shares())

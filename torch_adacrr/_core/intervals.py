@@ -21,7 +21,7 @@ UNKNOWN_SLOPE = 0.4
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Interval(Record):
-    """A share from 0 to 1, or a difference of two shares, with its 95% confidence interval.
+    """A share from 0 to 1, a difference of two shares or a correlation, with its 95% confidence interval.
 
     Attributes:
         estimate: The best single figure.
@@ -78,11 +78,11 @@ def share_interval(
     # This is one over the size of the plain sample that would be as precise.
     inverse_sizes = variances / (estimates * (1 - estimates) + UNSEEN_MISTAKES * inverse_rows)
     (estimate, least, most), (_, for_least, for_most) = estimates.tolist(), inverse_sizes.tolist()
-    low, high = _wilson(least, for_least, -Z), _wilson(most, for_most, Z)
+    low, high = wilson(least, for_least, -Z), wilson(most, for_most, Z)
     return Interval(estimate, min(low, estimate), max(high, estimate))
 
 
-def _wilson(share: float, inverse_size: float, z: float) -> float:
+def wilson(share: float, inverse_size: float, z: float) -> float:
     """Return one end of Wilson's score interval."""
     pad = z * z * inverse_size
     end = (share + pad / 2 + z * math.sqrt(inverse_size * (share * (1 - share) + pad / 4))) / (1 + pad)

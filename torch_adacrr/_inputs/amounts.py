@@ -18,7 +18,8 @@ def like_amounts(tally: dict[int, int]) -> bool:
     Classes are numbered from 0 or 1, or have scattered codes, and a class's number says nothing of its size.
     """
     rows = sum(tally.values())
-    if len(tally) > MAX_SIDE or (len(tally) > rows / 2 and (len(tally) > 5 or len(tally) == rows > 2)):
+    distinct = len(tally) > rows / 2 and (len(tally) > 5 or len(tally) == rows > 2)
+    if len(tally) > MAX_SIDE or (distinct and not 0 <= min(tally) <= max(tally) <= FEW_VALUES):  # as in a small batch
         return True
     if len(tally) < LEAST_VALUES:
         return False

@@ -107,11 +107,14 @@ def column_names(table: Any) -> list[Any] | None:
     return frame.columns if isinstance(frame, nw.DataFrame) else None
 
 
+def text_names(table: Any) -> list[str] | None:
+    return [str(name) for name in column_names(table) or ()] or None
+
+
 def in_column_order(table: Any, names: list[str] | None, argument: str = "X") -> Any:
     """A table with its columns in the order of `names`. Anything else is taken by position."""
     table = collected(table)
-    found = [str(name) for name in column_names(table) or ()]
-    if names is None or not found or found == names:
+    if names is None or not (found := text_names(table)) or found == names:
         return table
     if sorted(found) != sorted(names) or len(set(names)) < len(names):
         raise ValueError(f"`{argument}` must have the columns of the fit, {names}, got {found}.")

@@ -15,6 +15,8 @@ from .batch_shares import kind_of
 from .gaps import IGNORED_LABEL, is_no_label
 from .task import DOMINANT_SHARE, unsmoothed
 
+FOR_PAIRS = " For preferences, call the head once, on chosen - rejected, and give each pair the label 1."
+
 
 class Targets(NamedTuple):
     """A batch's labels on their own device, as the filter stores them."""
@@ -107,7 +109,7 @@ def check_numbers(numbers: Tensor | None, name: str) -> None:
 def misaligned(y: Tensor, rows: int, outputs: int, name: str) -> ValueError:
     return ValueError(
         f"`{name}` must line up with the head's {rows} rows and {outputs} outputs, got shape {tuple(y.shape)}."
-        f"{_way_out(name)}"
+        f"{_way_out(name)}{FOR_PAIRS * (outputs == 1)}"
     )
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._core.numerics import working_device
 from .._rows.group import Group
 from .._rows.rows import Rows, Source
-from .arrays import Array, as_array, as_numbers, collected, column_names, is_pandas, to_tensor
+from .arrays import Array, as_array, as_numbers, collected, column_names, is_pandas, text_names, to_tensor
 from .sources import LoaderSource, check_finite, feature_source, moved
 from .votes import Votes
 
@@ -46,11 +46,19 @@ class Dataset:
         whole[present] = values
         return whole
 
+    def positions(self, index: Tensor) -> Tensor:
+        """Return where these of the present rows are among all the rows."""
+        return index if self.rows.present is None else self.rows.present.nonzero()[index, 0]
+
     def described(self) -> dict[str, Any]:
-        """The names that a result keeps."""
-        listed = None if self.index is None else self.index.tolist()
-        plain = listed is None or listed == list(range(len(listed)))
-        return {"feature_names": self.feature_names, "index": None if plain else listed}
+        return described(self.feature_names, self.index)
+
+
+def described(feature_names: list[str] | None, index: Any) -> dict[str, Any]:
+    """Return the names that a result keeps."""
+    listed = None if index is None else index.tolist()
+    plain = listed is None or listed == list(range(len(listed)))
+    return {"feature_names": feature_names, "index": None if plain else listed}
 
 
 def read_dataset(
@@ -76,7 +84,7 @@ def read_dataset(
             raise ValueError(f"`X` and `{name}` must be on the same device, got {source.device} and {other.device}.")
         check_row_order(getattr(X, "index", None) if is_pandas(X) else None, other, name)
 
-    device = source.device if device is None else _read_device(device)
+    device = source.device if device is None else read_device(device)
     checked = isinstance(source, LoaderSource)  # as it was first read
     source = moved(source, working_device(device))
     rows = every_row = Rows(source, group, device=device)
@@ -95,7 +103,7 @@ def read_dataset(
         mean_weight = float(rows.group.sum(weights.sum())) / rows.total
         weights = weights / mean_weight
     index = next((value.index for value in (X, y) if is_pandas(value)), getattr(given, "row_index", None))
-    features, targets = [str(name) for name in column_names(X) or ()] or None, tags[1] if tags else column_names(y)
+    features, targets = text_names(X), tags[1] if tags else column_names(y)
     return Dataset(every_row, rows, given, weights, mean_weight, device, features, targets, index)
 
 
@@ -122,7 +130,7 @@ def _read_source(X: Any, y: Any) -> tuple[Source, Array | Votes]:
     return loader, loader.y
 
 
-def _read_device(device: Any) -> torch.device:
+def read_device(device: Any) -> torch.device:
     try:
         found = torch.empty(0, device=device).device  # this also turns "cuda" into the current one
     except (RuntimeError, TypeError, AssertionError, ImportError) as error:

@@ -22,10 +22,10 @@ def is_missing_text(name: Any) -> bool:
 
 def is_no_label(name: Any, ignore_index: Any) -> bool:
     """A number counts also where it was written as text."""
-    if is_missing_text(name) or (number := _as_number(name)) == IGNORED_LABEL:
+    if is_missing_text(name) or (number := as_number(name)) == IGNORED_LABEL:
         return True
     if isinstance(name, str | bytes) != isinstance(ignore_index, str | bytes):
-        return number == _as_number(ignore_index) is not None
+        return number == as_number(ignore_index) is not None
     return ignore_index is not None and bool(name == ignore_index)
 
 
@@ -41,14 +41,15 @@ def gaps_among(names: list[Any], ignore_index: Any, classes: Collection[Any] | N
 
 def refuse_markers(names: list[Any], ignore_index: Any) -> None:
     """Refuse classes that may as well mean no label, unless the user has said what does."""
-    numbers = {_as_number(name) for name in names}
+    numbers = {as_number(name) for name in names}
     # The -1 of {-1, 1} is a class, and so is one among other negative numbers.
     lone = {number for number in numbers if number is not None and number < 0} == {-1} and not numbers <= {-1, 1}
     for name in names if ignore_index is None else ():
-        if name == "None" or (lone and _as_number(name) == -1):
+        if name == "None" or (lone and as_number(name) == -1):
             raise ValueError(
-                f"`y` holds {name!r}, which may be a class or mean no label. Pass ignore_index={name!r} if it means "
-                f"no label, or ignore_index={IGNORED_LABEL} if it is a class."
+                f"`y` holds {name!r}, which may be a class or mean no label. If it means no label, write "
+                f"{IGNORED_LABEL} for it or pass ignore_index={name!r}. If it is a class, rename it or pass "
+                f"ignore_index={IGNORED_LABEL}."
             )
 
 
@@ -74,7 +75,7 @@ def bare(name: str | bytes) -> str:
     return (name.decode(errors="replace") if isinstance(name, bytes) else name).strip().casefold()
 
 
-def _as_number(name: Any) -> float | None:
+def as_number(name: Any) -> float | None:
     try:
         return float(name) if isinstance(name, Real | str | bytes) else None
     except ValueError:

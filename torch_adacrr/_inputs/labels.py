@@ -145,7 +145,7 @@ def read_tags(data: Dataset, ignore_index: Any) -> ReadLabels:
     for row, column in (~gaps & (values != 0) & (values != 1)).nonzero()[:1].tolist():
         raise ValueError(
             f"`y` must hold 0 or 1 for each row and tag, or NaN for no label, got {values[row, column].item()} at row "
-            f"{row}."
+            f"{row}. If that means no label, pass it as `ignore_index`."
         )
     given = values.long().masked_fill(gaps, -1)
     return ReadLabels(Labels(2, given, torch.full_like(given, -1)), torch.arange(2, device=given.device), shape)
@@ -167,7 +167,12 @@ def _columns_as_classes(data: Dataset, count: int) -> Coded:
 def _read_shares(data: Dataset) -> Tensor:
     shares = read_values(data.y, data.rows.device, Group(), IGNORED_LABEL)[0].float()
     sums = shares.sum(1, keepdim=True)
-    fine = shares.isnan().all(1) | ((shares >= 0).all(1) & ((sums[:, 0] - 1).abs() <= SHARE_SLACK)) | ~data.present
+    fine = (
+        shares.isnan().all(1)
+        | (shares == 0).all(1)
+        | ((shares >= 0).all(1) & ((sums[:, 0] - 1).abs() <= SHARE_SLACK))
+        | ~data.present
+    )
     for row in (~fine).nonzero()[:1, 0].tolist():
         raise ValueError(
             "`y` must hold shares that are not negative and sum to 1 in each row, got a least of "
@@ -205,5 +210,6 @@ def _merge_classes(shards: list[tuple[list[Any], Any, list[Any], Any]]) -> tuple
     if len(names) < 2:
         raise ValueError(
             f"`y` must hold at least two classes, got {f'one class: {names[0]!r}' if names else 'no label'}."
+            + " For chosen and rejected rows, use fit_preferences." * (names == [1])
         )
     return names, dtype

@@ -27,16 +27,16 @@ def tag_lists(y: Any, multilabel: bool) -> list[Any] | None:
         return None
     rows = [None if _is_gap(row) else row for row in _items(y)]
     lists = [row for row in rows if row is not None]
-    if not all(isinstance(row, LISTS) and all(isinstance(tag, str | Integral) for tag in row) for row in lists):
+    if not all(isinstance(row, LISTS) and all(map(_is_tag, row)) for row in lists):
         return None
     uneven = len({len(row) for row in lists}) > 1 or any(isinstance(row, set | frozenset) for row in lists)
-    named = multilabel and any(isinstance(tag, str) or tag > 1 for row in lists for tag in row)
+    named = multilabel and any(isinstance(tag, str) or (tag or 0) > 1 for row in lists for tag in row)
     return rows if uneven or named or (multilabel and not len(lists[0])) else None
 
 
 def tag_matrix(rows: list[Any], group: Group, names: list[str] | None = None) -> tuple[np.ndarray, list[str]]:
     """Return a column of 0 and 1 for each tag, and the tags' names. A row that is `None` has no label."""
-    rows = [row if row is None else [tag for tag in row if not is_no_label(tag, None)] for row in rows]
+    rows = list(map(_without_gaps, rows))
     used = {tag for row in rows if row is not None for tag in row}
     if names is None:
         every_tag = set().union(*group.gather(used))
@@ -49,6 +49,18 @@ def tag_matrix(rows: list[Any], group: Group, names: list[str] | None = None) ->
     for number, row in enumerate(rows):
         matrix[number, slice(None) if row is None else [column[str(tag)] for tag in row]] = np.nan if row is None else 1
     return matrix, names
+
+
+def _is_tag(item: Any) -> bool:
+    return isinstance(item, str | Integral) or is_gap(item)
+
+
+def _without_gaps(row: Any) -> list[Any] | None:
+    """An empty list has no tags, but one of nothing but gaps has no label."""
+    if row is None:
+        return None
+    tags = [tag for tag in row if not is_gap(tag) and not is_no_label(tag, None)]
+    return tags if tags or not len(row) else None
 
 
 def _is_gap(row: Any) -> bool:

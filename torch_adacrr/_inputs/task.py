@@ -13,7 +13,7 @@ from .._loop.options import Task
 from .._rows.group import Group
 from .amounts import FEW_VALUES, like_amounts
 from .arrays import Array, as_array, as_numbers, is_text, to_tensor
-from .gaps import IGNORED_LABEL, is_no_label, refuse_lookalikes, refuse_markers
+from .gaps import IGNORED_LABEL, as_number, is_no_label, refuse_lookalikes, refuse_markers
 from .tags import tag_lists
 from .votes import Votes
 
@@ -29,6 +29,7 @@ class _Summary(NamedTuple):
     kind: str  # text, boolean, integer, whole (floats) or real
     tally: dict[Any, int]  # empty for real numbers
     shares: bool = False  # whether its rows add up to one
+    one_or_none: bool = False  # whether they all do but for rows of zeros
 
 
 @plain_numerics()
@@ -39,7 +40,7 @@ def task_of(y: Any, ignore_index: Any = None) -> str:
     """
     if tag_lists(y, multilabel=False) is not None:
         return "multilabel"
-    return read_task(y if isinstance(y, Votes) else as_array(y, "y"), "auto", ignore_index)
+    return read_task(y if isinstance(y, Votes) else as_array(y, "y"), implied_task(y, "auto"), ignore_index)
 
 
 def read_task(
@@ -61,30 +62,42 @@ def read_task(
     if like_labels and len(tally) > FEW_VALUES:  # then they must run from 0 or 1 without a gap, with a few rows each
         like_labels = min(tally) in (0, 1) and max(tally) - min(tally) == len(tally) - 1 and min(tally.values()) >= 5
 
+    gaps = " If -1 means no label, pass ignore_index=-1." * (-1 in tally)
+
     if columns > 1 and "text" not in kinds:
         if kinds != {"boolean"} and all(part.shares for part in parts):
             return "classification"
+        if binary and len(tally) > 1 and kinds != {"boolean"} and all(part.one_or_none for part in parts):
+            raise _unclear("has at most one 1 in a row. A row of zeros may have no class label, or no tags.")
         if binary and (len(tally) > 1 or outputs or not floats):
             return "multilabel"
         if like_labels or not floats:
-            raise _unclear(f"has {columns} columns of whole numbers. If they are annotators' labels, pass Votes(y).")
+            raise _unclear(
+                f"has {columns} columns of whole numbers. If they are annotators' labels, pass Votes(y).{gaps}"
+            )
         return "regression"
     if outputs is not None:
         return "classification" if outputs > 1 or binary else "regression"
     if floats and not (binary and len(tally) == 2):
         if like_labels:
-            raise _unclear(f"holds floats with only {len(tally)} distinct whole values: classes, or amounts.")
+            raise _unclear(f"holds floats with only {len(tally)} distinct whole values: classes, or amounts.{gaps}")
         return "regression"
     if kinds & {"text", "boolean"}:
         refuse_lookalikes(list(tally))
+        if len(tally) > FEW_VALUES and _are_amounts_in_text(tally):
+            raise _unclear(f"holds {len(tally):,} distinct numbers as text. If they are amounts, convert them first.")
     elif like_amounts(tally):
         raise _unclear(f"holds {len(tally):,} distinct integers up to {max(tally):,}, which look like amounts or ids.")
     refuse_markers(list(tally), ignore_index)
     return "classification"
 
 
-def is_floating(y: Any) -> bool:
-    return y.is_floating_point() if isinstance(y, Tensor) else isinstance(y, np.ndarray) and y.dtype.kind == "f"
+def implied_task(y: Any, task: Task, has_schedule: bool = False) -> Task:
+    """Return the task that the type of `y` settles: categories of numbers are classes, and scheduled floats are not."""
+    dtype = getattr(y, "dtype", None)
+    if task == "auto" and getattr(getattr(getattr(dtype, "categories", None), "dtype", None), "kind", "O") in "iuf":
+        return "classification"
+    return "regression" if task == "auto" and has_schedule and "float" in str(dtype).lower() else task
 
 
 def read_values(
@@ -120,6 +133,11 @@ def unsmoothed(y: Tensor) -> Tensor:
     return y.round() if len(values) and values.min() < 0.5 < values.max() else y
 
 
+def _are_amounts_in_text(tally: dict[Any, int]) -> bool:
+    numbers = {as_number(text): count for text, count in tally.items()}
+    return None not in numbers and (any(number % 1 for number in numbers) or like_amounts(numbers))  # type: ignore[operator, arg-type]
+
+
 def _summarise(y: Array, ignore_index: Any) -> _Summary:
     if isinstance(y, np.ndarray) and is_text(y):
         tally = Counter(item for item in y.ravel().tolist() if item is not None and not is_no_label(item, ignore_index))
@@ -129,11 +147,12 @@ def _summarise(y: Array, ignore_index: Any) -> _Summary:
         numbers = _summarise(np.where(labelled, y, np.nan).astype(float), ignore_index)
         exact = np.array(list(tally)).dtype.kind
         return numbers._replace(kind={"b": "boolean", "f": numbers.kind}.get(exact, "integer"))
-    values, shares = to_tensor(y), False
+    values, shares, one_or_none = to_tensor(y), False, False
     kind = "boolean" if values.dtype == torch.bool else "whole" if values.is_floating_point() else "integer"
     if values.ndim == 2 and values.shape[1] > 1:
         rows = values[~(values != values).all(1) & ~(values == IGNORED_LABEL).all(1)]
         shares = bool(len(rows)) and bool(((rows >= 0).all(1) & ((rows.sum(1) - 1).abs() <= SHARE_SLACK)).all())
+        one_or_none = bool((rows >= 0).all() & (rows.sum(1) <= 1).all())
     if kind == "whole":
         values = unsmoothed(values)
         if any((part.frac().abs() > 0).any() for part in (values[:64], values)):
@@ -141,7 +160,8 @@ def _summarise(y: Array, ignore_index: Any) -> _Summary:
         values = values[values.isfinite()]
     distinct, counts = (part[: MAX_SIDE + 2].tolist() for part in values.unique(return_counts=True))
     pairs = zip(distinct, counts, strict=True)
-    return _Summary(kind, {value: count for value, count in pairs if not is_no_label(value, ignore_index)}, shares)
+    tally_of = {value: count for value, count in pairs if not is_no_label(value, ignore_index)}
+    return _Summary(kind, tally_of, shares, one_or_none)
 
 
 def _unclear(reason: str) -> ValueError:

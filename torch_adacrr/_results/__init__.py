@@ -4,6 +4,7 @@ from .annotators import Annotators
 from .base import Result
 from .classification import ClassificationResult
 from .multilabel import MultilabelResult
+from .preferences import PreferenceResult
 from .regression import RegressionResult
 from .typing import AnyResult
 from .verdict import Verdict
@@ -13,6 +14,7 @@ __all__ = [
     "AnyResult",
     "ClassificationResult",
     "MultilabelResult",
+    "PreferenceResult",
     "RegressionResult",
     "Result",
     "Verdict",

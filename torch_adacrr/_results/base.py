@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 from torch import Tensor, nn
 
 from .._core.checks import check_integer, missing_extra
+from .._core.intervals import Interval
 from .._core.numerics import CPU, plain_numerics
 from .._core.record import Record
 from .._inputs.arrays import Array, in_column_order
@@ -48,6 +49,11 @@ class Result(Record, ABC):
         history: One dict per iteration, with its `stage`, `kept_fraction` and `loss`.
         feature_names: The columns of `X`, if it was a table.
         index: The index of `X` or `y`, if either was a pandas object with one other than 0, 1, 2, ….
+        held_out: For the `held_out_rows`, predictions by heads that did not see their labels: shaped as those of
+            `predict_proba`, or for real targets of `predict`. It is `None` after a sparse regression.
+        held_out_rows: The positions of all the rows that have a weight, in order, or of the sample of a large fit.
+        held_out_score: How well `held_out` agrees with the given labels: accuracy, or for real targets Spearman's
+            correlation. Use it to rank layers and encoders on the same rows. Higher is better.
     """
 
     task: ClassVar[str]
@@ -61,6 +67,10 @@ class Result(Record, ABC):
     feature_names: list[str] | None = None
     index: list[Any] | None = None
     ignore_index: Any = None
+    held_out: Tensor = None  # type: ignore[assignment]
+    held_out_rows: Tensor = None  # type: ignore[assignment]
+    held_out_score: Interval = None  # type: ignore[assignment]
+    _constant_score: float = 0.0  # that of predicting the same for every row
     _numbers: Tensor | None = None  # only in the callback's result: the user's row numbers, or -1 if they are unknown
     _labelled: Tensor | None = None  # only in a result without targets: where they were
 
@@ -117,7 +127,7 @@ class Result(Record, ABC):
         It still predicts, judges new rows and lists its suspects. The fields that would show the targets are `None`.
         """
         labelled = self._verdict().labelled
-        return replace(self, _labelled=labelled, **dict.fromkeys(self.TARGET_FIELDS))  # type: ignore[arg-type]
+        return replace(self, _labelled=labelled, **dict.fromkeys((*self.TARGET_FIELDS, "held_out", "held_out_rows")))  # type: ignore[arg-type]
 
     def _need_targets(self, what: str) -> None:
         if self._labelled is not None:
@@ -163,11 +173,16 @@ class Result(Record, ABC):
     def __repr__(self) -> str:
         labelled = self._verdict().labelled
         rows, labels, kept = (int(part.count_nonzero()) for part in (self.present, labelled, self.mask & labelled))
+        findings = self._findings(labels - kept)
+        if self.held_out_score is not None:
+            measure = "rank correlation" if self.task == "regression" else "agreement"
+            scored = f"{self.held_out_score} {measure} with the given labels. A constant has {self._constant_score:.1%}"
+            findings = {"held out": scored} | findings
         return "\n".join(
             [
                 f"torch_adacrr {self.task}: {rows:,} rows, {self.weight.shape[1]:,} features, {self._outputs()}",
                 f"  kept       {kept:,} of {labels:,} labels ({kept / max(labels, 1):.1%})",
-                *(_summary_line(name, text) for name, text in self._findings(labels - kept).items()),
+                *(_summary_line(name, text) for name, text in findings.items()),
                 f"  converged  {'yes' if self.converged else 'NO'}, after {self.n_iter} iterations",
             ]
         )

@@ -219,15 +219,13 @@ def classification_result(
     counts = rows.group.sum(torch.stack([looked_at.sum(), (looked_at & (draws <= found.fair_reach)).sum()])).tolist()
     order = offer_order(draws, verdicts.margin[:, 0], labels.verified[:, 0], found.fair_reach, *counts)
     recheck = recheck_order(labels.verified[:, 0], found, draws)
-    if rows.present is not None:
-        positions = rows.present.nonzero()[:, 0]
-        order, recheck = positions[order].int(), positions[recheck]
+    order, recheck = data.positions(order).int(), data.positions(recheck)
     fields, given, suggested = shared_fields(data, labels, found)
     fields |= {"mask": fields["mask"].view(len(given), *read.shape), "confidence": fields["confidence"][:, 0]}
     if isinstance(labels, VoteLists):
         fields["annotators"] = tally_annotators(read.annotators or [], labels, found, rows.group)
     return ClassificationResult(
-        **fields | {"transition": fields["transition"][0]},
+        **fields | {"transition": fields["transition"][0], "held_out": fields["held_out"][:, 0]},
         weight=found.weight.to(rows.dtype).contiguous(),
         bias=found.bias.to(rows.dtype),
         classes=read.classes,

@@ -63,5 +63,8 @@ def shared_fields(data: Dataset, labels: Labels, found: ClassFit) -> tuple[dict[
         "history": found.history,
         "overlap": found.overlap,
         "_model": found.model,
+        **found.held_out,
+        "held_out": found.held_out["held_out"].to(rows.dtype),
+        "held_out_rows": data.positions(found.held_out["held_out_rows"]),
     }
     return fields | data.described(), given, data.expand(verdicts.suggested, unjudged)

@@ -84,6 +84,7 @@ def multilabel_result(
     fields, given, suggested = shared_fields(data, labels, found)
     fields |= {"given": given.to(torch.int8), "suggested": suggested > 0}
     fields |= {name: fields[name].view(len(given), *shape) for name in ("mask", "confidence", "given", "suggested")}
+    fields["held_out"] = fields["held_out"][..., 1].reshape(-1, *shape).contiguous()
     weight, bias = ((part[1::2] - part[::2]).to(data.rows.dtype).contiguous() for part in (found.weight, found.bias))
     return MultilabelResult(
         **fields,

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from .._core import held_out
 from .._core.numerics import plain_numerics, to_device
 from .._inputs.arrays import Array, in_column_order
 from .._inputs.dataset import Dataset
@@ -102,9 +103,10 @@ class RegressionResult(Result):
 
     def _findings(self, suspects: int) -> dict[str, str]:
         if self._pairs is not None:
-            found = f"{len(self._verdict().suspects()):,} rows hold targets that do not go with their features"
+            rows = len(self._verdict().suspects())
+            found = f"{rows:,} rows hold targets that do not go with their features"
             if self._pairs.log_shares[1].isinf():
-                found = f"{len(self._verdict().suspects()):,} rows are wild. The features cannot show which pairs are mismatched"
+                found = f"{rows:,} rows are wild. The features cannot show which pairs are mismatched"
             return {"suspects": found, "outliers": "rowwise: a row's outputs are kept or dropped together"}
         found = f"{suspects:,} targets are more likely wrong than right"
         noise = f"about {self.noise_fraction:.1%} are wrong, counting each by its probability"
@@ -135,6 +137,19 @@ def _shared_fields(data: Dataset, given: Tensor) -> dict[str, Any]:
     return {"present": data.present & ~given.isnan().all(1), "target_names": names} | data.described()
 
 
+def _held_out_fields(data: Dataset, given: Tensor, rows: Tensor, predicted: Tensor, shape: Any) -> dict[str, Any]:
+    """`predicted` is `(rows, outputs)` for these of the present `rows`."""
+    rows, predicted, some = data.positions(rows), predicted.to(data.rows.dtype), held_out.scored(given.shape[1])
+    score = held_out.rank_correlation(
+        *(data.rows.group.concat(part.double()) for part in (predicted[:, some], given[:, some][rows]))
+    )
+    return {
+        "held_out": predicted.reshape(len(rows), *shape).contiguous(),
+        "held_out_rows": rows,
+        "held_out_score": score,
+    }
+
+
 def regression_result(
     data: Dataset, given: Tensor, shape: tuple[int, ...], solution: Solution, converged: bool, history: list[Any]
 ) -> RegressionResult:
@@ -149,6 +164,10 @@ def regression_result(
         raise OverflowError(
             f"The weights must fit in {rows.dtype}, got larger ones. Rescale `X` or `y`, or use float64."
         )
+
+    fields = _shared_fields(data, given)
+    if any(rows.group.gather(solution.held_out.shape[1])):
+        fields |= _held_out_fields(data, given, rows.pick(held_out.MOST_ROWS), solution.held_out.T, shape)
 
     def like_y(values: Tensor) -> Tensor:
         return values.reshape(len(values), *shape).contiguous()
@@ -169,7 +188,7 @@ def regression_result(
         _model=solution.model,
         _odds=like_y(data.expand(odds.to(rows.dtype), torch.inf)),
         _penalty=solution.penalty.to(rows.dtype),
-        **_shared_fields(data, given),
+        **fields,
     )
 
 
@@ -183,6 +202,11 @@ def rowwise_result(data: Dataset, given: Tensor, solution: RowwiseSolution, hist
         squares = (given[place] - fitted[place]).masked_fill_(~mask[place], 0.0).square_()
         sums += torch.stack([squares.sum(0), mask[place].sum(0, dtype=squares.dtype)])
     squares, counts = rows.group.sum(sums)
+    picked, shares = data.positions(solution.picked), solution.shares.to(fitted)
+    own, mean = fitted[picked], rows.group.sum(shares @ data.select(fitted))
+    residuals = (given[picked] - own).where(mask[picked], 0.0)
+    leverages, shares = solution.leverages[:, None].clamp(max=0.999), shares[solution.picked, None]
+    predicted = held_out.left_out(own, residuals, leverages, own + residuals - mean, shares)
     scale = (squares / (counts - solution.freedom).clamp(min=1)).sqrt()
     return RegressionResult(
         weight=weight,
@@ -200,4 +224,5 @@ def rowwise_result(data: Dataset, given: Tensor, solution: RowwiseSolution, hist
         _odds=odds,
         _penalty=solution.penalty.to(rows.dtype)[None],
         **_shared_fields(data, given),
+        **_held_out_fields(data, given, solution.picked, predicted, given.shape[1:]),
     )

@@ -89,9 +89,13 @@ class Rows:
                 piece = block[start : start + step]
                 yield slice(place.start + start, place.start + start + len(piece)), piece
 
-    def chunks(self, width: int = 0, stretch: int = 1) -> Iterator[tuple[slice, Tensor]]:
-        """The same pieces, in the working dtype."""
-        return ((place, piece.to(self.dtype)) for place, piece in self.pieces(width, stretch))
+    def chunks(self, width: int = 0, stretch: int = 1, only: Tensor | None = None) -> Iterator[tuple[slice, Tensor]]:
+        """The same pieces, in the working dtype. With `only`, each holds just its rows at those sorted positions."""
+        for place, piece in self.pieces(width, stretch):
+            if only is not None and len(only) < self.count:
+                first, last = torch.searchsorted(only, only.new_tensor([place.start, place.stop])).tolist()
+                piece = piece.index_select(0, only[first:last] - place.start)
+            yield place, piece.to(self.dtype)
 
     def pick(self, size: int, seed: int = 0) -> Tensor:
         """This process's share of `size` rows spread over the group. The choice does not depend on the sharding."""

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from .._classes.sample import sample_size
-from .._core.numerics import CPU, constant
+from .._core.numerics import CPU, constant, working_dtype
 from .._core.warnings import FitWarning
 from .._fit import AboutRows, run
 from .._inputs.batch_labels import Targets
 from .._loop.options import Options, Task
+from .._preferences import fit_differences
 from .._regression.rowwise.choice import FEW_OUTPUTS
 from .._results import AnyResult
 from .._rows.fingerprint import SPREADER, row_hashes
@@ -27,6 +28,8 @@ from .suspects import Suspects
 
 # The first fit waits for this many rows per class, or per feature in a regression, and this many in all.
 ROWS_PER_CLASS, ROWS_PER_FEATURE, LEAST_ROWS = 20, 4, 128
+# Fewer pairs than this might all be given one sign.
+LEAST_PAIRS = 40
 # A refit waits until the rows seen have grown this much.
 GROWTH = 4.0
 # A refit is worth making once this share of the stored rows are new, or were masked beyond what was expected.
@@ -240,7 +243,7 @@ class Filter:
         rows = stored.take(order)
         used = rows.y[rows.weights > 0]
         can_fit = used.isfinite().any() if used.is_floating_point() else used.diff(dim=0).any()
-        if len(used) < least_rows or not can_fit:
+        if len(used) < least_rows or not (can_fit or self._are_preferences(rows)):
             return False
 
         previous, result = self.fitted_rows(), self._fit(rows, warm=not surprised)
@@ -270,6 +273,13 @@ class Filter:
         self.fit = fit._replace(classes=classes)
         self._judge = None if self.outdated else judge_of(result, self.outputs, classes)
 
+    def _are_preferences(self, rows: StoredRows) -> bool:
+        """Labels that are all 1 make sense only for differences of a chosen and a rejected row."""
+        is_reward = self.outputs == 1 or (self.outputs == 2 and not self.options.fit_intercept)
+        if not is_reward or self.task != "classification" or self.holds_shares or not (rows.y == 1).all():
+            return False
+        return len(row_hashes(rows.X.abs()).unique()) >= LEAST_PAIRS
+
     def _fit(self, rows: StoredRows, warm: bool) -> AnyResult:
         numbers, weights, y = rows.numbers.tolist(), None if (rows.weights == 1).all() else rows.weights, rows.y
         options = replace(self.options, update="fc", solver="auto", lr=None, schedule=None, max_iter=None)
@@ -288,11 +298,16 @@ class Filter:
             if min(numbers) >= 0 and not self.numbers_clash:
                 distinct = len(set(numbers)) == len(numbers)
                 about = replace(about, row_ids=rows.numbers) if distinct else replace(about, groups=_sequences(rows))
-        arguments = rows.X, y.squeeze(1), options, about
+
+        def fit_on(device: torch.device) -> tuple[Any, ...]:
+            if self._are_preferences(rows):
+                return fit_differences(rows.X.to(device, working_dtype(rows.X.dtype)), options, about, False, Group())
+            return run(rows.X, y.squeeze(1), options, about, task=self.task, progress=False, device=device)
+
         try:
-            result, self.doubts, _ = run(*arguments, task=self.task, progress=False, device=rows.X.device)
+            result, self.doubts, *_ = fit_on(rows.X.device)
         except torch.OutOfMemoryError:  # training must go on
-            result, self.doubts, _ = run(*arguments, task=self.task, progress=False, device=CPU)
+            result, self.doubts, *_ = fit_on(CPU)
         if self.named and min(numbers) >= 0 and len(numbers) > 1.5 * len(set(numbers)):
             self.doubts.append(FitWarning(warnings.SAME_NUMBERS))
         return result

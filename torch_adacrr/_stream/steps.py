@@ -21,7 +21,7 @@ from .._results import AnyResult
 from .._results.verdict import as_columns
 from .._rows.rows import Rows
 from .drift import has_shifted
-from .filter import GROWTH, LEAST_NEW_SHARE, ROWS_PER_CLASS, Batch, Filter, Fit, Verdicts, row_keys
+from .filter import GROWTH, LEAST_NEW_SHARE, LEAST_ROWS, ROWS_PER_CLASS, Batch, Filter, Fit, Verdicts, row_keys
 from .judges import own_verdicts
 from .sample import Offer
 
@@ -29,6 +29,10 @@ from .sample import Offer
 CLOSE_GROWTH = 1.5
 # No fit has fewer rows than this, unless they are all that there are.
 FEWEST_ROWS = 8
+ONE_CLASS = (
+    "Every label is the same, so the head can learn nothing. For differences of chosen and rejected rows, give the "
+    "trainer an nn.Linear(features, 1, bias=False), and label them all 1."
+)
 PER_ROW = ("mask", "present", "index", "confidence", "relabelled", "verified", "_labelled", "_odds")
 
 
@@ -122,6 +126,8 @@ class StepFilter(Filter):
                 self.offered_at_fit = self.offered
             elif self.refit(0.0 if is_late else LEAST_NEW_SHARE, 3 if settles and not self.waits else least):
                 verdicts = self.judge(batch)
+            elif settles and len(self.sizes) == 1 and self.offered >= LEAST_ROWS:
+                self.stream_doubts = [FitWarning(ONE_CLASS)]
         self.note(batch, verdicts)
         return verdicts
 

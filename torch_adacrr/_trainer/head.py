@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from .._core.numerics import converted
 from .._results import ClassificationResult, Result
@@ -51,6 +52,8 @@ def head_from(result: Result, outputs: int, classes: Tensor | None) -> Head:
     weight, bias = result.weight, result.bias
     if not isinstance(result, ClassificationResult):
         return weight, bias
+    if len(weight) == 1:  # a reward is the second logit less the first
+        return pad(weight, (0, 0, outputs - 1, 0)), pad(bias, (outputs - 1, 0))
     if outputs == 1 and len(weight) == 2:
         return weight.diff(dim=0), bias.diff()
     if classes is None or outputs < len(weight):

@@ -41,7 +41,9 @@ class Price(NamedTuple):
         nearness = min(float((4 * margins <= margins.sort(0).values[len(X) // 2]).float().mean()) / NEAR_SHARE, 1)
         nearness *= min(2 * nearness, 1) ** 2  # wrong labels tilt the boundaries, which brings a few rows near them
         misfit *= max(nearness, discrete)  # a discrete column makes clusters whatever the classes are
-        return cls(MISFIT * misfit / sample.Z.shape[1] + LUCK * nearness / sample.labelled, nearness)
+        # A pair's flips are one rate for both labels, and raters do flip pairs. So luck is no likelier a cause.
+        luck = 0.0 if sample.of_pairs else LUCK * nearness / sample.labelled
+        return cls(MISFIT * misfit / sample.Z.shape[1] + luck, nearness)
 
     @property
     def trust(self) -> float:

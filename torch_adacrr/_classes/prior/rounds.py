@@ -42,6 +42,9 @@ class Prior(NamedTuple):
     not_random: Tensor  # (outputs,): the share of rows by which the counted flips exceed the likeliest
     price: Price
     useful: bool  # whether the features beat chance. If not, `noise` has no flips
+    first: (
+        Tensor  # the first round's discriminants. Later heads learn soft labels, in which held-out labels leave traces
+    )
 
     def following(self, posterior: Tensor, sample: Sample, totals: Totals, monitor: Monitor) -> "Prior":
         """Refit the linear scorers to a `posterior` that answers have corrected, for the head to start from."""
@@ -61,8 +64,10 @@ def fit_prior(sample: Sample, labels: Labels, totals: Totals, rounds: int, monit
     # The neighbours and the class means read only recorded labels, so no label can come back to its row through them.
     votes, recorded = sample.neighbours.log_votes(targets), sample.sums(targets)
     weights, noise, scorers = shares.new_tensor(FIRST_WEIGHTS)[:, None].expand(-1, shares.shape[1]), None, None
+    first = recorded
     for done in range(rounds):
         heads = totals.discriminants(sample, sample.sums(targets) if done else recorded, recorded)
+        first = first if done else heads
         each = [*sample.held_out_each(heads), *votes]
         if done == ROUNDS - 1:
             hints = labels.or_verified(normalised(evidence * chances**PRIOR_POWER))
@@ -96,7 +101,7 @@ def fit_prior(sample: Sample, labels: Labels, totals: Totals, rounds: int, monit
         # The head is calibrated by these, so they must learn what it will. Only among few rows does that still move.
         heads = totals.discriminants(sample, sample.sums(targets), recorded)
         scorers = scorers.refitted(sample, heads, targets, evidence, monitor)
-    return Prior(chances, evidence, scorers, noise, scale, not_random, price, bool(useful))
+    return Prior(chances, evidence, scorers, noise, scale, not_random, price, bool(useful), first)
 
 
 def _beats_chance(labels: Labels, chances: Tensor, transition: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._core import held_out
 from ..._core.checks import check_side
 from ..._core.numerics import exact_dtype
 from ..._core.warnings import FitWarning
@@ -38,6 +39,9 @@ class RowwiseSolution(NamedTuple):
     penalty: Tensor
     freedom: Tensor
     converged: bool
+    picked: Tensor  # this process's rows in the sample
+    leverages: Tensor  # theirs
+    shares: Tensor  # each row's part in the targets' mean
 
 
 class _Found(NamedTuple):
@@ -79,6 +83,9 @@ def solve_rowwise(
     scale = targets.inverse_scale.double().reciprocal().nan_to_num(posinf=0.0)
     errors = found.columns.to_raw(ridge.root)[0].norm(dim=1)
     penalty = ridge.penalty * (options.fixed_l2 is None)
+    root, weights = held_out.probes(ridge.root.T, rows.total).T.to(dtype), weights * kept
+    own = found.columns.standardise(sample[0][first : first + len(picked)])
+    leverages = weights[picked] * torch.addmm(root[-1], own, root[:-1]).square_().sum(1)
     return RowwiseSolution(
         (weight * scale).T,
         bias * scale + targets.centre,
@@ -88,6 +95,9 @@ def solve_rowwise(
         penalty,
         ridge.freedom,
         found.converged,
+        picked,
+        leverages,
+        weights / group.sum(weights.sum()) * options.fit_intercept,
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core import cut
+from ..._core import cut, held_out
 from ..linear.gram import rotated
 from ..linear.updates import DenseUpdate
 from ..search.stages import Search
@@ -22,6 +22,7 @@ class Solution(NamedTuple):
     standard_errors: Tensor
     penalty: Tensor  # that was tuned, on each weight of a standardised column
     model: TargetModel
+    held_out: Tensor  # for the rows that `Rows.pick` gives, or for none in a sparse fit
 
     @classmethod
     def join(cls, parts: list["Solution"]) -> "Solution":
@@ -70,7 +71,25 @@ def summarise(search: Search, judged: Search, errors: ErrorTable, wrong: Tensor 
         variances.sqrt() * unit / design.scale,
         problem.update.penalty(state.mask),
         model,
+        _left_out(search, residuals) * unit,
     )
+
+
+def _left_out(search: Search, residuals: Tensor) -> Tensor:
+    """A sparse fit has none: its columns were chosen by all the targets, so leaving one out would flatter it."""
+    (problem, state), design = (search.problem, search.state), search.problem.design
+    if not isinstance(problem.update, DenseUpdate):
+        return residuals[:, :0]
+    system, rows = problem.update.equations(state.mask), design.rows.pick(held_out.MOST_ROWS)
+    root = held_out.probes(system.inverse_root, design.rows.total)
+    weight, shift = system.to_columns(root).to(design.dtype), (system.mean * system.inverse_scale)[:, None] @ root.mT
+    chunks = design.rows.chunks(weight.shape[:2].numel(), only=rows)
+    lengths = [(design.transform(X) @ weight.mT - shift).square_().sum(2) for _, X in chunks]
+    kept, weights = state.mask[:, rows], design.row_weights(state.mask)[:, rows]
+    fitted, residuals, shares = problem.fitted(state), residuals[:, rows].where(kept, 0.0), weights / system.total
+    mean = problem.count(fitted * design.row_weights(state.mask)) / system.total
+    shares, leverages = shares * design.intercept, weights * torch.cat([shares[:, :0], *lengths], 1)
+    return held_out.left_out(fitted[:, rows], residuals, leverages + shares, fitted[:, rows] + residuals - mean, shares)
 
 
 def _variances(search: Search, residuals: Tensor, noise: Tensor, uneven: bool) -> Tensor:

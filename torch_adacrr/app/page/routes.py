@@ -151,5 +151,5 @@ def _read_answer(sent: dict[str, Any]) -> Sent:
         if type(row) is int and is_name and type(version) is int:
             return Sent(row, name, version)
     raise Refusal(
-        f"An answer must hold a `row`, its `version`, and an `answer`: null, or text of at most {MOST_NAME_BYTES:,} bytes."
+        f"An answer must hold a `row`, its `version`, and an `answer` of at most {MOST_NAME_BYTES:,} bytes, or null."
     )

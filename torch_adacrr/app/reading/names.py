@@ -125,9 +125,11 @@ def read_renames(asked: Sequence[str], before: dict[str, str], labels: Iterable[
 def refuse_unclear(counts: Counter[Any]) -> None:
     """Refuse the labels that the library would: those that may be spellings of one class, or may mean no label."""
     try:
-        task_of([str(label) for label in counts])
+        task_of([str(label) for label in counts.elements()])
     except ValueError:
         alike, marks = _variants(counts)[0], [(own, "") for own in counts if str(own) in ("-1", "None")]
+        if not alike + marks:  # several columns of numbers, whose form is settled
+            return
         raise Refusal(
             f"The labels {listed(label for label, _ in alike + marks)} may be other spellings of a class, or mean no "
             f"label. If so, pass {_options(alike + marks)}. If they are classes, pass --task classification."

@@ -1,0 +1,35 @@
+"""The arguments `chosen` and `rejected`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.numerics import working_dtype
+from .._rows.rows import Rows
+from .arrays import in_column_order, is_pandas, text_names
+from .dataset import check_row_order, read_device
+from .sources import check_finite, feature_source
+
+
+def read_differences(chosen: Any, rejected: Any, device: Any) -> Tensor:
+    """Return `chosen - rejected` in at least float32, in which half precision neither rounds nor overflows."""
+    sources = []
+    for name, side in (("chosen", chosen), ("rejected", in_column_order(rejected, text_names(chosen), "rejected"))):
+        try:
+            check_row_order(chosen.index if is_pandas(chosen) else None, side, name)
+            sources.append(feature_source(side))
+            check_finite(Rows(sources[-1]))
+        except (TypeError, ValueError) as error:
+            raise type(error)(str(error).replace("`X` and", "`chosen` and").replace("`X`", f"`{name}`")) from None
+    first, second = sources
+    if first.shape != second.shape:
+        raise ValueError(f"`chosen` and `rejected` must have one shape, got {first.shape} and {second.shape}.")
+    if device is None and first.device != second.device:
+        raise ValueError(f"`chosen` and `rejected` must be on the same device, got {first.device} and {second.device}.")
+    dtype = torch.promote_types(working_dtype(first.dtype), working_dtype(second.dtype))
+    differences = torch.zeros(first.shape, dtype=dtype, device=first.device if device is None else read_device(device))
+    for sign, source in ((1, first), (-1, second)):
+        for place, chunk in Rows(source).chunks():
+            differences[place].add_(chunk.to(differences.device), alpha=sign)
+    return differences
