@@ -58,14 +58,16 @@ def log_likelihood(margins, target):
 
 
 def tuned(X, target, rate=0.0):
-    """The penalty is the one that makes five folds' held-out pairs likeliest, if this `rate` of them are flipped."""
+    """The penalty is the best of five folds. rDPO's own loss has no bound, so it goes by that of a flip `rate`."""
     scale, folds, scores = X.square().mean().sqrt(), torch.arange(len(X)) % 5, torch.zeros(len(PENALTIES))
     X = X / scale
     for fold in range(5):
         weight = torch.zeros(X.shape[1])
         for step, l2 in enumerate(PENALTIES):
             weight = bradley_terry(X[folds != fold], target, 10 * l2, weight)
-            scores[step] += (rate + (1 - 2 * rate) * (X[folds == fold] @ weight).sigmoid()).log().sum()
+            margins = X[folds == fold] @ weight
+            fits = (rate + (1 - 2 * rate) * margins.sigmoid()).log() if rate else log_likelihood(margins, target)
+            scores[step] += fits.sum()
     return bradley_terry(X, target, 10 * PENALTIES[scores.argmax()], torch.zeros(X.shape[1])) / scale
 
 
@@ -75,7 +77,8 @@ def compare(X, truth, said, test):
     weights = [
         torch_adacrr.fit_preferences(differences, torch.zeros_like(X), progress=False).weight[0],
         tuned(differences, 1.0),
-        *(tuned(differences, target, rate) for target in (1 - rate, (1 - rate) / (1 - 2 * rate))),
+        tuned(differences, 1 - rate),
+        tuned(differences, (1 - rate) / (1 - 2 * rate), rate),
         tuned(differences[said == truth], 1.0),
     ]
     return [[100 * (test @ own > 0).float().mean(), -logsigmoid(test @ own).mean()] for own in weights]

@@ -142,3 +142,11 @@ def test_the_callback_refuses_pairs_that_it_cannot_see(y, loss):
     with pytest.raises(ValueError, match="chosen - rejected"):
         (runner := trainer(NoisyLabelFilter(), max_epochs=1)).fit(rewarding(loss), loader(CHOSEN, y, 100))
     assert runner.global_step <= 1
+
+
+@pytest.mark.filterwarnings("ignore:The features predict")
+def test_random_pairs_score_a_half_and_columns_of_other_names_go_by_place(result):
+    draws = [torch.randn(2, 200, 48, generator=torch.Generator().manual_seed(seed)) for seed in range(12)]
+    assert sum(fit_preferences(*own).held_out_score.estimate for own in draws) / 12 == pytest.approx(0.5, abs=0.03)
+    table = pd.DataFrame({"chosen": list(CHOSEN.numpy()), "rejected": list(REJECTED.numpy())})
+    assert torch.equal(fit_preferences(table[["chosen"]], table[["rejected"]]).weight, result.weight)

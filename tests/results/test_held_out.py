@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy.stats import spearmanr
 from sklearn.linear_model import Ridge
+from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 
 from torch_adacrr import fit
@@ -26,9 +27,9 @@ def test_random_labels_score_as_chance_does(kind, features):
         y = {"classes": y[:, 0] > 0, "constrained": y[:, 0] > 0, "tags": y > 0, "values": y[:, 0]}.get(kind, y)
         options = {"constrained": {"l2": 0.01}, "rowwise": {"outliers": "rowwise"}}.get(kind, {})
         constant = 0 if y.is_floating_point() else float((y.float().mean(0) - 0.5).abs().mean() + 0.5)
-        return fit(X, y, **options).held_out_score.estimate - constant
+        return fit(X, y, **options).held_out_score.estimate - (0.5 if kind == "tags" else constant)
 
-    assert abs(np.mean([score(seed) for seed in range(5)])) < (0.08 if kind in ("values", "rowwise") else 0.025)
+    assert abs(np.mean([score(seed) for seed in range(5)])) < (0.08 if kind in ("values", "rowwise") else 0.03)
 
 
 @pytest.mark.parametrize("features", [20, 90])
@@ -62,3 +63,17 @@ def test_a_large_fit_scores_a_sample():
     assert len(result.held_out_rows) == 20_000 and result.held_out_score.estimate == pytest.approx(0.69, abs=0.02)
     assert (result.held_out - result.fitted[result.held_out_rows]).abs().max() < 0.05
     assert fit(X[:200], y[:200], sparsity=2).held_out_score is None
+
+
+@pytest.mark.parametrize("outliers", ["cellwise", "rowwise"])
+def test_a_copy_does_not_give_a_target_away(outliers):
+    X, y = normal(0, 150, 384).repeat(2, 1), normal(1, 150, 2).repeat(2, 1)
+    assert abs(fit(X, y, outliers=outliers).held_out_score.estimate) < 0.25
+
+
+def test_rare_tags_are_scored_by_their_auc():
+    X = normal(0, 1000, 10)
+    tags = (X[:, :3] > 1) & (normal(1, 1000, 3) > 0.5)
+    result = fit(X, tags)
+    assert result.held_out_score.estimate == pytest.approx(roc_auc_score(tags, result.held_out), abs=1e-4)
+    assert result.held_out_score.low > fit(normal(2, 1000, 10), tags).held_out_score.high

@@ -124,10 +124,21 @@ def fit_classes(
     left_out = split.picked[answered], posterior[split.own_places()[answered]]
     answers = found.audit, found.surprises, split.fair_reach, left_out
     overlap = float(1 - prior.chances.amax(-1).mean())
-    chances = split.sample.held_out(combine(found.prior.scorers.blend, prior.first)).softmax(2)
-    scored = held_out.accuracy(chances, split.sample.labels.given)
-    scored |= {"held_out": chances[split.own_places()], "held_out_rows": split.picked}
-    return ClassFit(weight, bias, verdicts, found.model, overlap, *answers, converged, found.history, scored)
+    return ClassFit(
+        weight, bias, verdicts, found.model, overlap, *answers, converged, found.history, _held_out(split, found.prior)
+    )
+
+
+def _held_out(split: Split, prior: Prior) -> dict[str, Any]:
+    heads, given = combine(prior.scorers.blend, prior.first), split.sample.labels.given
+    heads[-1] *= not split.sample.of_pairs  # the classes' sizes would be the luck of the pairs' signs
+    chances = split.sample.held_out(heads).softmax(2)
+    if given.shape[1] == 1:
+        score, constant = held_out.accuracy(chances[:, 0], given[:, 0])
+    else:
+        score, constant = held_out.area_under_curve(chances[..., 1], given)
+    fields = {"held_out": chances[split.own_places()], "held_out_rows": split.picked}
+    return fields | {"held_out_score": score, "_constant_score": constant}
 
 
 def fit_label_model(sample: Sample, prior: Prior, monitor: Monitor) -> SampleFit:

@@ -1,13 +1,12 @@
 """Predictions for rows by heads that did not see their labels, and how well those agree with the labels."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .intervals import Interval, Z, wilson
-from .numerics import CPU, seeded
+from .intervals import Interval, Z
+from .numerics import CPU, count_alike, seeded
 
 MOST_ROWS, SCORED_OUTPUTS = 20_000, 16
 # Leverages are estimated along random directions, enough of them to err by about this much.
@@ -23,25 +22,38 @@ def probes(root: Tensor, rows: int) -> Tensor:
     return torch.randn(count, axes, generator=seeded(0), device=CPU, dtype=torch.float32).to(root) @ root / count**0.5
 
 
-def left_out(fitted: Tensor, residuals: Tensor, leverages: Tensor, centred: Tensor, shares: Tensor) -> Tensor:
-    """Return each row's prediction by a ridge without it. `shares` are the rows' parts in the targets' mean.
+def left_out(fitted: Tensor, residuals: Tensor, leverages: Tensor, mean: Tensor, shares: Tensor) -> Tensor:
+    """Return each row's prediction by a ridge without it. `shares` are the rows' parts in the targets' `mean`.
 
-    That mean is held still. Leaving a high target out lowers it, which would rank random targets backwards.
+    That mean is held still. Leaving a high target out lowers it, which would rank random targets backwards. It also
+    stands in where the fit follows a row so closely that rounding hides what the others would say.
     """
-    leverages = leverages.clamp(max=1 - 1e-9)
-    return fitted - residuals * leverages / (1 - leverages) + centred * shares / (1 - shares).clamp(min=1e-9)
+    moved = (fitted + residuals - mean) * shares / (1 - shares) - residuals * leverages / (1 - leverages)
+    return (fitted + moved).where(1 - leverages > torch.finfo(leverages.dtype).eps ** 0.4, mean)
 
 
-def accuracy(chances: Tensor, given: Tensor) -> dict[str, Any]:
-    """Score `(rows, outputs, classes)` probabilities. `given` is negative where there is no label."""
-    labelled, cells = given >= 0, (given >= 0).sum().clamp(min=1)
-    sizes = torch.zeros_like(chances[0]).scatter_add_(1, given.clamp(min=0).T.long(), labelled.T.to(chances))
-    counts = torch.stack(
-        [(chances.argmax(2) == given).sum() / cells, sizes.amax(1).sum() / cells, labelled.any(1).sum()]
-    )
-    right, constant, rows = counts.tolist()
-    score = Interval(right, *(wilson(right, 1 / max(rows, 1), z) for z in (-Z, Z)))
-    return {"held_out_score": score, "_constant_score": constant}
+def copies(hashes: Tensor, target_hashes: Tensor) -> Tensor:
+    """Return how many rows each is left out with. Equal rows whose targets differ are a category, and no copies."""
+    alike = count_alike(hashes)
+    return alike.where(alike == count_alike(hashes + target_hashes), 1)
+
+
+def accuracy(chances: Tensor, given: Tensor) -> tuple[Interval, float]:
+    """Return that of `(rows, classes)` probabilities, and a constant's. `given` is negative where there is no label."""
+    sizes = (given + 1).bincount(minlength=2)[1:]
+    right, commonest, rows = torch.stack([(chances.argmax(1) == given).sum(), sizes.max(), sizes.sum()]).tolist()
+    return Interval.of_share(right / max(rows, 1), rows), commonest / max(rows, 1)
+
+
+def area_under_curve(chances: Tensor, given: Tensor) -> tuple[Interval, float]:
+    """The same for `(rows, tags)`, as the mean AUC. By accuracy, a constant would win wherever tags are rare."""
+    known, tagged = given >= 0, given == 1
+    ordered = chances.where(known, torch.inf).T.contiguous()
+    below, up_to = (torch.searchsorted(ordered.sort().values, ordered, right=right) for right in (False, True))
+    ones, zeros = tagged.sum(0), (given == 0).sum(0)
+    areas = (((below + up_to) * tagged.T).sum(1) - ones * ones) / (2 * ones * zeros)
+    area, rows = torch.stack([areas.nanmean().nan_to_num(0.5), ones.minimum(zeros).sum()]).tolist()
+    return Interval.of_share(area, min(rows, len(given))), 0.5
 
 
 def scored(outputs: int) -> slice:

@@ -36,6 +36,11 @@ class Interval(Record):
     def __repr__(self) -> str:
         return f"{self.estimate:.1%} (from {self.low:.1%} to {self.high:.1%})"
 
+    @classmethod
+    def of_share(cls, share: float, rows: float) -> "Interval":
+        """Wilson's interval for a share that was seen in this many rows, drawn at random."""
+        return cls(share, *(_wilson(share, 1 / max(rows, 1), z) for z in (-Z, Z)))
+
     def _within(self, least: float, most: float, shift: float = 0.0, scale: float = 1.0) -> "Interval":
         ends = (self.estimate, self.low, self.high)
         return Interval(*(min(max(scale * value + shift, least), most) for value in ends))
@@ -78,11 +83,11 @@ def share_interval(
     # This is one over the size of the plain sample that would be as precise.
     inverse_sizes = variances / (estimates * (1 - estimates) + UNSEEN_MISTAKES * inverse_rows)
     (estimate, least, most), (_, for_least, for_most) = estimates.tolist(), inverse_sizes.tolist()
-    low, high = wilson(least, for_least, -Z), wilson(most, for_most, Z)
+    low, high = _wilson(least, for_least, -Z), _wilson(most, for_most, Z)
     return Interval(estimate, min(low, estimate), max(high, estimate))
 
 
-def wilson(share: float, inverse_size: float, z: float) -> float:
+def _wilson(share: float, inverse_size: float, z: float) -> float:
     """Return one end of Wilson's score interval."""
     pad = z * z * inverse_size
     end = (share + pad / 2 + z * math.sqrt(inverse_size * (share * (1 - share) + pad / 4))) / (1 + pad)

@@ -1,5 +1,6 @@
 """The arguments `chosen` and `rejected`."""
 
+import re
 from typing import Any
 
 import torch
@@ -14,14 +15,16 @@ from .sources import check_finite, feature_source
 
 def read_differences(chosen: Any, rejected: Any, device: Any) -> Tensor:
     """Return `chosen - rejected` in at least float32, in which half precision neither rounds nor overflows."""
-    sources = []
-    for name, side in (("chosen", chosen), ("rejected", in_column_order(rejected, text_names(chosen), "rejected"))):
+    names, sources = text_names(chosen), []
+    if sorted(names or ()) == sorted(text_names(rejected) or ()):  # columns such as "chosen" and "rejected" go by place
+        rejected = in_column_order(rejected, names, "rejected")
+    for name, side in (("chosen", chosen), ("rejected", rejected)):
         try:
             check_row_order(chosen.index if is_pandas(chosen) else None, side, name)
             sources.append(feature_source(side))
             check_finite(Rows(sources[-1]))
         except (TypeError, ValueError) as error:
-            raise type(error)(str(error).replace("`X` and", "`chosen` and").replace("`X`", f"`{name}`")) from None
+            raise type(error)(re.sub(r"\bX\b", "chosen" if "order" in str(error) else name, str(error))) from None
     first, second = sources
     if first.shape != second.shape:
         raise ValueError(f"`chosen` and `rejected` must have one shape, got {first.shape} and {second.shape}.")

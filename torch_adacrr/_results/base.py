@@ -52,8 +52,8 @@ class Result(Record, ABC):
         held_out: For the `held_out_rows`, predictions by heads that did not see their labels: shaped as those of
             `predict_proba`, or for real targets of `predict`. It is `None` after a sparse regression.
         held_out_rows: The positions of all the rows that have a weight, in order, or of the sample of a large fit.
-        held_out_score: How well `held_out` agrees with the given labels: accuracy, or for real targets Spearman's
-            correlation. Use it to rank layers and encoders on the same rows. Higher is better.
+        held_out_score: How well `held_out` agrees with the given labels: accuracy, for several tags the mean AUC, and for
+            real targets Spearman's correlation. Use it to rank layers and encoders on the same rows.
     """
 
     task: ClassVar[str]
@@ -175,7 +175,8 @@ class Result(Record, ABC):
         rows, labels, kept = (int(part.count_nonzero()) for part in (self.present, labelled, self.mask & labelled))
         findings = self._findings(labels - kept)
         if self.held_out_score is not None:
-            measure = "rank correlation" if self.task == "regression" else "agreement"
+            measure = {"regression": "rank correlation", "multilabel": "AUC"}.get(self.task, "agreement")
+            measure = "agreement" if measure == "AUC" and len(self.weight) == 1 else measure
             scored = f"{self.held_out_score} {measure} with the given labels. A constant has {self._constant_score:.1%}"
             findings = {"held out": scored} | findings
         return "\n".join(

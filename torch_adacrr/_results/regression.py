@@ -202,11 +202,10 @@ def rowwise_result(data: Dataset, given: Tensor, solution: RowwiseSolution, hist
         squares = (given[place] - fitted[place]).masked_fill_(~mask[place], 0.0).square_()
         sums += torch.stack([squares.sum(0), mask[place].sum(0, dtype=squares.dtype)])
     squares, counts = rows.group.sum(sums)
-    picked, shares = data.positions(solution.picked), solution.shares.to(fitted)
-    own, mean = fitted[picked], rows.group.sum(shares @ data.select(fitted))
+    picked, shares = data.positions(solution.picked), solution.shares.to(fitted)[:, None]
+    own, mean = fitted[picked], rows.group.sum(solution.weights.to(fitted) @ data.select(fitted))
     residuals = (given[picked] - own).where(mask[picked], 0.0)
-    leverages, shares = solution.leverages[:, None].clamp(max=0.999), shares[solution.picked, None]
-    predicted = held_out.left_out(own, residuals, leverages, own + residuals - mean, shares)
+    predicted = held_out.left_out(own, residuals, solution.leverages[:, None], mean, shares)
     scale = (squares / (counts - solution.freedom).clamp(min=1)).sqrt()
     return RegressionResult(
         weight=weight,

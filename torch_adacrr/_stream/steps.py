@@ -126,7 +126,7 @@ class StepFilter(Filter):
                 self.offered_at_fit = self.offered
             elif self.refit(0.0 if is_late else LEAST_NEW_SHARE, 3 if settles and not self.waits else least):
                 verdicts = self.judge(batch)
-            elif settles and len(self.sizes) == 1 and self.offered >= LEAST_ROWS:
+            elif settles and self.fit is None and len(self.sizes) == 1 and self.offered >= LEAST_ROWS:
                 self.stream_doubts = [FitWarning(ONE_CLASS)]
         self.note(batch, verdicts)
         return verdicts

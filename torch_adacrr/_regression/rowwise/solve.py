@@ -13,6 +13,7 @@ from ..._core.numerics import exact_dtype
 from ..._core.warnings import FitWarning
 from ..._loop.iteration import Entry, Monitor, iterate
 from ..._loop.options import Options
+from ..._rows.fingerprint import row_hashes
 from ..._rows.rows import Rows
 from . import choice
 from .pairs import PairModel, PairSearch
@@ -41,7 +42,8 @@ class RowwiseSolution(NamedTuple):
     converged: bool
     picked: Tensor  # this process's rows in the sample
     leverages: Tensor  # theirs
-    shares: Tensor  # each row's part in the targets' mean
+    shares: Tensor  # their parts in the targets' mean, each with its copies
+    weights: Tensor  # of every row, adding up to one
 
 
 class _Found(NamedTuple):
@@ -83,8 +85,9 @@ def solve_rowwise(
     scale = targets.inverse_scale.double().reciprocal().nan_to_num(posinf=0.0)
     errors = found.columns.to_raw(ridge.root)[0].norm(dim=1)
     penalty = ridge.penalty * (options.fixed_l2 is None)
-    root, weights = held_out.probes(ridge.root.T, rows.total).T.to(dtype), weights * kept
-    own = found.columns.standardise(sample[0][first : first + len(picked)])
+    root, alone, weights = held_out.probes(ridge.root.T, rows.total).T.to(dtype), weights * kept, weights * kept
+    weights[picked] *= held_out.copies(*map(row_hashes, sample[:2]))[first : first + len(picked)]
+    own, total = found.columns.standardise(sample[0][first : first + len(picked)]), group.sum(alone.sum())
     leverages = weights[picked] * torch.addmm(root[-1], own, root[:-1]).square_().sum(1)
     return RowwiseSolution(
         (weight * scale).T,
@@ -97,7 +100,8 @@ def solve_rowwise(
         found.converged,
         picked,
         leverages,
-        weights / group.sum(weights.sum()) * options.fit_intercept,
+        weights[picked] / total * options.fit_intercept,
+        alone / total,
     )
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._core import cut, held_out
+from ..._rows.fingerprint import row_hashes
 from ..linear.gram import rotated
 from ..linear.updates import DenseUpdate
 from ..search.stages import Search
@@ -83,13 +84,17 @@ def _left_out(search: Search, residuals: Tensor) -> Tensor:
     system, rows = problem.update.equations(state.mask), design.rows.pick(held_out.MOST_ROWS)
     root = held_out.probes(system.inverse_root, design.rows.total)
     weight, shift = system.to_columns(root).to(design.dtype), (system.mean * system.inverse_scale)[:, None] @ root.mT
-    chunks = design.rows.chunks(weight.shape[:2].numel(), only=rows)
-    lengths = [(design.transform(X) @ weight.mT - shift).square_().sum(2) for _, X in chunks]
+    lengths, hashes, few_rows = [], [], design.features > held_out.LEVERAGE_ERROR * design.rows.total
+    for _, X in design.rows.chunks(weight.shape[:2].numel(), only=rows):
+        lengths.append((design.transform(X) @ weight.mT - shift).square_().sum(2))
+        hashes += [row_hashes(X)] if few_rows else []  # among many rows, a copy hardly moves the head
     kept, weights = state.mask[:, rows], design.row_weights(state.mask)[:, rows]
+    if hashes:
+        weights = weights * held_out.copies(torch.cat(hashes), row_hashes(problem.targets.y[:, rows].T.contiguous()))
     fitted, residuals, shares = problem.fitted(state), residuals[:, rows].where(kept, 0.0), weights / system.total
     mean = problem.count(fitted * design.row_weights(state.mask)) / system.total
     shares, leverages = shares * design.intercept, weights * torch.cat([shares[:, :0], *lengths], 1)
-    return held_out.left_out(fitted[:, rows], residuals, leverages + shares, fitted[:, rows] + residuals - mean, shares)
+    return held_out.left_out(fitted[:, rows], residuals, (leverages + shares).to(design.dtype), mean, shares)
 
 
 def _variances(search: Search, residuals: Tensor, noise: Tensor, uneven: bool) -> Tensor:
