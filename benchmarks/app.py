@@ -114,7 +114,7 @@ def mend_suspects(page, right):
     shown_row(page)
     page.click("#show-suspects")
     page.wait_for_selector("article")
-    actions = 3  # to open the view, to accept the rest, and to save
+    actions = 2  # to open the view, and to accept the rest
     for row in page.eval_on_selector_all("article", "cards => cards.map((card) => +card.dataset.row)"):
         card = page.locator(f'article[data-row="{row}"]')
         if not card.count() or card.locator(".likely").inner_text() == right[row]:
@@ -128,7 +128,6 @@ def mend_suspects(page, right):
             page.wait_for_selector("article")
         actions += 1 if is_given else 2
     settled(page).click("#accept-rest")
-    page.click("#save")
     page.wait_for_selector("#saved:has-text('Saved')")
     return actions
 
@@ -214,8 +213,7 @@ def pace(args, keys=60):
 
         opening = [open_view(2, "suspects")]
         suspects = page.inner_text("#suspects-count").split()[4]
-        page.keyboard.press("e")
-        page.keyboard.press("Enter")  # which starts the first refit
+        page.keyboard.press("e")  # which starts the first refit
         page.wait_for_selector("#saved:has-text('Saved')")
         opening += [open_view(3, "answers"), open_view(2, "suspects"), open_view(1, "check")]
         for _ in range(keys):

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 import torch_adacrr
-from torch_adacrr import app, functional, lightning, metrics, plot, schedules, sklearn
+from torch_adacrr import app, disk, functional, lightning, metrics, plot, schedules, sklearn
 
 HOOKS = ("on_", "setup", "state_key", "set_")
 RETURNED = (Warning, torch_adacrr.Result, torch_adacrr.Step, torch_adacrr.Verdict, torch_adacrr.Annotators)
@@ -40,7 +40,7 @@ def describe(title, member):
 
 def render():
     parts = ["# API", "Written from the docstrings by `python docs/make_api.py`."]
-    for module in (torch_adacrr, functional, schedules, lightning, metrics, sklearn, plot, app):
+    for module in (torch_adacrr, functional, schedules, lightning, metrics, sklearn, plot, app, disk):
         members = {name: getattr(module, name) for name in module.__all__}
         for name, member in sorted(members.items(), key=lambda item: inspect.isclass(item[1])):
             if not inspect.ismodule(member):

@@ -9,7 +9,7 @@ from ._classes.answers.audit import Audit
 from ._core.intervals import Interval
 from ._core.warnings import ConvergenceWarning, FitWarning, RivalGroupWarning
 from ._evaluation.evaluate import Evaluation, evaluate
-from ._fit import fit
+from ._fit import fit, fit_quietly
 from ._inputs.task import task_of
 from ._inputs.votes import Votes
 from ._mean import robust_mean
@@ -57,6 +57,7 @@ __all__ = [
     "evaluate",
     "fit",
     "fit_preferences",
+    "fit_quietly",
     "functional",
     "load",
     "robust_mean",

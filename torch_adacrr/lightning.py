@@ -90,7 +90,7 @@ class NoisyLabelFilter(pl.Callback):
         for name, flag in (("relabel", relabel), ("keep_rows", keep_rows)):
             check_choice(name, bool(flag) if isinstance(flag, np.bool_) else flag, (True, False))
         if isinstance(ignore_index, bool) or not isinstance(ignore_index, Real | None):
-            raise TypeError(f"`ignore_index` must be None or a number, got {ignore_index!r}.")
+            raise ValueError(f"`ignore_index` must be None or a number, got {ignore_index!r}.")
         read_verified(verified)
         self.ignore_index, self.keep_rows = np.array(ignore_index).item(), bool(keep_rows)
         self.verified, self.device, self.relabel, self.outliers = verified, device, bool(relabel), outliers

@@ -100,7 +100,11 @@ def test_no_two_tabs_hold_one_row_or_its_copies(fit_table):
     session.answer("one", Sent(0, "topic 00"))
     with pytest.raises(Conflict):
         session.answer("two", Sent(0, "topic 01"))
-    assert session.answer_suspects("two", [Sent(0, "topic 01")]) == {"saved": 0, "differing": 1}
+    assert session.answer_suspects("two", [Sent(0, "topic 01")]) == {
+        "saved": 0,
+        "differing": 1,
+        "marks": {0: "topic 00"},
+    }
 
 
 def test_turning_pages_across_a_refit_skips_no_suspect(fit_table):

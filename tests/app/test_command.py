@@ -54,7 +54,7 @@ def test_a_table_as_a_spreadsheet_saves_it_gives_the_same_output(fit_table, opti
     fit_table(DATA)
     expected, text = Path("out/cleaned.csv").read_text(), DATA.to_csv(index=False, **options)
     Path("data.csv").write_bytes(f"Export of May\n\n{text}\n".encode(options.get("encoding", "utf-8-sig")))
-    fit_table(None)
+    fit_table(None, "--text", "text", *FEATURES, "--encoding", options.get("encoding", "utf-8"))
     found = pd.read_csv("out/cleaned.csv", **options)
     Path("expected.csv").write_text(expected)
     pd.testing.assert_frame_equal(found[["text", *ADDED]], pd.read_csv("expected.csv")[["text", *ADDED]])
@@ -79,7 +79,7 @@ def test_votes_answers_and_a_regression(run, fit_table):
     [
         (DATA, ["--text", "body"], "no column 'body'. Its columns are 'a', 'b', 'c', 'd', 'text', 'label', 'truth'"),
         (DATA, ["--seed", "1"], "one of --text"),
-        (DATA.assign(suspect=1), FEATURES, "the data has 'suspect'"),
+        (DATA, [*FEATURES, "--encoding", "klingon"], "--encoding"),
         (DATA, ["--features", "a", "text"], "row 1 (line 2): the column 'text' must hold plain numbers"),
         (DATA, [*FEATURES, "--id", "truth"], "an id of its own"),
         (DATA.assign(label=DATA["text"]), FEATURES, "may hold ids"),
@@ -133,7 +133,7 @@ def test_a_folder_of_format_1_opens_whole_and_a_newer_one_is_refused(run):
     cleaned = pd.read_csv("out/cleaned.csv")
     assert cleaned["verified"].sum() == 30 == torch_adacrr.load("out/result.pt").audit.rows
     settings = json.loads(Path("out/settings.json").read_text())
-    Path("out/settings.json").write_text(json.dumps(settings | {"format_version": 3}))
+    Path("out/settings.json").write_text(json.dumps(settings | {"format_version": 4}))
     assert "Upgrade" in run("review", "out", status=2)
 
 

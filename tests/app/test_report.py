@@ -86,7 +86,7 @@ def test_corrections_are_listed(fit_table):
 
 def test_a_fill_value_and_the_order_of_the_suspects_are_told(fit_table):
     fit_table(DATA.assign(label=(DATA["a"] + 0.1 * np.sin(DATA.index)).mask(DATA.index % 10 == 0, -999)), *FEATURES)
-    assert "40 of them are exactly -999" in report() and "furthest from its prediction comes first" in report()
+    assert "40 of them are exactly -999" in report() and "likeliest to be wrong comes first" in report()
 
 
 def test_votes_are_counted_as_the_command_counts_them(fit_table):

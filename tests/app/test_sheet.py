@@ -17,7 +17,9 @@ def read_sheet(**options):
 
 @pytest.fixture
 def review(run):
-    return lambda batch=40, status=0: run("review", "out", "--sheet", "sheet.csv", "--batch", batch, status=status)
+    return lambda batch=40, *more, status=0: run(
+        "review", "out", "--sheet", "sheet.csv", "--batch", batch, *more, status=status
+    )
 
 
 def answer_all(frame=DATA):
@@ -77,7 +79,7 @@ def test_a_reviewers_cells_come_back_as_they_were(fit_table, review, encoding, n
     fit_table(DATA)
     review()
     answer_all().assign(note=note, amount="007").to_csv("sheet.csv", sep=";", index=False, encoding=encoding)
-    review()
+    review(40, "--encoding", encoding)
     sheet = read_sheet(encoding=encoding, sep=";")
     assert len(sheet) == 80 and set(sheet["note"][:40]) == {note} and set(sheet["amount"][:40]) == {"007"}
 

@@ -30,7 +30,6 @@ def save_first_suspect(page):
     go_to(page, "suspects")
     row = listed(page)[0]
     page.keyboard.press("a")
-    page.keyboard.press("Enter")
     expect(page.locator("#saved")).to_have_text("Saved 1 answer.")
     return row
 
@@ -81,7 +80,7 @@ def test_undo_stays_in_its_view(served):
     suspect = save_first_suspect(page)
     page.keyboard.press("r")
     page.keyboard.press("Control+z")
-    expect(page.locator("#save")).to_be_disabled()
+    expect(page.locator("#undone")).to_contain_text("no answer")
     assert session.file.standing.keys() == {checked, suspect}
     go_to(page, "check")
     with moving_on(page):
@@ -89,20 +88,109 @@ def test_undo_stays_in_its_view(served):
     assert session.file.standing.keys() == {suspect}
 
 
-def test_marks_are_never_left_or_finished_without_a_word(served, browser):
-    session, address, page = served()
+def pressed(page, row, side):
+    return expect(page.locator(f"article[data-row='{row}'] .{side}"))
+
+
+@pytest.mark.parametrize("clicks", [1, 2])
+def test_finish_in_another_tab_loses_no_mark(served, browser, clicks):
+    _, address, page = served()
     other = opened(browser, address)
     go_to(page, "suspects")
-    with page.expect_response(lambda response: "marks=1" in response.url):
-        page.keyboard.press("a")
-    page.click("#show-answers")
-    expect(page.locator("#error")).to_contain_text("1 marked suspect not saved yet")
-    expect(page.locator("#suspects")).to_be_visible()
-    other.click("#finish")
-    expect(other.locator("#error")).to_contain_text("Another tab has 1 marked suspect")
-    assert not session.finished.is_set()
-    other.click("#finish")
+    rows = listed(page)
+    page.keyboard.press("e")
+    expect(page.locator("#saved")).to_have_text(f"Saved {len(rows)} answers.")
+    other.click("#finish", click_count=clicks)
     expect(other.locator("#finished")).to_be_visible()
+    assert set(pd.read_csv("out/cleaned.csv").query("verified").index) == set(rows)
+
+
+def test_a_mark_that_is_made_while_another_is_saved_stays(served):
+    session, _, page = served()
+    go_to(page, "suspects")
+    rows = listed(page)
+    with session.lock:  # which holds up every answer
+        for key in "aar":
+            page.keyboard.press(key)
+        expect(page.locator("#saved")).to_have_text("Saving…")
+    expect(page.locator("#saved")).to_have_text("Saved 3 answers.")
+    pressed(page, rows[2], "given").to_have_attribute("aria-pressed", "true")
+    assert list(session.file.standing) == rows[:3] and session.file.label_of(rows[2]) == DATA["label"][rows[2]]
+
+
+def test_another_tabs_undo_drops_no_mark(served, browser):
+    session, address, page = served()
+    other = opened(browser, address)
+    go_to(other, "suspects")
+    other.keyboard.press("e")
+    expect(other.locator("#saved")).to_contain_text("Saved")
+    row = save_first_suspect(page)
+    other.keyboard.press("Control+z")
+    expect(other.locator("#undone")).to_contain_text("48 rows")
+    page.keyboard.press("Enter")
+    expect(page.locator(f"article[data-row='{row}']")).to_have_count(0)
+    assert list(session.file.standing) == [row] and page.locator("#error").is_hidden()
+
+
+def test_a_second_look_that_differs_is_named_at_once_and_by_finish(served):
+    session, _, page = served()
+    row = shown_row(page)
+    session.file.add({row: "topic 00"}, "page", session.fits.latest.given)
+    session.locks.rows_for = lambda tab, _: (session.locks.hold(tab, row), (row, None))[1]
+    page.reload()
+    expect(page.locator("#name")).to_contain_text("asked again")
+    settled(page).keyboard.press("2")
+    expect(page.locator("#last")).to_contain_text("Your first answer, topic 00, stands")
+    page.click("#finish", click_count=2)
+    expect(page.locator("#finished")).to_contain_text(f"Row {row + 1}")
+    expect(page.locator("#finished")).to_contain_text("topic 00 stands, and not topic 01")
+    assert pd.read_csv("out/cleaned.csv")["suggested"][row] == "topic 00"
+
+
+def test_undo_names_the_last_change_of_a_mark_and_of_an_opened_row(served):
+    session, _, page = served()
+    row = save_first_suspect(page)
+    first = session.file.label_of(row)
+    for key in ("a", "ArrowLeft", "ArrowLeft", "r", "Control+z"):
+        page.keyboard.press(key)
+    expect(page.locator("#undone")).to_have_text(f"Undone: Row {row + 1} has the answer “{first}” again.")
+    pressed(page, row, "likely").to_have_attribute("aria-pressed", "true")
+    assert len(session.file.standing) == 2 and session.file.label_of(row) == first
+    go_to(page, "answers")
+    settled(page).click(f".entry[data-row='{row}']")
+    expect(page.locator("#remove")).to_be_visible()
+    settled(page).click("#remove")
+    expect(page.locator(".entry")).to_have_count(1)
+    settled(page).keyboard.press("Control+z")
+    expect(page.locator("#undone")).to_contain_text(f"Row {row + 1} has the answer")
+    expect(page.locator(".entry")).to_have_count(2)
+
+
+def test_a_broken_picture_takes_no_answer(served, run):
+    for number in range(60):
+        save_picture(f"photos/{['red', 'green'][number % 2]}/{number}.png", number % 2, number)
+    Path("photos/red/broken.png").write_bytes(b"no picture")
+    run("fit", "photos", "--out", "out", *tiny_model())
+    session, _, page = served()
+    page.fill("#find", "broken")
+    page.press("#find", "Enter")
+    expect(page.locator("#name")).to_contain_text("broken.png")
+    settled(page).keyboard.type("red\n")
+    expect(page.locator("#error")).to_contain_text("left out of the fit")
+    assert not session.file.standing
+
+
+def test_a_search_needs_no_accents(served, fit_table):
+    fit_table(DATA.replace("topic 01", "café"))
+    _, _, page = served()
+    shown_row(page)
+    page.keyboard.type("cafe")
+    expect(page.locator("#choices button")).to_have_text(["café"])
+    page.keyboard.press("Escape")
+    go_to(page, "suspects")
+    with page.expect_response(lambda response: "search=cafe" in response.url) as listing:
+        page.fill("#suspects-search", "cafe")
+    assert listing.value.json()["total"] > 0
 
 
 def test_copies_are_named(served, run):
@@ -123,7 +211,6 @@ def test_a_key_marks_the_suspect_that_was_clicked_and_a_reload_keeps_the_view(se
     row = listed(page)[3]
     settled(page).click(f"article[data-row='{row}'] .text")
     page.keyboard.press("r")
-    page.keyboard.press("Enter")
     expect(page.locator("#saved")).to_have_text("Saved 1 answer.")
     assert session.file.labels() == {row: DATA["label"][row]}
     page.reload()

@@ -58,23 +58,16 @@ def test_suspects_from_the_keyboard(fit_table, review, browser):
     assert size == suspects.groupby(["label", "alternative"]).size().max() and MARKUP in page.inner_text("article")
     for key in ["Shift+A", "r", "ArrowRight", "a", "a", "ArrowLeft", "Delete"]:
         page.keyboard.press(key)
-    page.click("#finish")
-    expect(page.locator("#error")).to_contain_text("not saved yet")
-    assert not session.file.standing
-    page.keyboard.press("Enter")
     expect(page.locator("#saved")).to_have_text(f"Saved {size + 2} answers.")
     meant = {**suspects["alternative"][[*rows[:size], rows[size + 2]]], rows[size]: suspects["label"][rows[size]]}
-    assert session.file.labels() == meant and listed(page)[:2] == [rows[size + 1], rows[size + 3]]
-
-    page.keyboard.press("Control+z")
-    expect(page.locator("#saved")).to_have_text("Undone.")
-    assert not session.file.standing
-    page.keyboard.press("e")
+    assert session.file.labels() == meant
     page.keyboard.press("Enter")
-    expect(page.locator("#saved")).to_have_text("Saved 48 answers.")
+    expect(page.locator("article").first).to_have_attribute("data-row", str(rows[size + 1]))
+    page.keyboard.press("e")
+    expect(page.locator("#saved")).to_have_text(f"Saved {(rest := len(listed(page)))} answers.")
     page.click("#finish")
     expect(page.locator("#finished")).to_contain_text("cleaned.csv")
-    assert pd.read_csv("out/cleaned.csv")["verified"].sum() == 48 and session.fits.latest.audit is None
+    assert pd.read_csv("out/cleaned.csv")["verified"].sum() == rest + len(meant) and session.fits.latest.audit is None
     assert page.title() != "1"
 
 
@@ -104,7 +97,6 @@ def test_pictures_by_touch_and_those_that_changed_since_the_fit(run, review, bro
     assert rows and all(int(Path(paths[row]).stem) < 4 for row in rows)
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
     settled(page).tap("#accept-rest")
-    page.tap("#save")
     expect(page.locator("#saved")).to_contain_text("Saved")
     assert all(session.file.standing[row].label == ["red", "green"][int(Path(paths[row]).stem) % 2] for row in rows)
 

@@ -126,7 +126,7 @@ def unsmoothed(y: Tensor) -> Tensor:
     if not y.is_floating_point():
         return y
     for part in (y[:64], y):  # the first rows mostly settle it
-        values = part[part.isfinite() & (part != IGNORED_LABEL)].double()
+        values = part[part.isfinite() & (part != IGNORED_LABEL)].float()
         amounts = torch.minimum(values, 1 - values)
         if len(values) and not (amounts.max() - amounts.min() < 1e-6 and 0 < amounts[0] < 1 - DOMINANT_SHARE):
             return y

@@ -31,20 +31,23 @@ class Annotators(Record):
             the consensus, which is too high for annotators who err alike.
         confusion: `(annotators, classes, classes)`: the probability of voting `j` on a row of true class `i`.
             It is `None` where it would hold over 2^27 numbers.
+        measure: What `accuracy` holds: `"agreement"` with the consensus, or once rows are verified, `"accuracy"`.
     """
 
     names: list[Any]
     votes: Tensor
     accuracy: Tensor
     confusion: Any
+    measure: str = "agreement"
 
     def to_frame(self) -> "pandas.DataFrame":
-        """One row per annotator, by name: `votes` and `accuracy`."""
+        """One row per annotator, by name: `votes` and `accuracy`, which holds the `measure`."""
         return data_frame({"votes": self.votes.tolist(), "accuracy": self.accuracy.tolist()}, self.names)
 
     def __repr__(self) -> str:
         least, most = self.accuracy.aminmax()
-        return f"Annotators({len(self.names):,}, with accuracies from {least:.0%} to {most:.0%})"
+        what = "accuracies" if self.measure == "accuracy" else "agreement with the consensus"
+        return f"Annotators({len(self.names):,}, with {what} from {least:.0%} to {most:.0%})"
 
 
 def tally_annotators(names: list[Any], votes: VoteLists, found: ClassFit, group: Group) -> Annotators:
@@ -57,8 +60,9 @@ def tally_annotators(names: list[Any], votes: VoteLists, found: ClassFit, group:
     cast = group.sum(votes.voters.bincount(minlength=len(names)))
     right = group.sum(masses.new_zeros(len(names)).index_add_(0, votes.voters, agreeing))
     accuracy = (right + 2 * right.sum() / cast.sum().clamp(min=1)) / (cast + 2)
+    measure = "agreement" if found.surprises is None else "accuracy"
     if len(names) * classes**2 > MOST_CONFUSION_NUMBERS:
-        return Annotators(names, cast, accuracy, None)
+        return Annotators(names, cast, accuracy, None, measure)
 
     # Each row of a table starts with one vote, spread as the annotator's accuracy suggests.
     own = torch.eye(classes, dtype=torch.bool, device=cast.device)
@@ -66,7 +70,7 @@ def tally_annotators(names: list[Any], votes: VoteLists, found: ClassFit, group:
     cells = (votes.voters[:, None] * classes + likeliest) * classes + votes.choices[:, None]
     counts.view(-1).index_add_(0, cells.flatten(), masses.flatten())
     counts = group.sum(counts)
-    return Annotators(names, cast, accuracy, counts.div_(counts.sum(2, keepdim=True)))
+    return Annotators(names, cast, accuracy, counts.div_(counts.sum(2, keepdim=True)), measure)
 
 
 def _calibrated(chances: Tensor, votes: VoteLists, found: ClassFit, belief: Tensor, count: int, group: Group) -> Tensor:

@@ -52,8 +52,8 @@ class Result(Record, ABC):
         held_out: For the `held_out_rows`, predictions by heads that did not see their labels: shaped as those of
             `predict_proba`, or for real targets of `predict`. It is `None` after a sparse regression.
         held_out_rows: The positions of all the rows that have a weight, in order, or of the sample of a large fit.
-        held_out_score: How well `held_out` agrees with the given labels: accuracy, for several tags the mean AUC, and for
-            real targets Spearman's correlation. Use it to rank layers and encoders on the same rows.
+        held_out_score: How well `held_out` agrees with the given labels: accuracy, for several tags the mean AUC,
+            and for real targets Spearman's correlation. Use it to rank layers and encoders on the same rows.
     """
 
     task: ClassVar[str]

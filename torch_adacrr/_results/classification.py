@@ -18,7 +18,7 @@ from .._inputs.dataset import Dataset
 from .._inputs.labels import ReadLabels, read_new_labels
 from .annotators import Annotators, tally_annotators
 from .base import data_frame
-from .labels import LabelResult, judge_rows, shared_fields
+from .labels import LabelResult, judge_rows, settle_ties, shared_fields
 from .review_order import offer_order, recheck_order
 from .verdict import Verdict
 
@@ -30,7 +30,8 @@ if TYPE_CHECKING:
 class ClassificationResult(LabelResult):
     """A `Result` for class labels. Labels are tensors if they are numbers or booleans, and arrays if strings.
 
-    With votes or shares, a row's given label is its commonest, and `suggested` is the consensus.
+    With votes or shares, a row's given label is its commonest, and `suggested` is the consensus. Among tied votes
+    the consensus counts as given.
 
     Attributes:
         classes: The sorted labels. Row `i` of `weight` belongs to `classes[i]`.
@@ -138,7 +139,7 @@ class ClassificationResult(LabelResult):
         labels, unknown = read_new_labels(
             data, self.ignore_index, self.classes.tolist(), annotators, self._share_columns
         )
-        found = judge_rows(self._model, data.rows, labels)
+        found = settle_ties(labels, judge_rows(self._model, data.rows, labels))[1]
         shape = (-1, 1) if getattr(data.y, "shape", ())[1:] == (1,) else (-1,)
         mask, labelled, confidence, suggested = (
             part.to(data.device)
@@ -214,6 +215,11 @@ def classification_result(
     data: Dataset, read: ReadLabels, labels: Labels, found: ClassFit, ignore_index: Any, draws: Tensor
 ) -> ClassificationResult:
     """`labels` are those of the rows that were fitted, and `read.labels` those of every row."""
+    annotators = None
+    if isinstance(labels, VoteLists):
+        annotators = tally_annotators(read.annotators or [], labels, found, data.rows.group)
+    labels, settled = settle_ties(labels, found.verdicts)
+    found = found._replace(verdicts=settled)
     rows, verdicts, answers = data.rows, found.verdicts, read.labels.verified[:, 0]
     looked_at = labels.verified[:, 0] != NOT_VERIFIED
     counts = rows.group.sum(torch.stack([looked_at.sum(), (looked_at & (draws <= found.fair_reach)).sum()])).tolist()
@@ -222,8 +228,7 @@ def classification_result(
     order, recheck = data.positions(order).int(), data.positions(recheck)
     fields, given, suggested = shared_fields(data, labels, found)
     fields |= {"mask": fields["mask"].view(len(given), *read.shape), "confidence": fields["confidence"][:, 0]}
-    if isinstance(labels, VoteLists):
-        fields["annotators"] = tally_annotators(read.annotators or [], labels, found, rows.group)
+    fields["annotators"] = annotators
     return ClassificationResult(
         **fields | {"transition": fields["transition"][0], "held_out": fields["held_out"][:, 0]},
         weight=found.weight.to(rows.dtype).contiguous(),

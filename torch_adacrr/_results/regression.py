@@ -57,6 +57,14 @@ class RegressionResult(Result):
         return self._verdict().confidence
 
     @property
+    def fill_values(self) -> list[list[float]]:
+        """For each output, the common values that the fit dropped wherever they stood, as standing for no value."""
+        if not isinstance(model := self._model, TargetModel):
+            return [[] for _ in self.weight]
+        pairs = zip(model.tied_values, model.tied_reach, strict=True)
+        return [values[(reach < 0) & ~values.isnan()].tolist() for values, reach in pairs]
+
+    @property
     def residuals(self) -> Tensor:
         """`y` minus the prediction, shaped like `y`. NaN where `y` is."""
         self._need_targets("`residuals`")

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.disk import replacing
 from .._core.numerics import CPU
 from .._core.record import Record
+from ..disk import replacing
 
 KIND = "torch_adacrr.result"
 FORMAT_VERSION = 7

@@ -47,6 +47,8 @@ def upgraded(task: str, fields: dict[str, Any]) -> AnyResult:
         fields = fields | {"_model": replace(model, flip_odds=odds, suggestion_odds=suggesting)}
         if task == "classification" and "given_index" in given:
             fields |= _review_fields(given)
+        if "annotators" in given and "held_out_score" not in given and fields["verified"].any():
+            fields["annotators"] = replace(given["annotators"], measure="accuracy")
     return cast(AnyResult, Record.kinds[f"{task.title()}Result"](**fields))
 
 

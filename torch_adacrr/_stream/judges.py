@@ -4,6 +4,7 @@ A judge returns each label's suspicion, which is above zero for a suspect. If as
 class or tag to train under. Both have a column for each output, or one for classes.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -50,7 +51,12 @@ def given_labels(y: Tensor, task: str) -> Tensor:
     """Return the labels in the form of a judge's suggestions. Real targets have no column."""
     if task == "classification":
         return y.argmax(1, keepdim=True) if y.is_floating_point() else y
-    return y[:, :0].long() if task == "regression" else (y > 0.5).long()
+    return _no_columns(y.device).expand(len(y), 0) if task == "regression" else (y > 0.5).long()
+
+
+@functools.cache
+def _no_columns(device: torch.device) -> Tensor:
+    return torch.zeros(1, 0, dtype=torch.int64, device=device)
 
 
 class LabelJudge:

@@ -128,4 +128,16 @@ def make_parser() -> argparse.ArgumentParser:
             help="where the table's pictures are; its own folder by default",
         )
         command.add_argument("--worksheet", metavar="NAME", help="of a workbook; the first with the columns by default")
+    for command in (fit, review, predict):
+        command.add_argument(
+            "--encoding", default="utf-8", type=_encoding, metavar="NAME", help="of a text file, such as cp1252"
+        )
     return parser
+
+
+def _encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"must be a text encoding, such as cp1252, got {name!r}") from None
+    return name

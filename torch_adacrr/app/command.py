@@ -15,7 +15,7 @@ from .embedding.encoders import best_device
 from .embedding.features import make_features, read_inputs
 from .files import newest, replace_file
 from .folder.answers import SHEET, as_words, sole_writer
-from .folder.columns import predicted_columns, predicted_names
+from .folder.columns import beside, predicted_columns
 from .folder.folder import Folder, refuse_own_file
 from .folder.keys import identities
 from .folder.options import settle_options
@@ -51,14 +51,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def fit(asked: Namespace) -> None:
     best_device(asked.device, insist=True)
     names_columns = asked.text or asked.embedding or asked.features or asked.image not in (None, "path")
-    source = read_source(asked.data, labelled=True, skip=asked.out, wants_pictures=not names_columns)
+    source = read_source(
+        asked.data, labelled=True, skip=asked.out, wants_pictures=not names_columns, encoding=asked.encoding
+    )
     settings, table = settle_options(asked, source)
     heading = describe(asked.data, source, table)
     lock, is_new = sole_writer(asked.out / "answers.jsonl"), not (asked.out / "settings.json").exists()
     with contextlib.ExitStack() as held:
         if not is_new:
             held.enter_context(lock)
-        folder, snapshot = Folder.create(asked.out, settings, table, source.content, asked, heading)
+        folder, snapshot = Folder.create(asked.out, settings, table, asked, heading)
         if settings.task == "classification":
             folder.answers.read()
         result, warnings = folder.fit()
@@ -94,7 +96,9 @@ def predict(asked: Namespace) -> None:
     settings = read_settings(asked.folder)[0]
     of_pictures = bool(settings.model and settings.image)
     format_of(asked.out)
-    source = read_source(asked.data, labelled=False, skip=asked.folder, wants_pictures=of_pictures)
+    source = read_source(
+        asked.data, labelled=False, skip=asked.folder, wants_pictures=of_pictures, encoding=asked.encoding
+    )
     refuse_own_file("--out", asked.out, asked.folder, settings, None if source.is_picture_folder else asked.data)
     result = load(newest(asked.folder / "result.pt"))
     if read_settings(asked.folder)[0] != settings:
@@ -115,8 +119,7 @@ def predict(asked: Namespace) -> None:
         settings = replace(settings, text=[], image=None)
     elif settings.revision is None:
         tell("Warning: this folder is too old to tell whether its model has changed. Run `fit` again to record that.")
-    table = read_table(source.content, source.format, settings.inputs, asked.worksheet)
-    table.refuse_clash(predicted_names(settings))
+    table = read_table(source.content, source.format, settings.inputs, asked.worksheet, source.encoding)
     inputs = read_inputs(table, settings)
     if inputs.numbers is not None and inputs.numbers.shape[1] != result.weight.shape[1]:
         raise Refusal(
@@ -127,7 +130,7 @@ def predict(asked: Namespace) -> None:
     source.notes.show()
     table.notes.show()
     features = make_features(table, inputs, settings, asked.folder / "embeddings")
-    columns = predicted_columns(result, features.X, settings, features.problems)
+    columns = beside(table.names, predicted_columns(result, features.X, settings, features.problems))
     table = replace(table, written=None) if source.is_picture_folder else table
     replace_file(asked.out, table_content(table, columns, asked.out), asked.data)
     say(f"Wrote {counted(len(table) - len(features.problems), 'prediction')} to {asked.out}.")
@@ -167,7 +170,17 @@ def _review_in_sheet(folder: Folder, asked: Namespace) -> None:
         for shown, name in zip(rows.shown, names, strict=True)
     ]
     given, semicolons, data = given_labels(result), folder.table.dialect.delimiter == ";", Path(folder.settings.data)
-    sheet = Sheet(asked.sheet, texts, given, classes, folder.labels.naming, semicolons, data, identities(rows.keys))
+    sheet = Sheet(
+        asked.sheet,
+        texts,
+        given,
+        classes,
+        folder.labels.naming,
+        semicolons,
+        data,
+        identities(rows.keys),
+        asked.encoding,
+    )
     if asked.hide_given:
         sheet.hide_given()
     # A line that was read before must not undo a later answer on the page.

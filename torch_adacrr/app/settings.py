@@ -8,7 +8,7 @@ from . import upgrade
 from .files import newest
 from .messages import Refusal
 
-KIND, FORMAT_VERSION = "torch_adacrr.folder", 2
+KIND, FORMAT_VERSION = "torch_adacrr.folder", 3
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,12 @@
 """What earlier releases left in a folder, brought up to date as it is read. No other module knows their formats."""
 
+import json
 from collections.abc import Iterable
 from typing import Any
+
+from .reading.sources import read_table
+from .reading.table import Table
+from .reading.text import plain
 
 
 def settings(saved: dict[str, Any], version: int) -> dict[str, Any]:
@@ -12,6 +17,8 @@ def settings(saved: dict[str, Any], version: int) -> dict[str, Any]:
             "form": "values" if saved["task"] == "regression" else "votes" if len(saved["label"]) > 1 else "classes",
             "cleaned": f"cleaned.{saved['format'].replace('tsv', 'csv')}",
         }
+    if version < 3:  # full-width letters were another spelling
+        saved = saved | {"rename": {plain(old): new for old, new in saved.get("rename", {}).items()}}
     return saved | {"order": "position"} if saved.get("order", "format 1") == "format 1" else saved
 
 
@@ -25,6 +32,18 @@ def order_of(lines: Iterable[dict[str, Any]]) -> str:
     return "content" if all("both" in line for line in lines) else "position"
 
 
-def keys(saved: list[str], rows: int) -> list[str] | None:
-    """Return the rows' stored keys, unless format 1 had lost rows to a stray quotation mark."""
-    return saved if len(saved) == rows else None
+def table(parts: dict[str, bytes], keys: list[str], settings: Any) -> tuple[Table, list[str]] | None:
+    """Parse the raw file that formats 1 and 2 kept. Return `None` for a later format.
+
+    They took any Unicode encoding, with or without its mark, and else Windows-1252. Format 1 may have lost rows to a
+    stray quotation mark, and its keys then fit no longer.
+    """
+    if (content := parts.get("table")) is None:
+        return None
+    encoding: str = json.detect_encoding(content) if settings.format not in ("parquet", "xlsx") else "utf-8"
+    if encoding.startswith("utf-32"):
+        content, encoding = content.decode(encoding).encode("utf-16"), "utf-16"
+    if encoding == "utf-8" and content.decode(errors="ignore").encode() != content:
+        encoding = "cp1252"
+    found = read_table(content, settings.format, settings.columns, settings.worksheet, encoding)
+    return found, keys if len(keys) == len(found) else []

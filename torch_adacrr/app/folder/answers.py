@@ -93,6 +93,9 @@ class AnswerFile:
     def labels(self) -> Answers:
         return {row: answer.label for row, answer in self.standing.items()}
 
+    def label_of(self, row: int) -> Any:
+        return self.standing[row].label if row in self.standing else None
+
     def picked(self) -> set[int]:
         return {row for row, answer in self.standing.items() if answer.picked}
 

@@ -14,16 +14,6 @@ from .rows import alternative_labels, given_labels, suggested_labels, tags_where
 CLEANED, PREDICTED = ("suggested", "confidence", "suspect", "verified"), ("predicted", "probability")
 
 
-def cleaned_names(settings: Settings, classes: list[Any]) -> list[str]:
-    names = [*CLEANED, *["suggested_name"] * bool(settings.class_numbers)]
-    names += ["suspect_tags"] * (settings.task == "multilabel")
-    return names + [f"suggested_{tag}" for tag in classes if settings.form == "tags"]
-
-
-def predicted_names(settings: Settings) -> list[str]:
-    return [*PREDICTED, *["predicted_name"] * bool(settings.class_numbers)]
-
-
 def cleaned_columns(result: Any, items: Items, labels: Labels, settings: Settings, left_out: dict[int, str]) -> Columns:
     if result.task == "regression":
         columns = _value_columns(result, labels.y)
@@ -40,7 +30,7 @@ def cleaned_columns(result: Any, items: Items, labels: Labels, settings: Setting
 
 
 def beside(names: list[str], columns: Columns) -> Columns:
-    """Return the columns under names that the table does not have. Those of `cleaned_names` are known to be free."""
+    """Return the columns under names that the table does not have."""
 
     def free(name: str) -> str:
         return free(f"adacrr_{name}") if name in names else name
@@ -134,9 +124,16 @@ def _tag_columns(result: Any, labels: Labels, settings: Settings) -> Columns:
 def _value_columns(result: Any, targets: list[float]) -> Columns:
     """A kept target is its own suggestion."""
     # The result's own copy of the targets is rounded on a device that has no float64.
-    suggested = np.where(result.mask.tolist(), targets, result.fitted.tolist()).tolist()
+    fitted = possible_values(result, targets)
+    suggested = np.where(result.mask.tolist(), targets, fitted).tolist()
     values = suggested, _rounded(result.confidence), (result.present & ~result.mask).tolist(), [False] * len(targets)
-    return dict(zip((*CLEANED, "fitted"), (*values, result.fitted.tolist()), strict=True))
+    return dict(zip((*CLEANED, "fitted"), (*values, fitted.tolist()), strict=True))
+
+
+def possible_values(result: Any, targets: list[float]) -> np.ndarray:
+    """Return the predictions, held within the range of the kept targets. A line alone would give negative prices."""
+    kept = np.array(targets)[result.mask.tolist()]
+    return np.clip(result.fitted.tolist(), kept.min(), kept.max())
 
 
 def _rounded(chances: Any) -> list[Any]:

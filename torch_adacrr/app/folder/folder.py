@@ -1,38 +1,34 @@
 """The command's folder: what it keeps between runs, and the outputs that it writes."""
 
 import contextlib
-import io
 import shutil
-import zipfile
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from torch_adacrr.disk import errors_about, rename
 
-from torch_adacrr._core.disk import errors_about, rename
-
-from .. import upgrade
 from ..embedding.features import Features, Inputs, make_features, read_inputs
 from ..embedding.revisions import revision_of
-from ..files import WAITING, digest, newest, replace_file, same_file
+from ..files import WAITING, digest, replace_file, same_file
 from ..messages import Refusal, listed, say, tell
 from ..reading.cells import read_ids
 from ..reading.labels import Labels, read_labels
 from ..reading.names import refuse_unclear
-from ..reading.sources import FORMATS, read_table
+from ..reading.sources import FORMATS
 from ..reading.table import Table
 from ..reading.writing import table_content
 from ..settings import Settings, read_settings, settings_content
 from .answers import AnswerFile
-from .columns import beside, cleaned_columns, cleaned_names
+from .columns import beside, cleaned_columns
 from .head import head_files
 from .items import Items, make_items
 from .question import absent_classes, other_question
 from .report import render_report
 from .rows import Rows, given_labels
+from .snapshot import parsed_content, read_snapshot, snapshot_content
 
 OUTPUTS = ("result.pt", "report.html", "head.safetensors", "head.json")
 OWN_FILES = (*OUTPUTS, "settings.json", "answers.jsonl", "history.json")
@@ -51,7 +47,7 @@ class Folder:
 
     @classmethod
     def create(
-        cls, path: Path, settings: Settings, table: Table, content: bytes, asked: Namespace, heading: str
+        cls, path: Path, settings: Settings, table: Table, asked: Namespace, heading: str
     ) -> tuple["Folder", bytes]:
         """Say how the data was read, and embed it. Return the folder, and the snapshot to write with the outputs."""
         if not (path / "settings.json").exists():
@@ -59,11 +55,11 @@ class Folder:
                 raise Refusal(f"--out must be a new folder or one of this command's, but {path} holds {listed(taken)}.")
         elif same_file(path / settings.cleaned, Path(settings.data)):
             raise Refusal(f"The data must not be the {settings.cleaned} that is written. Choose another --out.")
+        parsed = parsed_content(table)
         labels, ids, inputs = _read(table, settings, asked.rename)
         if asked.task == "auto" and settings.task == "classification" and not (path / "settings.json").exists():
             refuse_unclear(labels.counts)
         settings = replace(settings, rename=labels.naming.rename, class_numbers=labels.naming.numbers())
-        table.refuse_clash(cleaned_names(settings, labels.classes))
         if settings.model:
             settings = replace(settings, revision=revision_of(settings.model, bool(settings.image)))
         say(heading)
@@ -71,21 +67,15 @@ class Folder:
         folder = cls._embed(path, settings, "", table, labels, ids, inputs, None)
         table.notes.show()
 
-        snapshot, keys = io.BytesIO(), folder.features.shown_keys
-        np.savez(snapshot, table=np.frombuffer(content, np.uint8), keys=np.array(keys, "S"))
-        name = f"data-{digest(content + repr((keys, settings)).encode())}.npz"
-        return replace(folder, snapshot=name), snapshot.getvalue()
+        keys = folder.features.shown_keys
+        name = f"data-{digest(parsed + repr((keys, settings)).encode())}.npz"
+        return replace(folder, snapshot=name), snapshot_content(parsed, keys)
 
     @classmethod
     def open(cls, path: Path) -> "Folder":
         settings, snapshot = read_settings(path)
-        try:
-            with np.load(newest(path / snapshot)) as file:
-                content, keys = file["table"].tobytes(), file["keys"].astype(str).tolist()
-        except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile) as error:
-            raise Refusal(f"{path / snapshot} is missing or damaged. Run `fit` again: the answers are kept.") from error
-        table = read_table(content, settings.format, settings.columns, settings.worksheet)
-        return cls._embed(path, settings, snapshot, table, *_read(table, settings), upgrade.keys(keys, len(table)))
+        table, keys = read_snapshot(path, snapshot, settings)
+        return cls._embed(path, settings, snapshot, table, *_read(table, settings), keys)
 
     @classmethod
     def _embed(
@@ -150,6 +140,8 @@ class Folder:
         """Return the outputs' names. A `snapshot` makes this data the folder's. One rename makes all of it count."""
         data, problems = Path(self.settings.data), self.features.problems
         columns = cleaned_columns(result, self.items, self.labels, self.settings, problems)
+        if snapshot and (taken := [name for name in columns if name in self.table.names]):
+            say(f"  The table has its own {listed(taken)}, so ours start with adacrr_.")
         columns = beside(self.table.names, columns)
         public = head_files(result, self.settings, self.features.recipe)
         page = render_report(self.settings, self.rows, result, warnings, self._left_out(), len(self.table))

@@ -17,7 +17,7 @@ def settle_options(asked: Namespace, source: Source) -> tuple[Settings, Table]:
     """Return the settings and the table, or refuse options that do not fit the data or each other."""
     before = read_settings(asked.out)[0] if (asked.out / "settings.json").exists() else None
     settings = _as_asked(asked, source, before)
-    table = read_table(source.content, source.format, settings.columns, asked.worksheet)
+    table = read_table(source.content, source.format, settings.columns, asked.worksheet, source.encoding)
     table.notes.facts[:0], table.notes.warnings[:0] = source.notes.facts, source.notes.warnings
 
     # Answers are classes, so labels that have been reviewed stay classes.
@@ -59,7 +59,7 @@ def _as_asked(asked: Namespace, source: Source, before: Settings | None) -> Sett
     has_numbers, text = asked.embedding or asked.features, asked.text or []
     if not label or not (text or image or has_numbers):
         wanted = "one of --text, --image, --embedding and --features" if label else "--label"
-        columns = read_table(source.content, source.format, label or [], asked.worksheet).names
+        columns = read_table(source.content, source.format, label or [], asked.worksheet, source.encoding).names
         raise Refusal(f"Name a column with {wanted}. The columns are {listed(columns)}.")
     if len(set(label)) < len(label) or set(label) & {*text, *(asked.features or ()), asked.annotator}:
         raise Refusal(f"--label must name each column once, and none that is an input, got {listed(label)}.")

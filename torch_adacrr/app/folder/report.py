@@ -5,20 +5,22 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
+from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from torch_adacrr import Interval
 
 from ..messages import Refusal, joined
 from ..reading.pictures import as_jpeg
 from ..settings import Settings
 from ..templates import render
+from .columns import possible_values
 from .rows import Rows, alternative_labels, given_labels, suggested_labels, tags_where
 from .warnings import in_plain_words
 
 SUSPECTS, CLASSES, PAIRS, ANNOTATORS, LEFT_OUT = 50, 100, 15, 100, 100
-# A value is named as a fill value if it is on this many suspects, and on more suspects than kept rows.
-LEAST_FILLED = 5
 THUMBNAIL_SIDE, EXCERPT, FEATURES_SHOWN = 160, 600, 12
 FORMS = {
     "classes": "A class for each row, in",
@@ -45,7 +47,8 @@ def render_report(
     suspects, fitted, sections = result.suspects().tolist(), _what_was_fitted(settings), dict[str, Any]()
     verified, corrected = [False] * len(rows), list[int]()
     if result.task == "classification":
-        verified, (facts, sections) = result.verified.tolist(), _about_classes(rows, result, suspects)
+        verified = [own and rows.is_fitted(row) for row, own in enumerate(result.verified.tolist())]
+        facts, sections = _about_classes(rows, result, suspects)
         corrected = (
             (result.verified & result.present & (result.suggested_index != result.given_index)).nonzero()[:, 0].tolist()
         )
@@ -53,8 +56,9 @@ def render_report(
         facts = _about_tags(result)
     else:
         facts, fitted["Typical error"] = _about_values(rows, result)
-        everywhere, dropped = Counter(rows.y), Counter(rows.y[row] for row in suspects).most_common(PAIRS)
-        sections["fills"] = [own for own in dropped if own[1] >= LEAST_FILLED and 2 * own[1] > everywhere[own[0]]]
+        dropped = np.array(rows.y)[suspects]
+        alike = (dropped[np.isclose(dropped, value, 1e-6, 0)] for value in result.fill_values[0])
+        sections["fills"] = [(own[0], len(own)) for own in alike if len(own)]
 
     def listing(own: list[int]) -> Part:
         shown = [
@@ -104,13 +108,30 @@ def _about_classes(rows: Rows, result: Any, suspects: list[int]) -> tuple[Facts,
         "by_class": _start(list(by_class.itertuples()), CLASSES),
         "pairs": _start(pairs.most_common(), PAIRS),
     }
-    if voters := result.annotators:
-        # The fit does not count the votes on rows that were left out. The reading does.
-        cast = Counter(vote.voter for own in rows.votes or () for vote in own)
-        votes = [cast.get(name, count) for name, count in zip(voters.names, voters.votes.tolist(), strict=True)]
-        records = zip(voters.names, votes, voters.accuracy.tolist(), strict=True)
-        sections["annotators"] = _start(sorted(records, key=lambda own: (not own[1], own[2])), ANNOTATORS)
+    if result.annotators:
+        sections["annotators"] = _start(_about_annotators(rows, result, suggested), ANNOTATORS)
     return facts, sections
+
+
+def _about_annotators(rows: Rows, result: Any, suggested: list[Any]) -> list[tuple[Any, ...]]:
+    """Return each one's name, votes, agreement with the consensus, checked votes, and accuracy on those.
+
+    Only the fair sample counts as checked, as rows that were picked for their doubt would understate an accuracy.
+    """
+    fair = rows.fair_order[: result.audit.rows + result.audit.unchecked] if result.audit else np.zeros(0, int)
+    checked = {row for row in fair.tolist() if result.verified[row]}
+    agreeing: dict[Any, list[tuple[int, bool]]] = {name: [] for name in result.annotators.names}
+    cast = Counter[Any]()
+    for row, votes in enumerate(rows.votes or ()):
+        for voter, label, _ in votes:
+            cast[voter] += 1
+            agreeing.setdefault(voter, []).extend([(row, label == suggested[row])] * rows.is_fitted(row))
+    records = []
+    for name, own in agreeing.items():
+        right = [agrees for row, agrees in own if row in checked]
+        accuracy = Interval.of_share(fmean(right), len(right)) if right else None
+        records.append((name, cast[name], fmean(agrees for _, agrees in own) if own else None, len(right), accuracy))
+    return sorted(records, key=lambda own: (-own[1], str(own[0])))
 
 
 def _about_tags(result: Any) -> Facts:
@@ -123,7 +144,7 @@ def _about_tags(result: Any) -> Facts:
 
 def _about_values(rows: Rows, result: Any) -> tuple[Facts, str]:
     """Numbers get as many decimals as show the typical error, however large they are themselves."""
-    given, fitted, kept = np.array(rows.y), np.array(result.fitted.tolist()), np.array(result.mask.tolist())
+    given, fitted, kept = np.array(rows.y), possible_values(result, rows.y), np.array(result.mask.tolist())
     error, guess = (np.median(abs(given - other)[kept]) for other in (fitted, np.median(given[kept])))
     decimals = min(max(1 - math.floor(math.log10(error or guess or 1)), 0), 15)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_adacrr._fit import fit_quietly
+from torch_adacrr import fit_quietly
 
 from ..files import digest
 from ..messages import Refusal
@@ -49,6 +49,14 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.shown)
+
+    def is_fitted(self, row: int) -> bool:
+        """Return whether the row has features, which a broken picture, for one, has not."""
+        return self.options.get("sample_weight") is None or bool(self._weights[row])
+
+    @functools.cached_property
+    def _weights(self) -> np.ndarray:
+        return np.array(list(map(float, self.options["sample_weight"])))
 
     def number(self, row: int) -> int:
         """Return the number by which a person finds the row in the table."""

@@ -2,6 +2,8 @@
 
 import functools
 import itertools
+import re
+import unicodedata
 from collections import Counter, defaultdict
 from pathlib import PurePosixPath
 from typing import Any
@@ -118,4 +120,5 @@ class Lists:
 
 
 def _words(text: Any) -> str:
-    return str(text).casefold().replace("_", " ").strip()
+    """Return the text as it is searched: without its case or its accents."""
+    return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", str(text))).casefold().replace("_", " ").strip()

@@ -77,13 +77,12 @@ def make_app(session: Session, title: str) -> Starlette:
         return session.view(call.tab)
 
     def answer_suspects(call: Call) -> Any:
-        # A class is named once for all its rows, so that a full page fits in a request.
+        # A class is named once for all its rows, so that a full page fits in a request. No name means no mark.
         groups = call.body().get("answers")
         if not (isinstance(groups, dict) and all(isinstance(rows, list) for rows in groups.values())):
             raise Refusal("`answers` must give a list of rows for each class.")
-        sent = [
-            _read_answer({"row": row, "answer": name, "version": 0}) for name, rows in groups.items() for row in rows
-        ]
+        pairs = ((row, name or None) for name, rows in groups.items() for row in rows)
+        sent = [_read_answer({"row": row, "answer": name, "version": 0}) for row, name in pairs]
         return session.answer_suspects(call.tab, sent, call.view) | session.view(call.tab)
 
     def remove(call: Call) -> Any:
@@ -91,16 +90,10 @@ def make_app(session: Session, title: str) -> Starlette:
         return session.view(call.tab)
 
     def undo(call: Call) -> Any:
-        session.undo(call.tab, call.view)
-        return session.view(call.tab) | {"start": listed.start if (listed := session.listed.get(call.tab)) else 0}
-
-    def status(call: Call) -> Any:
-        session.marks[call.tab] = call.whole("marks")
-        return session.status(call.tab)
-
-    def finish(call: Call) -> Any:
-        session.marks.pop(call.tab, None)
-        return session.finish()
+        undone = session.undo(call.tab, call.view)
+        return (
+            undone | session.view(call.tab) | {"start": listed.start if (listed := session.listed.get(call.tab)) else 0}
+        )
 
     def suspects(call: Call) -> Any:
         return lists.suspects(call.tab, call.whole("start"), call.search, "fresh" in call.query)
@@ -110,7 +103,7 @@ def make_app(session: Session, title: str) -> Starlette:
             Route("/", page),
             Route("/picture/{row:int}", picture),
             _action("/view", "GET", lambda call: session.view(call.tab)),
-            _action("/status", "GET", status),
+            _action("/status", "GET", lambda call: session.status(call.tab)),
             _action("/suspects", "GET", suspects),
             _action("/answers", "GET", lambda call: lists.answers(call.whole("start"), call.search)),
             _action("/find", "GET", lambda call: lists.find(call.whole("start"), call.search)),
@@ -119,7 +112,7 @@ def make_app(session: Session, title: str) -> Starlette:
             _action("/answer-suspects", "POST", answer_suspects),
             _action("/remove", "POST", remove),
             _action("/undo", "POST", undo),
-            _action("/finish", "POST", finish),
+            _action("/finish", "POST", lambda call: session.finish()),
         ]
     )
 

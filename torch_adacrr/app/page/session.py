@@ -2,6 +2,7 @@
 
 import threading
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,27 +64,24 @@ class Session:
         self.copies = Counter(self.locks.identities)
         self.steps: dict[str, dict[str, list[Step]]] = defaultdict(lambda: defaultdict(list))  # by tab and view
         self.listed: dict[str, Listed] = {}
-        self.marks: dict[str, int] = {}  # how many each tab has not saved
-        self.marks_told = 0
         self.changed_pictures = set[int]()
 
     def finish(self) -> dict[str, Any]:
         """End the sitting once the outputs hold every answer. If they cannot be written, it goes on."""
-        if (unsaved := sum(self.marks.copy().values())) not in (0, self.marks_told):
-            self.marks_told = unsaved
-            raise Refusal(
-                f"Another tab has {counted(unsaved, 'marked suspect')} not saved yet. Save them there, or press "
-                "Finish again to go on without them."
-            )
         try:
             while True:
                 written = self.fits.catch_up()
                 with self.lock:
                     if not self.fits.is_behind:
                         self.finished.set()
-                        return {"answers": len(self.file.standing), "saved": str(self.file.path), "written": written}
+                        break
         except Exception as error:
             raise Refusal(f"{self.fits.problem} Then press Finish again.") from error
+        answers = self.file.standing
+        # A second look that differs replaces nothing, and no third has settled it.
+        unsettled = {own.line: row for row, own in answers.items() if len(own.looks) == len(set(own.looks)) == 2}
+        looks = [[self.name(row), *map(as_name, answers[row].looks)] for row in unsettled.values()]
+        return {"answers": len(answers), "saved": str(self.file.path), "written": written, "unsettled": looks}
 
     def status(self, tab: str) -> dict[str, Any]:
         with self.lock:
@@ -135,22 +133,29 @@ class Session:
                 is_mended = opened or (before is not None and not before.picked)
                 self.file.add({row: label}, OPENED if is_mended else PAGE, given)
             summary = {"answer": label, "given": given[row], "copies": self._other_copies(row)}
+            summary |= {"stands": as_name(now)} if (now := self.file.standing[row].label) != label else {}
             self._note(tab, view, [row], not opened, summary)
 
-    def answer_suspects(self, tab: str, sent: list[Sent], view: str = CHECK) -> dict[str, int]:
-        """Store many answers at once. A row that has been answered in the meantime keeps that answer."""
+    def answer_suspects(self, tab: str, sent: list[Sent], view: str = CHECK) -> dict[str, Any]:
+        """Store marks. A row keeps an answer that this tab did not give. A name of `None` takes a mark away."""
         with self.lock:
-            classes = self.classes()
+            classes, standing = self.classes(), self.file.standing
             labels = {own.row: self._label(own, classes) for own in sent}
-            new = {self.locks.identities[row]: row for row in labels if row not in self.file.standing}
-            if any(labels[row] != labels[new.get(self.locks.identities[row], row)] for row in labels):
+            first = {self.locks.identities[row]: row for row in labels}
+            if any(labels[row] != labels[first[self.locks.identities[row]]] for row in labels):
                 raise Refusal("Copies of one row must have the same answer.")
-            differing = len(self.file.unseen(labels, seen={}))
-            if new:
-                self.file.add({row: labels[row] for row in new.values()}, SUSPECTS, self.fits.latest.given)
-                self._note(tab, view, list(new.values()), False, {"saved": len(new)})
-            self.marks.pop(tab, None)
-            return {"saved": len(new), "differing": differing}
+            changed = [row for row in first.values() if labels[row] != self.file.label_of(row)]
+            free = [row for row in changed if row not in standing or self._is_own(tab, row)]
+            if marked := {row: labels[row] for row in free if labels[row] is not None}:
+                self.file.add(marked, SUSPECTS, self.fits.latest.given)
+            for row in set(free) - marked.keys():
+                self.file.remove(row)
+            if free:
+                self._note(tab, view, free, False, {"saved": len(free)})
+            return {"saved": len(marked), "differing": len(changed) - len(free), "marks": self._marks(labels)}
+
+    def _marks(self, rows: Iterable[int]) -> dict[int, str | None]:
+        return {row: as_name(self.file.label_of(row)) for row in rows}
 
     def remove(self, tab: str, sent: Sent, view: str = CHECK) -> None:
         with self.lock:
@@ -159,11 +164,11 @@ class Session:
             self.file.remove(sent.row)
             self._note(tab, view, [sent.row], False, {"removed": True})
 
-    def undo(self, tab: str, view: str = CHECK) -> None:
-        """Take back this tab's last action in this view, but never what has been stored elsewhere since."""
+    def undo(self, tab: str, view: str = CHECK) -> dict[str, Any]:
+        """Take back this tab's last action in this view, but never what has been stored elsewhere since. Name it."""
         with self.lock:
             if not (steps := self.steps[tab][view]):
-                return
+                return {}
             step = steps[-1]
             rows = [row for row, version in step.versions.items() if self.file.version(row) == version]
             if rows:
@@ -176,6 +181,12 @@ class Session:
                 self.listed[tab] = step.listed
             if step.in_turn:
                 self.locks.hold(tab, rows[0])
+            now = self.file.standing.get(rows[0])
+            undone = (
+                f"{self.rows.name(rows[0])} has {f'the answer {as_words(now.label)}' if now else 'no answer'} again"
+            )
+            undone = undone if len(rows) == 1 else f"the last change to {counted(len(rows), 'row')}"
+            return {"undone": f"Undone: {undone}.", "marks": self._marks(rows)}
 
     def classes(self) -> list[Any]:
         return sorted({*self.fits.latest.classes, *(answer.label for answer in self.file.standing.values())} - {None})
@@ -233,6 +244,10 @@ class Session:
         if self.finished.is_set():
             raise Refusal("The review has been finished, so that was not saved.")
         self.check_row(sent.row)
+        if not self.rows.is_fitted(sent.row):
+            raise Refusal(
+                f"{self.rows.name(sent.row)} was left out of the fit, so it takes no answer. The report says why."
+            )
         if sent.name is None:
             return None
         classes = classes or self.classes()

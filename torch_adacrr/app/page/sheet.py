@@ -12,7 +12,7 @@ from ..messages import Refusal, joined, quoted, tell
 from ..reading.cells import match_class, whole_number
 from ..reading.delimited import Line
 from ..reading.names import Naming
-from ..reading.text import SAVE_AS_UTF8, fold
+from ..reading.text import fold
 from .sheet_files import as_cell, open_sheet
 
 COLUMNS = ["position", "text", "given", "answer"]
@@ -36,6 +36,7 @@ class Sheet:
         semicolons: bool = False,
         source: Path | None = None,
         identities: Sequence[str] | None = None,
+        encoding: str = "utf-8",
     ) -> None:
         """A new sheet has `semicolons` if the data has, and is no more open to others than its `source`.
 
@@ -55,7 +56,7 @@ class Sheet:
         self.first_answers: dict[int, tuple[int, Any]] = {}  # for a row and its copies: the line, and the answer
         self.content = path.read_bytes() if path.exists() else b""
         try:
-            self.file = open_sheet(path, self.content, semicolons)
+            self.file = open_sheet(path, self.content, semicolons, encoding)
             if self.file.header:
                 self._read(self.file.header)
         except Refusal as refusal:
@@ -126,7 +127,6 @@ class Sheet:
         self.answers[row] = None if name is None else match_class(name, self.classes)
         if self.answers[row] is None and name is not None and answer.strip() != COULD_NOT_TELL:
             advice = "If it is a new one, pass it with --new-class. If you could not tell, write ?."
-            advice = advice if self.file.is_unicode or answer.isascii() else SAVE_AS_UTF8
             raise Refusal(f"the answer {quoted(answer)} is no class of the data. {advice}")
         line, first = self.first_answers.setdefault(self._first_copy(row), (number, self.answers[row]))
         if first != self.answers[row]:

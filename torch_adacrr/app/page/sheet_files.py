@@ -7,7 +7,7 @@ from typing import Any
 
 from ..messages import Refusal, need
 from ..reading.delimited import DELIMITERS, STRAY_QUOTE, Line, read_lines, write_lines
-from ..reading.text import LEGACY, SAVE_AS_UTF8, Dialect, decode, fold, looks_western, physical_lines
+from ..reading.text import Dialect, decode, fold, physical_lines
 from ..reading.workbook import fill_cell, is_workbook, open_workbook, read_worksheet, workbook_content
 
 NO_HEADER = "there must be a header with one column `position` and one column `answer`, and there is none."
@@ -18,12 +18,11 @@ Own = dict[int, Any]  # the cells of a line that are ours to write, by their col
 class TextFile:
     """`lines` are those that are not empty, and `header` is one of them. A file that is new has none."""
 
-    def __init__(self, content: bytes, delimiter: str) -> None:
+    def __init__(self, content: bytes, delimiter: str, encoding: str) -> None:
         self.lines, self.header, self.dialect = list[Line](), None, Dialect(delimiter=delimiter)
-        self.text = ""
         if content:
-            self.text, dialect = decode(content)
-            physical = physical_lines(self.text)
+            text, dialect = decode(content, encoding)
+            physical = physical_lines(text)
             for delimiter in DELIMITERS:
                 if header := _find_header(read_lines(physical, delimiter)):
                     break
@@ -35,31 +34,23 @@ class TextFile:
             ]
         if stray := [line.number for line in self.lines if line.stray_quote]:
             raise Refusal(f"line {stray[0]}: {STRAY_QUOTE}.")
-        self.is_unicode = self.dialect.encoding != LEGACY
 
     def filled_in(self, titles: list[Line], header: list[str], old: list[tuple[Line, Own]], new: list[Own]) -> bytes:
         """Return the file with our cells of the `old` lines brought up to date, and with the `new` lines."""
-        legacy = not self.is_unicode and all(str(cell).isascii() for own in new for cell in own.values())
-        if not (legacy or self.is_unicode or looks_western(self.text)):
-            raise Refusal(f"its encoding is not known, and the next rows' texts need more than ASCII. {SAVE_AS_UTF8}")
         table = [*(line.cells for line in titles), header]
         for cells, own in [*((line.cells, own) for line, own in old), *(([""] * len(header), own) for own in new)]:
-            own = {at: value for at, value in own.items() if not legacy or str(value).isascii()}
             table.append(
                 [as_cell(own[at]) if at in own else cell for at, cell in enumerate((*cells, "")[: len(header)])]
             )
-        # A file in an unknown encoding gets its own bytes back. The byte order mark tells Excel that a file is Unicode.
-        encoding = self.dialect.encoding if legacy or self.is_unicode else "utf-8"
-        text = "\r\n".join([*write_lines(table, self.dialect.delimiter), ""])
-        return Dialect(encoding, byte_order_mark=not legacy).encode(text)
+        # The byte order mark tells Excel that a file is Unicode.
+        dialect = self.dialect._replace(byte_order_mark=self.dialect.encoding in ("utf-8", "utf-16-le", "utf-16-be"))
+        return dialect.encode("\r\n".join([*write_lines(table, dialect.delimiter), ""]))
 
 
 class WorkbookFile:
     """It is edited in place, so the reviewer's formulas, formats and other worksheets stay."""
 
-    is_unicode = True
-
-    def __init__(self, content: bytes) -> None:
+    def __init__(self, content: bytes, encoding: str) -> None:
         self.content, self.lines, self.header = content, list[Line](), None
         if is_workbook(content):
             with open_workbook(content, read_only=True, data_only=True) as book:
@@ -80,7 +71,7 @@ class WorkbookFile:
             self.lines = [line._replace(cells=line.cells + [""] * (width - len(line.cells))) for line in self.lines]
             self.header = next(line for line in self.lines if line.number == header.number)
         elif content:
-            text = TextFile(content, ",")
+            text = TextFile(content, ",", encoding)
             self.lines, self.header = text.lines, text.header
 
     def filled_in(self, titles: list[Line], header: list[str], old: list[tuple[Line, Own]], new: list[Own]) -> bytes:
@@ -106,10 +97,10 @@ class WorkbookFile:
         return workbook_content(book)
 
 
-def open_sheet(path: Path, content: bytes, semicolons: bool) -> TextFile | WorkbookFile:
+def open_sheet(path: Path, content: bytes, semicolons: bool, encoding: str) -> TextFile | WorkbookFile:
     if path.suffix.lower() == ".xlsx":
-        return WorkbookFile(content)
-    return TextFile(content, "\t" if path.suffix.lower() == ".tsv" else ";" if semicolons else ",")
+        return WorkbookFile(content, encoding)
+    return TextFile(content, "\t" if path.suffix.lower() == ".tsv" else ";" if semicolons else ",", encoding)
 
 
 def as_cell(value: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..messages import Refusal, joined, listed, quoted
 from .limits import MOST_TEXT_CHARACTERS
+from .numbers import as_vector, in_either_mark, parse_column
 from .table import Table
 from .text import fold
 
@@ -38,28 +39,21 @@ def as_id(cell: Any) -> str:
 
 def parse_numbers(cells: Sequence[Any]) -> tuple[np.ndarray, list[int]]:
     """Return the cells as numbers, with NaN for gaps, and the positions of those that are neither."""
-    texts = [cell for cell in cells if isinstance(cell, str) and re.fullmatch(r"[\d\s.,eE+\u2212-]+", cell)]
-    commas = [text for text in texts if "," in text]
-    # A comma is the decimal mark only if some number shows that it does not part thousands.
-    decimal_comma = any(not re.fullmatch(r"\s*[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?\s*", text) for text in commas)
-    decimal_comma = decimal_comma and not any("." in text for text in texts)
-    numbers, odd = np.full(len(cells), np.nan), []
-    for row, cell in enumerate(cells):
-        try:
-            if isinstance(cell, str):
-                cell = cell.replace("\u2212", "-").replace(",", "." if decimal_comma else ",")
-            numbers[row] = math.nan if cell is None else float(cell)
-        except (TypeError, ValueError, OverflowError):
-            if not is_blank(cell) and fold(cell) not in DOUBTFUL_GAPS:
-                odd.append(row)
-    return numbers, odd
+    numbers = parse_column(cells)
+    gaps = (row for row, number in enumerate(numbers) if number is None)
+    odd = [row for row in gaps if not is_blank(cells[row]) and fold(cells[row]) not in DOUBTFUL_GAPS]
+    return np.array(numbers, float), odd
 
 
 def read_numbers(table: Table, name: str) -> np.ndarray:
     """Return a column of numbers, with NaN for its gaps."""
     cells = table.column(name)
     numbers, odd = parse_numbers(cells)
-    problem = f"the column {quoted(name)} must hold plain numbers, with no units or marks between thousands"
+    problem = f"the column {quoted(name)} must hold plain numbers, with no units and with one decimal mark"
+    if odd and None not in in_either_mark(str(cells[odd[0]])):
+        problem = (
+            f"in the column {quoted(name)} a comma may part thousands or decimals. Save it with no marks for thousands"
+        )
     if odd and not any(character.isdigit() for character in str(cells[odd[0]])) and np.isnan(numbers).all():
         problem = f"the column {quoted(name)} must hold plain numbers (for a category, make a 0/1 column of each name)"
     table.leave_out({row: f"{problem}, got {quoted(cells[row])}" for row in odd})
@@ -69,10 +63,12 @@ def read_numbers(table: Table, name: str) -> np.ndarray:
 def read_vectors(table: Table, name: str) -> np.ndarray:
     """Return a column of lists of numbers as a matrix. A row that has none is NaN."""
     cells = table.column(name)
-    vectors = {row: _as_vector(cell) for row, cell in enumerate(cells) if not is_blank(cell)}
+    vectors = {row: as_vector(cell) for row, cell in enumerate(cells) if not is_blank(cell)}
     lengths = Counter(len(vector) for vector in vectors.values() if len(vector))
     length = max(lengths, key=lengths.__getitem__, default=0)
     problem = f"the column {quoted(name)} must hold lists of {length or 'some'} numbers"
+    if not length and any("..." in str(cell) for cell in cells):
+        problem = f"the vectors in {quoted(name)} were cut short with '...' when they were printed. Save them as lists"
     odd = {row: f"{problem}, got {quoted(cells[row])}" for row, own in vectors.items() if not 0 < len(own) == length}
     table.leave_out(odd)
     matrix = np.full((len(table), length or 1), np.nan, "f4")
@@ -135,13 +131,3 @@ def new_class(name: str, classes: Sequence[Any]) -> Any:
     if is_blank(label) or isinstance(classes[0], bool):
         raise Refusal(f"A new class must be named like the others, such as {quoted(classes[0])}, got {quoted(name)}.")
     return label
-
-
-def _as_vector(cell: Any) -> np.ndarray:
-    """What is no list of numbers gives an empty one."""
-    try:
-        with np.errstate(over="ignore"):
-            vector = np.array(cell.strip("[]() \n").replace(",", " ").split() if isinstance(cell, str) else cell, "f4")
-    except (TypeError, ValueError, OverflowError):
-        return np.empty(0)
-    return vector if vector.ndim == 1 else np.empty(0)

@@ -122,7 +122,9 @@ def _count_rows(lines: list[str], delimiter: str, width: int) -> int:
 
 
 def _has_decimal_commas(rows: list[list[str]]) -> bool:
-    marks = {number[1] for row in rows[:1000] for cell in row if (number := re.fullmatch(r" ?-?\d+([.,])\d+", cell))}
+    marks = {
+        number[1] for row in rows[:1000] for cell in row if (number := re.fullmatch(r" ?-?\d[\d. ]*([.,])\d+", cell))
+    }
     return marks == {","}
 
 

@@ -17,6 +17,7 @@ from torch_adacrr import task_of
 from ..messages import Refusal, listed, quoted
 from .cells import is_blank, parse_numbers, whole_number
 from .limits import odd_rows_allowed
+from .numbers import in_either_mark
 from .parquet import class_names
 from .table import Table
 from .text import fold
@@ -201,7 +202,9 @@ def _pairs(groups: np.ndarray) -> float:
 
 
 def _is_number(text: str) -> bool:
-    return bool(re.fullmatch(r"[+\u2212-]?[.,]*\d[\d.,]*([eE][+-]?\d+)?", text))
+    """A sign of money or per cent may be part of a class's name, unless the number is written out in full."""
+    formatted = in_either_mark(text) != (None, None) and re.search(r"\d[.,' ]\d|\d{3}", text)
+    return bool(formatted or re.fullmatch(r"[+\u2212-]?[.,]*\d[\d.,]*([eE][+-]?\d+)?", text))
 
 
 def _parse_list(text: str) -> list[Any] | None:

@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -12,7 +11,7 @@ from torch_adacrr import task_of
 
 from ..messages import MOST_ITEM_CHARACTERS, Notes, Refusal, counted, joined, listed, quoted
 from .cells import DOUBTFUL_GAPS, new_class, whole_number
-from .text import fold
+from .text import fold, plain
 
 # A label is rare if it has under this share of the rows that the class of a typical row has.
 RARE_SHARE = 0.05
@@ -92,10 +91,6 @@ class Naming:
         kept = set(merged.values()) - {None}
         as_label = {name: name for name in kept} if self.numbered else typed(kept)
         return {label: as_label.get(name) for label, name in merged.items()}
-
-
-def plain(name: str) -> str:
-    return unicodedata.normalize("NFC", name)
 
 
 def read_renames(asked: Sequence[str], before: dict[str, str], labels: Iterable[str], notes: Notes) -> dict[str, str]:

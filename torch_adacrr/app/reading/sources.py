@@ -16,7 +16,7 @@ from .parquet import join_shards, read_parquet
 from .pictures import SUFFIXES
 from .records import check_document, read_records
 from .table import ADD_HEADER, Table
-from .text import LEGACY, SAVE_AS_UTF8, decode, fold, looks_western
+from .text import SAVE_AS_UTF8, decode, fold
 from .workbook import is_workbook, read_workbook
 
 # A .txt file is CSV or TSV, as its delimiter shows.
@@ -26,12 +26,13 @@ NAMES = {"csv": "CSV", "tsv": "TSV", "parquet": "Parquet", "jsonl": "JSON Lines"
 
 
 class Source(NamedTuple):
-    """The data as the content of one file, which is what the folder keeps a copy of."""
+    """The data as the content of one file."""
 
     content: bytes
     format: str
     notes: Notes
     is_picture_folder: bool = False
+    encoding: str = "utf-8"
 
 
 def format_of(path: Path) -> str:
@@ -44,7 +45,7 @@ def format_of(path: Path) -> str:
     return FORMATS[ending]
 
 
-def read_source(path: Path, labelled: bool, skip: Path, wants_pictures: bool) -> Source:
+def read_source(path: Path, labelled: bool, skip: Path, wants_pictures: bool, encoding: str) -> Source:
     """Read a file or a folder. A folder's pictures are listed as a table, with their classes if `labelled`.
 
     Of a folder with both pictures and shards, the pictures are read only if the caller `wants_pictures`.
@@ -69,15 +70,17 @@ def read_source(path: Path, labelled: bool, skip: Path, wants_pictures: bool) ->
     with path.open("rb") as file:
         start = file.peek(1024)
         if start.startswith(b"\x1f\x8b"):
-            return Source(_unpack(gzip.GzipFile(fileobj=file)), format, notes)
+            return Source(_unpack(gzip.GzipFile(fileobj=file)), format, notes, encoding=encoding)
         if format in ("json", "jsonl"):
             check_document(start, size)
         if is_workbook(start):
             check_bytes(size, MOST_UNPACKED_BYTES, "for a workbook", SAVE_AS_UTF8)
-        return Source(file.read(), format, notes)
+        return Source(file.read(), format, notes, encoding=encoding)
 
 
-def read_table(content: bytes, format: str, wanted: Sequence[str], worksheet: str | None = None) -> Table:
+def read_table(
+    content: bytes, format: str, wanted: Sequence[str], worksheet: str | None = None, encoding: str = "utf-8"
+) -> Table:
     """Read a file's content. The names of the `wanted` columns show which line is its header."""
     if worksheet is not None and format != "xlsx":
         raise Refusal(f"--worksheet is for a workbook, but the data is {NAMES.get(format, 'text')}.")
@@ -86,14 +89,10 @@ def read_table(content: bytes, format: str, wanted: Sequence[str], worksheet: st
     elif format == "xlsx":
         table = read_workbook(content, wanted, worksheet)
     else:
-        text, dialect = decode(content)
-        if dialect.encoding == LEGACY and not looks_western(text):
-            raise Refusal(f"The file's encoding is not UTF-8, UTF-16 or Windows-1252. {SAVE_AS_UTF8}")
+        text, dialect = decode(content, encoding)
         table = (
             read_records(text, wanted) if format in ("json", "jsonl") else read_delimited(text, dialect, format, wanted)
         )
-        if dialect.encoding == LEGACY:
-            table.notes.warnings.append("The file is not in UTF-8, so it was read as Windows-1252.")
     if not len(table):
         raise Refusal("The data has no rows.")
     if table.format in ("csv", "tsv", "xlsx"):

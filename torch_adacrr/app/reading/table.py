@@ -66,12 +66,6 @@ class Table:
             raise Refusal(f"The data has {problem} {quoted(name)}. Its columns are {listed(self.names)}.{advice}")
         return found[0]
 
-    def refuse_clash(self, added: Sequence[str]) -> None:
-        if clashes := [name for name in self.names if name in added]:
-            raise Refusal(
-                f"The output adds the columns {listed(added)}, but the data has {listed(clashes)}. Rename that."
-            )
-
     def refuse_many(self, odd: dict[int, str]) -> None:
         """Refuse the table if it has more than a few odd rows. `odd` says what is wrong with each."""
         if len(odd) > odd_rows_allowed(len(self)):

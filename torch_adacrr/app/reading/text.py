@@ -1,17 +1,14 @@
-"""Text files, in the encodings that people and spreadsheets save them in."""
+"""Text files, and the way that each was saved."""
 
 import codecs
 import re
 import unicodedata
 from typing import Any, NamedTuple
 
-from ..messages import Refusal
+from ..messages import Refusal, need, quoted, tell
 
-# Any bytes can be read as Windows' Western encoding, and written back unchanged.
-LEGACY = "cp1252"
 SAVE_AS_UTF8 = "Save it as CSV UTF-8."
-MARKS = {codecs.BOM_UTF32_LE: "utf-32-le", codecs.BOM_UTF32_BE: "utf-32-be", codecs.BOM_UTF8: "utf-8"}
-MARKS |= {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+NAME_ENCODING = "Name its encoding, as in --encoding cp1252 for Excel's plain CSV in the West, or save it as CSV UTF-8."
 
 
 class Dialect(NamedTuple):
@@ -24,27 +21,31 @@ class Dialect(NamedTuple):
     decimal_mark: str = "."
 
     def encode(self, text: str) -> bytes:
-        errors = "surrogateescape" if self.encoding == LEGACY else "replace"
-        return ("\ufeff" * self.byte_order_mark + text).encode(self.encoding, errors)
+        text = text.encode(errors="replace").decode()  # JSON may hold half of a surrogate pair
+        try:
+            return ("\ufeff" * self.byte_order_mark + text).encode(self.encoding)
+        except UnicodeEncodeError:
+            tell(f"Warning: not every text fits in {self.encoding}, so the file was written in UTF-8.")
+            return text.encode("utf-8-sig")
 
 
-def decode(content: bytes) -> tuple[str, Dialect]:
-    """Return the text, and its encoding. What is not Unicode is read as Windows' Western encoding."""
+def decode(content: bytes, encoding: str = "utf-8") -> tuple[str, Dialect]:
+    """Return the text, and its encoding. A byte order mark overrules `encoding`."""
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise Refusal(f"The file is a workbook or an archive, and not text. {SAVE_AS_UTF8}")
-    marked = next((encoding for mark, encoding in MARKS.items() if content.startswith(mark)), None)
-    encoding = marked or ("utf-8" if b"\0" not in content[:2] else "utf-16-le" if content[0] else "utf-16-be")
+    library, codec = need("webencodings"), codecs.lookup(encoding)
     try:
-        return content.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0"), Dialect(encoding, bool(marked))
+        text, used = library.decode(content, library.Encoding(codec.name, codec), errors="strict")
     except UnicodeDecodeError as error:
-        if marked or encoding != "utf-8":
-            raise Refusal(f"The file is not valid {encoding} at byte {error.start:,}. {SAVE_AS_UTF8}") from None
-        return content.decode(LEGACY, "surrogateescape"), Dialect(LEGACY)
-
-
-def looks_western(text: str) -> bool:
-    """Other scripts, read as a Western encoding, give long runs of accented letters or bytes that it lacks."""
-    return not re.search("[\u00a1-\u017f]{4}|[\udc80-\udcff]|[\u00c2\u00c3][\u00a0-\u00bf]", text)
+        line = len(physical_lines(error.object[: error.start].decode(error.encoding, "replace") + " "))
+        found = quoted(error.object[error.start : error.end].hex(" "))
+        raise Refusal(
+            f"Line {line:,} of the file is not valid {encoding}, at the bytes {found}. {NAME_ENCODING}"
+        ) from None
+    if "\0" in text[:2]:
+        raise Refusal(f"Line 1 of the file is not {used.name} text, as it has bytes of zero. {NAME_ENCODING}")
+    marked = content.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return text.lstrip("\ufeff").rstrip("\x1a\0"), Dialect(used.codec_info.name, marked)
 
 
 def physical_lines(text: str) -> list[str]:
@@ -52,6 +53,12 @@ def physical_lines(text: str) -> list[str]:
     return re.findall(r"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n", text)
 
 
+def plain(text: str) -> str:
+    """Return one spelling for texts that differ only in Unicode, or in the width of their letters."""
+    narrow = re.sub("[\u3000\uff01-\uffef]+", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
+    return unicodedata.normalize("NFC", narrow)
+
+
 def fold(text: Any) -> str:
     """Return the text without its differences of case and spacing."""
-    return " ".join(unicodedata.normalize("NFC", str(text)).replace("\u200b", "").split()).casefold()
+    return " ".join(plain(str(text)).replace("\u200b", "").split()).casefold()

@@ -2,7 +2,6 @@
 
 import contextlib
 import datetime
-import html
 import io
 import itertools
 import math
@@ -22,10 +21,6 @@ USE_CSV = "Save it as CSV UTF-8, or split it."
 # XML cannot hold these, so a workbook spells them like _x000D_.
 UNWRITABLE = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
 SPELLED = re.compile("_x(00[01][0-9A-F])_")
-FORMULA_WITHOUT_VALUE = re.compile(rb"</f>(?:<v\s*/>|<v></v>)?</c>")
-BARE_FORMULA = re.compile(
-    r'(?P<start><c r="(?P<place>\w+)"(?: s="\d+")?)>(?P<formula><f[^>]*/>|<f[^>]*>[^<]*</f>)(?:<v ?/>|<v></v>)'
-)
 
 
 def is_workbook(content: bytes) -> bool:
@@ -40,9 +35,7 @@ def open_workbook(content: bytes, **options: bool) -> Iterator[Any]:
         size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
         check_bytes(size, MOST_UNPACKED_BYTES, "for a workbook, unpacked", USE_CSV)
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions that it does not know
-            book = openpyxl.load_workbook(io.BytesIO(content), **options)
-            book.opened_from = content  # for `workbook_content`
-            yield book
+            yield openpyxl.load_workbook(io.BytesIO(content), **options)
     except (Refusal, MemoryError):
         raise
     except Exception as error:  # the archive, the XML and each kind of cell have errors of their own
@@ -55,16 +48,16 @@ def read_worksheet(worksheet: Any) -> Iterator[tuple[int, list[Any]]]:
     """Yield the lines that are not empty, each with its number and without its empty cells at the end."""
     check_limit(worksheet.max_row or 0, MOST_LINES, "{} rows for a workbook", USE_CSV)
     worksheet.reset_dimensions()  # what a file says of its own size is often wrong
-    count = width = characters = 0
+    width = characters = 0
     for number, values in enumerate(worksheet.iter_rows(values_only=True), 1):
         check_limit(number, MOST_LINES, "{} rows for a workbook", USE_CSV)
         if values.count(None) < len(values):
             cells = [_read_text(value) if isinstance(value, str) else value for value in values]
             while cells and cells[-1] in (None, ""):
                 cells.pop()
-            count, width = count + 1, max(width, len(cells))
+            width = max(width, len(cells))
             characters += sum(len(cell) for cell in cells if isinstance(cell, str))
-            check_limit(count * width, MOST_CELLS, "{} cells for a workbook", USE_CSV)
+            check_limit(number * width, MOST_CELLS, "{} cells for a workbook", USE_CSV)
             check_bytes(characters, MOST_UNPACKED_BYTES, "for a workbook, unpacked", USE_CSV)
             if cells:
                 yield number, cells
@@ -99,13 +92,26 @@ def read_workbook(content: bytes, wanted: Sequence[str], title: str | None) -> T
             f"Only the worksheet {quoted(worksheet.title)} was read, but {listed(rivals)} has those columns too. "
             "Choose one with --worksheet."
         )
-    archive = zipfile.ZipFile(io.BytesIO(content))
-    if any(FORMULA_WITHOUT_VALUE.search(archive.read(name)) for name in archive.namelist() if "worksheets/" in name):
+    if _has_formulas_without_values(content, table, wanted):
         table.notes.warnings.append(
             "Formulas that have no saved value were read as empty cells. Open the workbook and save it, "
             "to give them one."
         )
     return table
+
+
+def _has_formulas_without_values(content: bytes, table: Table, wanted: Sequence[str]) -> bool:
+    """That takes a second reading, so it is made only if a wanted cell is empty."""
+    columns, rows = list(map(table.find_column, wanted)), dict(zip(table.lines or (), table.rows, strict=True))
+    if not any(row[at] is None for row in table.rows for at in columns):
+        return False
+    with open_workbook(content, read_only=True) as book:
+        lines = ((rows.get(number), cells) for number, cells in read_worksheet(book[table.worksheet]))
+        return any(
+            row and row[at] is None and cells[at:][:1] not in ([], [None], [""])
+            for row, cells in lines
+            for at in columns
+        )
 
 
 def write_workbook(lines: Iterable[Sequence[Any]], title: str | None) -> bytes:
@@ -120,31 +126,8 @@ def write_workbook(lines: Iterable[Sequence[Any]], title: str | None) -> bytes:
 
 
 def workbook_content(book: Any) -> bytes:
-    """openpyxl writes a formula without its saved value, so those that the workbook came with are put back."""
-    content, whole = io.BytesIO(), io.BytesIO()
-    book.save(content)
-    if not hasattr(book, "opened_from"):
-        return content.getvalue()
-    with open_workbook(book.opened_from, data_only=True) as saved:
-        worksheets = {own.path.lstrip("/"): saved[own.title] for own in book.worksheets}
-    with zipfile.ZipFile(content) as parts, zipfile.ZipFile(whole, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name in parts.namelist():
-            part = parts.read(name)
-            archive.writestr(name, _with_values(part.decode(), worksheets[name]) if name in worksheets else part)
-    return whole.getvalue()
-
-
-def _with_values(text: str, saved: Any) -> str:
-    def filled(formula: re.Match[str]) -> str:
-        value, kind = (cell := saved[formula["place"]]).value, cell.data_type
-        if value is None:
-            return formula[0]
-        if kind in "db":
-            value = int(value) if kind == "b" else need("openpyxl.utils.datetime").to_excel(value, saved.parent.epoch)
-        kind = {"s": "str", "d": "n"}.get(kind, kind)
-        return f'{formula["start"]} t="{kind}">{formula["formula"]}<v>{html.escape(str(value))}</v>'
-
-    return BARE_FORMULA.sub(filled, text)
+    book.save(content := io.BytesIO())
+    return content.getvalue()
 
 
 def fill_cell(cell: Any, value: Any) -> Any:

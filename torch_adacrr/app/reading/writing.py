@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from ..messages import Refusal, tell
+from ..messages import Refusal
 from .delimited import write_lines
 from .parquet import write_parquet
 from .records import as_json, write_records
@@ -54,11 +54,7 @@ def _delimited(table: Table, added: Columns, format: str) -> bytes:
 
     more = write_lines((map(as_added, row) for row in (added, *zip(*added.values(), strict=True))), dialect.delimiter)
     text = "".join(f"{left}{dialect.delimiter}{right}{dialect.line_end}" for left, right in zip(own, more, strict=True))
-    try:
-        return dialect.encode(text)
-    except UnicodeEncodeError:
-        tell("Warning: a class's name does not fit in Windows-1252, so the table was written in UTF-8.")
-        return dialect._replace(encoding="utf-8", byte_order_mark=True).encode(text)
+    return dialect.encode(text)
 
 
 def _rows(table: Table) -> Any:

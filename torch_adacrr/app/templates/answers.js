@@ -49,7 +49,6 @@ async function findRows() {
   if (!total) throw new Error(`No row has the number, id or file name “${name}”.`);
   element("find").value = "";
   if (total === 1) return openRow(rows[0].number);
-  requireNoMarks();
   [sought, opened] = [name, null];
   await turnEntriesTo([0]);
   display("answers");

@@ -9,7 +9,7 @@ let chosen = -1;
 let movedByArrow = false;
 
 const areDigits = () => state.classes.every((name) => /^\d$/.test(name));
-const folded = (text) => text.toLowerCase().replace(/[\s_-]+/g, " ").trim();
+const folded = (text) => text.normalize("NFKD").replace(/[\u0300-\u036f]/g, "").toLowerCase().replace(/[\s_-]+/g, " ").trim();
 
 function ask(next) {
   state = next;
@@ -41,7 +41,6 @@ async function store(path, body) {
   search.blur();
   try {
     const next = await call(path, { body });
-    marks.delete(body.row);
     if (opened) {
       state = next;
       return await goBack();
@@ -100,9 +99,10 @@ function describeEarlier({ earlier }) {
   return earlier.length ? ["Answered before: ", ...describeLooks(earlier), ". Your answer now takes its place."] : [];
 }
 
-function describeLast({ answer, given, copies, removed }) {
+function describeLast({ answer, given, copies, removed, stands }) {
   if (removed) return ["Last: you removed an answer."];
   const shared = copies ? ` That went for ${counted(copies, "identical row")} too.` : "";
+  if (stands !== undefined) return ["Last: you said ", said(answer), " this time. Your first answer, ", said(stands), ", stands until a third look settles it."];
   if (answer === null) return ["Last answer: you could not tell.", shared];
   const label = given === null ? [". It had no label."] : answer === given ? [", as its label did."] : [". Its label was ", named(given), "."];
   return ["Last answer: you said ", named(answer), ...label, shared];

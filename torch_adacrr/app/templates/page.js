@@ -46,7 +46,7 @@ function describePage({ total, before }, shown, noun) {
 
 async function call(path, { query, body } = {}) {
   const options = body === undefined ? {} : { method: "POST", body: JSON.stringify(body) };
-  const response = await fetch(address(path, { view: opened?.from ?? current, marks: marks.size, ...query }), options).catch(() => null);
+  const response = await fetch(address(path, { view: opened?.from ?? current, ...query }), options).catch(() => null);
   const isGone = !response || response.status === 403;
   say("gone", isGone && current !== "finished" && GONE);
   const found = isGone ? null : await response.json().catch(() => null);
@@ -61,7 +61,9 @@ async function act(work) {
   busy = true;
   element("conflict").hidden = true;
   say("error");
+  say("undone");
   try {
+    await saving;
     await work();
   } catch (error) {
     say("error", error.message);
@@ -90,7 +92,6 @@ function display(name) {
 }
 
 async function show(name) {
-  if (name !== "suspects") requireNoMarks();
   await views[name].load();
   display(name);
   sessionStorage.setItem("view", name);
@@ -107,25 +108,28 @@ function onSearch(input, load) {
 }
 
 const undo = () => act(async () => {
-  if (marks.size) return unmarkLast();
   if (!state.undoable.includes(current)) throw new Error("There is nothing to undo in this view.");
-  state = await call("/undo", { body: {} });
-  if (current === "suspects") starts = [...starts.filter((start) => start < state.start), state.start];
-  await views[current].load();
-  say("saved", "Undone.");
+  const { undone, marks } = (state = await call("/undo", { body: {} }));
+  if (current !== "suspects" || !showSaved(marks)) {
+    if (current === "suspects") starts = [...starts.filter((start) => start < state.start), state.start];
+    await views[current].load();
+  }
+  say("saved");
+  say("undone", undone);
   settle();
 });
 
 async function finish() {
-  requireNoMarks();
   element("finish").textContent = "Writing…";
   try {
-    const { answers, saved, written } = await call("/finish", { body: {} });
+    const { answers, saved, written, unsettled } = await call("/finish", { body: {} });
     display("finished");
     for (const part of [element("finish"), element("warnings"), document.querySelector("nav")]) part.hidden = true;
     element("progress").textContent = `${commas(answers)} answered`;
     const outputs = written.length ? `\n\nThese files are up to date:\n${written.join("\n")}` : "";
-    say("finished", `Finished. Every answer is saved in ${saved}.${outputs}\n\nYou can close this tab.`);
+    const looks = unsettled.flatMap(([name, first, second]) => [`\n${name}: `, said(first), " stands, and not ", said(second)]);
+    const differing = looks.length && "\n\nYour two looks differ on these rows, so the first answer stands. To change it, review again and open the row.";
+    say("finished", `Finished. Every answer is saved in ${saved}.`, differing, ...looks, `${outputs}\n\nYou can close this tab.`);
   } catch (error) {
     const unwritten = "The outputs were not written. Start the review again and press Finish, to bring them up to date.";
     throw element("gone").hidden ? error : new Error(unwritten);
@@ -168,7 +172,7 @@ function start() {
       else settle();
     }
   });
-  addEventListener("beforeunload", (event) => marks.size && event.preventDefault());
+  addEventListener("beforeunload", (event) => unsent && event.preventDefault());
   setInterval(poll, 1000);
   document.body.dataset.ready = "";
   const view = (reloaded && sessionStorage.getItem("view")) || "check";

@@ -1,14 +1,14 @@
-// The suspects in their groups. A mark is only a note on this page until it is saved.
-const marks = new Map();  // from a row to the name of its class
-
+// The suspects in their groups. A mark is an answer, and is sent the moment that it is made.
+let saving = Promise.resolve();  // marks go one after another, and every other action waits for them
+let unsent = 0;
 let listing = null;
 let starts = [0];  // of this page and those before it
 let cards = [];
 let focused = 0;
 
 async function loadSuspects() {
-  // The order is renewed only on the first page, and never under marks that are not saved.
-  const fresh = starts.length === 1 && !marks.size && !opened ? { fresh: 1 } : {};
+  // The order is renewed only on the first page.
+  const fresh = starts.length === 1 && !opened ? { fresh: 1 } : {};
   listing = await call("/suspects", { query: { start: starts.at(-1), search: element("suspects-search").value, ...fresh } });
   if (!listing.groups.length && starts.length > 1) {
     starts.pop();
@@ -18,10 +18,6 @@ async function loadSuspects() {
   element("groups").replaceChildren(...listing.groups.map(showGroup));
   element("groups").classList.toggle("pictures", cards.some(({ row }) => row.picture));
   element("suspects-count").textContent = describePage(listing, cards.length, "suspect") + " that nobody has checked";
-  // What is saved is always on the screen, so a mark goes with its row.
-  const shown = new Set(cards.map(({ row }) => row.number));
-  const lost = [...marks.keys()].filter((number) => !shown.has(number) && marks.delete(number)).length;
-  if (lost) say("error", `${counted(lost, "marked row")} had been answered elsewhere, and kept that answer. See Answers.`);
   focused = Math.max(Math.min(focused, cards.length - 1), 0);
   showMarks();
 }
@@ -41,10 +37,9 @@ function makeCard(row, group) {
   const index = cards.length;
   const choice = (side) => onPress(make("button", { className: side, title: side === "likely" ? "Accept" : "Reject" }, named(group[side])), () => {
     focused = index;
-    if (marks.get(row.number) === group[side] && performance.now() - card.marked > DOUBLE_TAP_MS) marks.delete(row.number);
-    else marks.set(row.number, group[side]);
+    const isRepeat = card.mark === group[side];
+    if (!isRepeat || performance.now() - card.marked > DOUBLE_TAP_MS) mark([card], isRepeat ? null : side);
     card.marked = performance.now();
-    showMarks();
   });
   const other = onPress(make("button", { className: "other" }, "Other…"), () => { focused = index; act(() => openRow(row.number)); });
   const votes = row.votes && make("div", { className: "soft" }, "Votes: " + row.votes);
@@ -52,46 +47,58 @@ function makeCard(row, group) {
     make("div", {}, rowContent(row), make("div", { className: "soft" }, row.name), votes),
     make("div", { className: "verdict" }, choice("likely"), choice("given"), other));
   node.dataset.row = row.number;
-  const card = { row, group, node, marked: -Infinity };
+  const card = { row, group, node, mark: null, saved: null, marked: -Infinity };
   cards.push(card);
   return node;
 }
 
 function showMarks() {
-  cards.forEach(({ row, group, node }, index) => {
+  cards.forEach(({ group, node, mark }, index) => {
     node.classList.toggle("focused", index === focused);
-    for (const side of ["likely", "given"]) node.querySelector("." + side).ariaPressed = marks.get(row.number) === group[side];
+    for (const side of ["likely", "given"]) node.querySelector("." + side).ariaPressed = mark === group[side];
   });
-  element("save").lastChild.textContent = marks.size ? `Save ${counted(marks.size, "answer")}` : "Save";
-  element("save").disabled = element("clear-marks").disabled = !marks.size;
-  element("accept-rest").disabled = marks.size === cards.length;
-  element("undo-suspects").disabled = !marks.size && !state.undoable.includes("suspects");
-  element("suspects-search").disabled = marks.size > 0;
+  element("accept-rest").disabled = cards.every(({ mark }) => mark !== null);
+  element("undo-suspects").disabled = !unsent && !state.undoable.includes("suspects");
   element("suspects-previous").disabled = starts.length === 1;
   element("suspects-next").disabled = listing.next === null;
   element("suspects-next").parentNode.hidden = starts.length === 1 && listing.next === null;
-  if (marks.size) say("saved");
-  call("/status").catch(() => null);  // so that Finish in another tab knows of the marks at once
 }
 
-function unmarkLast() {
-  marks.delete([...marks.keys()].pop());
+// Take the server's word on these rows, and return whether all of them are on this page.
+function showSaved(marks) {
+  const own = cards.filter(({ row }) => row.number in marks);
+  for (const card of own) card.saved = marks[card.row.number];
+  if (!unsent) for (const card of cards) card.mark = card.saved;
   showMarks();
+  return own.length === Object.keys(marks).length;
 }
 
-function requireNoMarks() {
-  if (marks.size) throw new Error(`${counted(marks.size, "marked suspect")} not saved yet. Save or clear the marks first.`);
-}
-
-function markGroup(group, side) {
-  for (const row of group.rows) marks.set(row.number, group[side]);
+// A `side` of null takes the marks away.
+function mark(chosen, side) {
+  if (!chosen.length) return;
+  const answers = Object.create(null);
+  for (const card of chosen) (answers[(card.mark = side && card.group[side]) ?? ""] ??= []).push(card.row.number);
+  unsent += 1;
+  for (const id of ["error", "undone"]) say(id);
+  say("saved", "Saving…");
   showMarks();
+  saving = saving.then(async () => {
+    let marks = {};
+    try {
+      ({ marks } = state = await call("/answer-suspects", { body: { answers } }));
+      showStatus(state);
+      if (state.differing) say("error", `${counted(state.differing, "row")} had been answered otherwise elsewhere, and kept that answer. See Answers.`);
+    } catch (error) {
+      say("error", error.message);
+    }
+    unsent -= 1;
+    showSaved(marks);
+    if (!unsent) say("saved", `Saved ${counted(cards.filter(({ saved }) => saved !== null).length, "answer")}.`);
+  });
 }
 
-function acceptRest() {
-  for (const { row, group } of cards) if (!marks.has(row.number)) marks.set(row.number, group.likely);
-  showMarks();
-}
+const markGroup = (group, side) => mark(cards.filter((card) => card.group === group), side);
+const acceptRest = () => mark(cards.filter((card) => card.mark === null), "likely");
 
 function moveTo(index) {
   focused = Math.max(Math.min(index, cards.length - 1), 0);
@@ -110,20 +117,9 @@ function cardBeyond(direction) {
   return Math.min(...distances) === Infinity ? focused : distances.indexOf(Math.min(...distances));
 }
 
-const saveMarks = () => marks.size && act(async () => {
-  const answers = Object.create(null);
-  for (const [number, name] of marks) (answers[name] ??= []).push(number);
-  state = await call("/answer-suspects", { body: { answers } });
-  const { saved, differing } = state;
-  marks.clear();
-  showStatus(state);
-  await turnTo(starts);
-  say("saved", `Saved ${counted(saved, "answer")}.`);
-  say("error", differing && `${counted(differing, "row")} had been answered otherwise in another tab, and kept that answer. See Answers.`);
-});
+const showRest = () => act(() => turnTo(starts));
 
 async function turnTo(pages) {
-  requireNoMarks();
   starts = pages;
   focused = 0;
   await loadSuspects();
@@ -142,7 +138,7 @@ views.suspects = {
     const key = /^[^\x00-\x7f]$/.test(event.key) ? event.code.replace("Key", "").toLowerCase() : event.key.toLowerCase();
     const side = { a: "likely", r: "given" }[key];
     if (key === "/") return once(() => element("suspects-search").focus());
-    if (!card || busy) return;
+    if (!card) return;
     if (key.startsWith("arrow")) {
       event.preventDefault();
       event.target.blur();
@@ -151,13 +147,13 @@ views.suspects = {
     } else if (side) {
       once(() => {
         if (event.shiftKey) markGroup(card.group, side);
-        else marks.set(card.row.number, card.group[side]);
+        else mark([card], side);
         moveTo(1 + (event.shiftKey ? cards.findLastIndex(({ group }) => group === card.group) : focused));
       });
     } else if (key === "delete" || key === "backspace") {
-      once(() => { marks.delete(card.row.number); showMarks(); });
+      once(() => mark([card], null));
     } else if (key !== "enter" || event.target.tagName !== "BUTTON") {
-      const action = { e: acceptRest, o: () => act(() => openRow(card.row.number)), enter: saveMarks, n: nextSuspects, p: previousSuspects }[key];
+      const action = { e: acceptRest, o: () => act(() => openRow(card.row.number)), enter: showRest, n: nextSuspects, p: previousSuspects }[key];
       if (action) once(action);
     }
   },
@@ -165,8 +161,7 @@ views.suspects = {
 
 onSearch(element("suspects-search"), () => turnTo([0]));
 onPress(element("accept-rest"), acceptRest);
-onPress(element("save"), saveMarks);
-onPress(element("clear-marks"), () => { marks.clear(); showMarks(); });
+onPress(element("go-on"), showRest);
 onPress(element("undo-suspects"), undo);
 onPress(element("suspects-next"), nextSuspects);
 onPress(element("suspects-previous"), previousSuspects);

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
+__all__ = ["errors_about", "rename", "replacing", "sync"]
+
 
 @contextlib.contextmanager
 def replacing(path: Path, source: Path | None = None, waiting_in: Path | None = None) -> Iterator[IO[bytes]]:

@@ -1,0 +1,72 @@
+"""Numbers as spreadsheets format them, and vectors as programs print them."""
+
+import contextlib
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+# By decimal mark: an optional whole part, which may be in groups, then the decimals and an exponent.
+DIGITS = {
+    mark: re.compile(
+        rf"([1-9]\d{{0,2}}(?:(?:[{other} ']\d{{2}})*[{other} ']\d{{3}})+|\d*)(?:\{mark}(\d*))?([eE][+-]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+def in_either_mark(text: str) -> tuple[float | None, float | None]:
+    """Return the text's number if its decimal mark is a point, and if it is a comma. Brackets make it negative."""
+    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2019", "'")
+    bare = "".join(character for character in text if unicodedata.category(character) != "Sc").strip()
+    parts = re.fullmatch(r"(\()?\s*([+-]?)\s*([\d.,' ]*\d[\d.,]*(?:[eE][+-]?\d+)?)\s*(%?)\s*(?(1)\))", bare)
+    if parts is None:
+        return None, None
+    factor = (-1 if parts[1] or parts[2] == "-" else 1) / (100 if parts[4] else 1)
+    found = (DIGITS[mark].fullmatch(parts[3]) for mark in ".,")
+    point, comma = (
+        own and factor * float(f"0{re.sub('[^0-9]', '', own[1])}.{own[2] or 0}{own[3] or ''}") for own in found
+    )
+    # Money has no three decimals.
+    if point is not None and comma is not None and len(bare) < len(text.strip()):
+        return (max(point, comma, key=abs),) * 2
+    return point, comma
+
+
+def parse_column(cells: Sequence[Any]) -> list[float | None]:
+    """Return each cell's number, or `None`. The cells that can be read in only one way settle the decimal mark.
+
+    With none of those, 1.276 is what Python takes it for, and 1,276 is no number.
+    """
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        return list(map(float, cells))
+    pairs = [in_either_mark(cell) if isinstance(cell, str) else (None, None) for cell in cells]
+    for_point, for_comma = (sum(pair[at] is not None and pair[1 - at] is None for pair in pairs) for at in (0, 1))
+    with_point = sum(None not in pair and "." in cell for cell, pair in zip(cells, pairs, strict=True))
+    by_comma = for_comma > for_point + with_point
+
+    def number(cell: Any, pair: tuple[float | None, float | None]) -> float | None:
+        if pair == (None, None):
+            with contextlib.suppress(TypeError, ValueError, OverflowError):
+                return float(cell)
+        is_unclear = not (by_comma or for_point) and pair[0] != pair[1] and "," in cell
+        return None if is_unclear else pair[by_comma]
+
+    return list(map(number, cells, pairs))
+
+
+def as_vector(cell: Any) -> np.ndarray:
+    """Read a list, or its text as JSON, NumPy or torch prints it. What is no list of numbers gives an empty one."""
+    if isinstance(cell, str):
+        inner = re.fullmatch(r"\s*(?:array|tensor)\(\s*(\[.*\])[^\[\]]*\)\s*", cell, re.S)
+        cell = (
+            re.sub(r"np\.\w+\((.*?)\)", r"\1", inner[1] if inner else cell).strip("[]() \n").replace(",", " ").split()
+        )
+    try:
+        with np.errstate(over="ignore"):
+            vector = np.array(cell, "f4")
+    except (TypeError, ValueError, OverflowError):
+        return np.empty(0)
+    return vector if vector.ndim == 1 else np.empty(0)
