@@ -134,7 +134,7 @@ def annotators(result: ClassificationResult, ax: Axes | None = None) -> Axes:
     names = [name for name, shown in zip(result.annotators.names, voted, strict=True) if shown]
     for name, *point in zip(names, votes, accuracy, strict=True) if len(names) <= _MOST_NAMES else ():
         ax.annotate(str(name), (point[0], point[1]), (4, 4), textcoords="offset points", fontsize=8)
-    ax.set(xscale="log", xlabel="votes", ylabel="estimated accuracy", ylim=(0, 1.05))
+    ax.set(xscale="log", xlabel="votes", ylabel=f"estimated {result.annotators.measure}", ylim=(0, 1.05))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     return ax
 

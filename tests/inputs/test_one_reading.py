@@ -1,6 +1,7 @@
 """Each form of target goes to every entry, and all read it alike or refuse it alike."""
 
 import json
+import pickle
 import warnings
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 from torch import nn
 
 from benchmarks.lightning_probe import Probe, loader, trainer
-from torch_adacrr import RobustLinearTrainer, fit, load, task_of
+from torch_adacrr import RobustLinearTrainer, Votes, evaluate, fit, load, task_of
 from torch_adacrr.app.command import main
 from torch_adacrr.lightning import NoisyLabelFilter
 from torch_adacrr.sklearn import AdaCRRClassifier, AdaCRRRegressor
@@ -180,3 +181,11 @@ def test_estimators_and_trainers_keep_the_names_of_tables():
     (first := RobustLinearTrainer()).fit(table, targets)
     (second := RobustLinearTrainer()).load_state_dict(first.state_dict())
     assert second.step(table.iloc[:, ::-1], targets.iloc[:, ::-1]).mask.all()
+
+
+def test_pickles_of_votes_and_evaluations_name_no_private_module():
+    votes = Votes(torch.stack([Y, Y.roll(1)], 1))
+    evaluation = evaluate({"a": Y, "b": Y.roll(1)}, Y, verified=dict(enumerate(Y.tolist())))
+    assert all(b"torch_adacrr._" not in pickle.dumps(own) for own in (votes, evaluation))
+    assert torch.equal(fit(X, pickle.loads(pickle.dumps(votes))).mask, fit(X, votes).mask)
+    assert repr(pickle.loads(pickle.dumps(evaluation))) == repr(evaluation)

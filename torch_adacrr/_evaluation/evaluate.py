@@ -22,7 +22,8 @@ from .._inputs.labels import read_labels
 from .._inputs.limits import MOST_SINGLE_ROW_CLASSES
 from .._inputs.votes import Votes
 from .._results.base import data_frame
-from .estimates import Checked
+from .._stored.pickles import evaluation_state
+from .estimates import Checked, Predictions
 from .predictions import read_predictions
 
 if TYPE_CHECKING:
@@ -54,6 +55,18 @@ class Evaluation:
         self.accuracy: dict[Any, Interval | None] = _ByModel(
             {name: checked.accuracy(at) if checked.enough else None for name, at in self._places.items()}
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds only what was evaluated, as plain values."""
+        checked = self._checked
+        columns = [checked.given, checked.answers, checked.draws]
+        return {"names": list(self._places), "models": list(map(tuple, checked.models)), "columns": columns}
+
+    @plain_numerics()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = evaluation_state(self, state)
+        models = [Predictions(*own) for own in state["models"]]
+        Evaluation.__init__(self, state["names"], Checked(models, *state["columns"]))
 
     @plain_numerics()
     def difference(self, a: Any, b: Any, new_rows: bool = False) -> Interval | None:

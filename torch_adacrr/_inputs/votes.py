@@ -36,6 +36,12 @@ class Votes:
         self.rows, self.voters = (labels.codes >= 0).nonzero(as_tuple=True)
         self.labels = labels._replace(codes=labels.codes[self.rows, self.voters])
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"labels": tuple(self.labels)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, labels=Coded(*state["labels"]))
+
     @classmethod
     @plain_numerics()
     def from_long(cls, rows: Any, annotators: Any, labels: Any) -> Self:

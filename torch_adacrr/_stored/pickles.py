@@ -33,6 +33,14 @@ class Memory(NamedTuple):
     residuals: Any
 
 
+def evaluation_state(evaluation: Any, state: dict[str, Any]) -> dict[str, Any]:
+    """Return today's state of an `Evaluation`, which up to 0.5.0 pickled its attributes."""
+    if "names" in state:
+        return state
+    vars(evaluation).update(state)
+    return evaluation.__getstate__()
+
+
 def _module(**members: Any) -> ModuleType:
     module = ModuleType("older names")
     vars(module).update(members)

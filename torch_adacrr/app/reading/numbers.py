@@ -21,7 +21,8 @@ def in_either_mark(text: str) -> tuple[float | None, float | None]:
     """Return the text's number if its decimal mark is a point, and if it is a comma. Brackets make it negative."""
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2019", "'")
     bare = "".join(character for character in text if unicodedata.category(character) != "Sc").strip()
-    parts = re.fullmatch(r"(\()?\s*([+-]?)\s*([\d.,' ]*\d[\d.,]*(?:[eE][+-]?\d+)?)\s*(%?)\s*(?(1)\))", bare)
+    signed = re.sub(r"^([\d.,' ]+)-$", r"-\1", bare)  # accounting programs put the minus last
+    parts = re.fullmatch(r"(\()?\s*([+-]?)\s*([\d.,' ]*\d[\d.,]*(?:[eE][+-]?\d+)?)\s*(%?)\s*(?(1)\))", signed)
     if parts is None:
         return None, None
     factor = (-1 if parts[1] or parts[2] == "-" else 1) / (100 if parts[4] else 1)
