@@ -58,6 +58,7 @@ def render_report(
         facts, fitted["Typical error"] = _about_values(rows, result)
         dropped = np.array(rows.y)[suspects]
         alike = (dropped[np.isclose(dropped, value, 1e-6, 0)] for value in result.fill_values[0])
+        sections["noise"] = result.noise_fraction
         sections["fills"] = [(own[0], len(own)) for own in alike if len(own)]
 
     def listing(own: list[int]) -> Part:

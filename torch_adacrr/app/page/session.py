@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,6 +64,7 @@ class Session:
         self.copies = Counter(self.locks.identities)
         self.steps: dict[str, dict[str, list[Step]]] = defaultdict(lambda: defaultdict(list))  # by tab and view
         self.listed: dict[str, Listed] = {}
+        self.shown_marks: dict[tuple[str, int], int] = {}  # by tab and row, the version that it was last told of
         self.changed_pictures = set[int]()
 
     def finish(self) -> dict[str, Any]:
@@ -137,7 +138,7 @@ class Session:
             self._note(tab, view, [row], not opened, summary)
 
     def answer_suspects(self, tab: str, sent: list[Sent], view: str = CHECK) -> dict[str, Any]:
-        """Store marks. A row keeps an answer that this tab did not give. A name of `None` takes a mark away."""
+        """Store marks. A row keeps an answer that this tab has not seen. A name of `None` takes a mark away."""
         with self.lock:
             classes, standing = self.classes(), self.file.standing
             labels = {own.row: self._label(own, classes) for own in sent}
@@ -145,16 +146,21 @@ class Session:
             if any(labels[row] != labels[first[self.locks.identities[row]]] for row in labels):
                 raise Refusal("Copies of one row must have the same answer.")
             changed = [row for row in first.values() if labels[row] != self.file.label_of(row)]
-            free = [row for row in changed if row not in standing or self._is_own(tab, row)]
+            free = [
+                row
+                for row in changed
+                if row not in standing or self.shown_marks.get((tab, row)) == self.file.version(row)
+            ]
             if marked := {row: labels[row] for row in free if labels[row] is not None}:
                 self.file.add(marked, SUSPECTS, self.fits.latest.given)
             for row in set(free) - marked.keys():
                 self.file.remove(row)
             if free:
                 self._note(tab, view, free, False, {"saved": len(free)})
-            return {"saved": len(marked), "differing": len(changed) - len(free), "marks": self._marks(labels)}
+            return {"saved": len(marked), "differing": len(changed) - len(free), "marks": self._marks(tab, labels)}
 
-    def _marks(self, rows: Iterable[int]) -> dict[int, str | None]:
+    def _marks(self, tab: str, rows: Collection[int]) -> dict[int, str | None]:
+        self.shown_marks |= {(tab, row): self.file.version(row) for row in rows}
         return {row: as_name(self.file.label_of(row)) for row in rows}
 
     def remove(self, tab: str, sent: Sent, view: str = CHECK) -> None:
@@ -186,7 +192,7 @@ class Session:
                 f"{self.rows.name(rows[0])} has {f'the answer {as_words(now.label)}' if now else 'no answer'} again"
             )
             undone = undone if len(rows) == 1 else f"the last change to {counted(len(rows), 'row')}"
-            return {"undone": f"Undone: {undone}.", "marks": self._marks(rows)}
+            return {"undone": f"Undone: {undone}.", "marks": self._marks(tab, rows)}
 
     def classes(self) -> list[Any]:
         return sorted({*self.fits.latest.classes, *(answer.label for answer in self.file.standing.values())} - {None})

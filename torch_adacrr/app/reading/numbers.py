@@ -21,6 +21,8 @@ def in_either_mark(text: str) -> tuple[float | None, float | None]:
     """Return the text's number if its decimal mark is a point, and if it is a comma. Brackets make it negative."""
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2019", "'")
     bare = "".join(character for character in text if unicodedata.category(character) != "Sc").strip()
+    if bare == "-" != text.strip():  # a sign of money and a dash is Excel's zero
+        return 0.0, 0.0
     signed = re.sub(r"^([\d.,' ]+)-$", r"-\1", bare)  # accounting programs put the minus last
     parts = re.fullmatch(r"(\()?\s*([+-]?)\s*([\d.,' ]*\d[\d.,]*(?:[eE][+-]?\d+)?)\s*(%?)\s*(?(1)\))", signed)
     if parts is None:

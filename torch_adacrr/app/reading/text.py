@@ -43,7 +43,7 @@ def decode(content: bytes, encoding: str = "utf-8") -> tuple[str, Dialect]:
             f"Line {line:,} of the file is not valid {encoding}, at the bytes {found}. {NAME_ENCODING}"
         ) from None
     if "\0" in text[:2]:
-        raise Refusal(f"Line 1 of the file is not {used.name} text, as it has bytes of zero. {NAME_ENCODING}")
+        raise Refusal(f"Line 1 of the file is not {used.name} text, as it has bytes of zero. Try --encoding utf-16-le.")
     marked = content.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     return text.lstrip("\ufeff").rstrip("\x1a\0"), Dialect(used.codec_info.name, marked)
 

@@ -87,7 +87,7 @@ function mark(chosen, side) {
     try {
       ({ marks } = state = await call("/answer-suspects", { body: { answers } }));
       showStatus(state);
-      if (state.differing) say("error", `${counted(state.differing, "row")} had been answered otherwise elsewhere, and kept that answer. See Answers.`);
+      if (state.differing) say("error", `${counted(state.differing, "row")} had been answered otherwise elsewhere, and kept that answer. To replace it, mark it again.`);
     } catch (error) {
       say("error", error.message);
     }
@@ -97,7 +97,12 @@ function mark(chosen, side) {
   });
 }
 
-const markGroup = (group, side) => mark(cards.filter((card) => card.group === group), side);
+// The exceptions are often marked first, so those stay, unless the whole group has marks.
+function markGroup(group, side) {
+  const own = cards.filter((card) => card.group === group);
+  mark(own.some((card) => card.mark === null) ? own.filter((card) => card.mark === null) : own, side);
+}
+
 const acceptRest = () => mark(cards.filter((card) => card.mark === null), "likely");
 
 function moveTo(index) {
