@@ -105,6 +105,7 @@ def test_no_two_tabs_hold_one_row_or_its_copies(fit_table):
         "differing": 1,
         "marks": {0: "topic 00"},
     }
+    assert session.answer_suspects("two", [Sent(0, "topic 01")])["marks"] == {0: "topic 01"}
 
 
 def test_turning_pages_across_a_refit_skips_no_suspect(fit_table):

@@ -1,7 +1,7 @@
 """The result for class labels, votes and shares."""
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from .._inputs.dataset import Dataset
 from .._inputs.labels import ReadLabels, read_new_labels
 from .annotators import Annotators, tally_annotators
 from .base import data_frame
-from .labels import LabelResult, judge_rows, settle_ties, shared_fields
+from .labels import LabelResult, judge_rows, shared_fields
 from .review_order import offer_order, recheck_order
 from .verdict import Verdict
 
@@ -30,8 +30,7 @@ if TYPE_CHECKING:
 class ClassificationResult(LabelResult):
     """A `Result` for class labels. Labels are tensors if they are numbers or booleans, and arrays if strings.
 
-    With votes or shares, a row's given label is its commonest, and `suggested` is the consensus. Among tied votes
-    the consensus counts as given.
+    With votes or shares, a row's given label is its commonest, and `suggested` is the consensus.
 
     Attributes:
         classes: The sorted labels. Row `i` of `weight` belongs to `classes[i]`.
@@ -104,6 +103,26 @@ class ClassificationResult(LabelResult):
         """
         return self._first(self._recheck_order, k)
 
+    def with_suggested_as_given(self, rows: Any) -> Self:
+        """A copy in which these rows' `suggested` labels count as given, as when they were among tied votes.
+
+        The head and the audit stay as they are.
+        """
+        self._need_targets("with_suggested_as_given()")
+        chosen = torch.zeros_like(self.present)
+        chosen[rows] = True
+        chosen &= self.present & (self.suggested_index != self.given_index)
+        sure = 1 - self.confidence if self.suggested_confidence is None else self.suggested_confidence
+        confidence = sure.masked_fill(self.verified, 1.0).where(chosen, self.confidence)
+        return replace(
+            self,
+            given_index=self.suggested_index.where(chosen, self.given_index),
+            confidence=confidence,
+            mask=(confidence > 0.5).where(chosen, self.mask.flatten()).view_as(self.mask),
+            relabelled=self.relabelled & ~chosen,
+            _alternative_index=self.given_index.to(self._alternative_index).where(chosen, self._alternative_index),
+        )
+
     def by_class(self) -> "pandas.DataFrame":
         """A table with a line for each given class.
 
@@ -139,7 +158,7 @@ class ClassificationResult(LabelResult):
         labels, unknown = read_new_labels(
             data, self.ignore_index, self.classes.tolist(), annotators, self._share_columns
         )
-        found = settle_ties(labels, judge_rows(self._model, data.rows, labels))[1]
+        found = judge_rows(self._model, data.rows, labels)
         shape = (-1, 1) if getattr(data.y, "shape", ())[1:] == (1,) else (-1,)
         mask, labelled, confidence, suggested = (
             part.to(data.device)
@@ -215,11 +234,6 @@ def classification_result(
     data: Dataset, read: ReadLabels, labels: Labels, found: ClassFit, ignore_index: Any, draws: Tensor
 ) -> ClassificationResult:
     """`labels` are those of the rows that were fitted, and `read.labels` those of every row."""
-    annotators = None
-    if isinstance(labels, VoteLists):
-        annotators = tally_annotators(read.annotators or [], labels, found, data.rows.group)
-    labels, settled = settle_ties(labels, found.verdicts)
-    found = found._replace(verdicts=settled)
     rows, verdicts, answers = data.rows, found.verdicts, read.labels.verified[:, 0]
     looked_at = labels.verified[:, 0] != NOT_VERIFIED
     counts = rows.group.sum(torch.stack([looked_at.sum(), (looked_at & (draws <= found.fair_reach)).sum()])).tolist()
@@ -228,7 +242,8 @@ def classification_result(
     order, recheck = data.positions(order).int(), data.positions(recheck)
     fields, given, suggested = shared_fields(data, labels, found)
     fields |= {"mask": fields["mask"].view(len(given), *read.shape), "confidence": fields["confidence"][:, 0]}
-    fields["annotators"] = annotators
+    if isinstance(labels, VoteLists):
+        fields["annotators"] = tally_annotators(read.annotators or [], labels, found, rows.group)
     return ClassificationResult(
         **fields | {"transition": fields["transition"][0], "held_out": fields["held_out"][:, 0]},
         weight=found.weight.to(rows.dtype).contiguous(),

@@ -9,7 +9,6 @@ from torch import Tensor
 from .._classes.fit import ClassFit
 from .._classes.labels.forms import Labels
 from .._classes.labels.transition import expected_counts
-from .._classes.labels.votes import VoteLists
 from .._classes.model import LabelModel, Verdicts
 from .._inputs.dataset import Dataset
 from .._rows.rows import Rows
@@ -37,28 +36,6 @@ class LabelResult(Result):
 def judge_rows(model: LabelModel, rows: Rows, labels: Labels) -> Verdicts:
     model = model.to(rows.device)
     return Verdicts.join([model.judge(chunk, labels.take(place)) for place, chunk in rows.chunks(model.width)])
-
-
-def settle_ties(labels: Labels, verdicts: Verdicts) -> tuple[Labels, Verdicts]:
-    """Where the suggestion is among a row's tied votes, make it the given label, so that no tie-break decides."""
-    if type(labels) is Labels:
-        return labels, verdicts
-    given, suggested = labels.given, verdicts.suggested.long()
-    if isinstance(labels, VoteLists):
-        rows, votes = labels.rows, labels.choices[:, None]
-        lead = torch.zeros_like(given).index_add_(
-            0, rows, (votes == given[rows]).long() - (votes == suggested[rows]).long()
-        )
-    else:
-        lead = labels.shares()[:, 0].gather(1, given.clamp(min=0)) - labels.shares()[:, 0].gather(1, suggested)
-    tied = (lead <= 0) & (given != suggested) & (given >= 0)
-    confidence = verdicts.suggested_confidence.where(tied, verdicts.confidence)
-    return replace(labels, given=suggested.where(tied, given)), verdicts._replace(
-        mask=(confidence > 0.5).where(tied, verdicts.mask),
-        confidence=confidence,
-        relabelled=verdicts.relabelled & ~tied,
-        alternative=given.to(verdicts.alternative).where(tied, verdicts.alternative),
-    )
 
 
 def shared_fields(data: Dataset, labels: Labels, found: ClassFit) -> tuple[dict[str, Any], Tensor, Tensor]:

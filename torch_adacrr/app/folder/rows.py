@@ -116,7 +116,18 @@ class Rows:
         if picked and result.audit:
             asked = {row: label for row, label in verified.items() if row not in picked}
             result = with_unswayed_audit(result, self._fit(self.X, verified=asked)[0].audit)
-        return result, doubts
+        return self._with_ties_settled(result), doubts
+
+    def _with_ties_settled(self, result: Any) -> Any:
+        """The fit breaks ties at random, which must not decide whether a row is changed or suspected."""
+        if not self.votes:
+            return result
+
+        def lead(row: int, first: Any, second: Any) -> float:
+            return sum(count * ((label == first) - (label == second)) for _, label, count in self.votes[row])  # type: ignore[index]
+
+        pairs = enumerate(zip(given_labels(result), suggested_labels(result), strict=True))
+        return result.with_suggested_as_given([row for row, own in pairs if own[0] != own[1] and lead(row, *own) <= 0])
 
     @property
     def fair_order(self) -> np.ndarray:
