@@ -1,6 +1,5 @@
 """Numbers as spreadsheets format them, and vectors as programs print them."""
 
-import contextlib
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -43,8 +42,10 @@ def parse_column(cells: Sequence[Any]) -> list[float | None]:
 
     With none of those, 1.276 is what Python takes it for, and 1,276 is no number.
     """
-    with contextlib.suppress(TypeError, ValueError, OverflowError):
-        return list(map(float, cells))
+    floats = list(map(_as_float, cells))
+    others = (cell for cell, number in zip(cells, floats, strict=True) if number is None and isinstance(cell, str))
+    if all(in_either_mark(cell) == (None, None) for cell in others):  # no cell is formatted
+        return floats
     pairs = [in_either_mark(cell) if isinstance(cell, str) else (None, None) for cell in cells]
     for_point, for_comma = (sum(pair[at] is not None and pair[1 - at] is None for pair in pairs) for at in (0, 1))
     with_point = sum(None not in pair and "." in cell for cell, pair in zip(cells, pairs, strict=True))
@@ -52,12 +53,18 @@ def parse_column(cells: Sequence[Any]) -> list[float | None]:
 
     def number(cell: Any, pair: tuple[float | None, float | None]) -> float | None:
         if pair == (None, None):
-            with contextlib.suppress(TypeError, ValueError, OverflowError):
-                return float(cell)
+            return _as_float(cell)
         is_unclear = not (by_comma or for_point) and pair[0] != pair[1] and "," in cell
         return None if is_unclear else pair[by_comma]
 
     return list(map(number, cells, pairs))
+
+
+def _as_float(cell: Any) -> float | None:
+    try:
+        return float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return None
 
 
 def as_vector(cell: Any) -> np.ndarray:
