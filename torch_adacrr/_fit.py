@@ -22,7 +22,7 @@ from ._inputs.sources import LoaderSource
 from ._inputs.tags import tag_lists, tag_matrix
 from ._inputs.task import implied_task, read_task, read_values
 from ._loop.iteration import Monitor, Progress
-from ._loop.options import Options, Outliers, Penalty, Task, UpdateName
+from ._loop.options import Options, OutlierMode, Penalty, Task, UpdateName
 from ._regression.rowwise.solve import solve_rowwise
 from ._regression.solve import rounding_error, solve
 from ._results import AnyResult, ClassificationResult, MultilabelResult, RegressionResult, Result
@@ -54,7 +54,7 @@ class _Keywords(TypedDict, total=False):
     verified: Any
     device: Device
     row_ids: Any
-    outliers: Outliers
+    outliers: OutlierMode
 
 
 @overload
@@ -89,7 +89,7 @@ def fit(
     verified: Any = None,
     device: Device = None,
     row_ids: Any = None,
-    outliers: Outliers = "auto",
+    outliers: OutlierMode = "auto",
 ) -> Result:
     """Fit a linear head to labels of which many may be wrong, and say which.
 
@@ -116,7 +116,7 @@ def fit(
         distributed: Every rank of `torch.distributed` passes its own shard, and all get the same head.
         process_group: The same, for the ranks of this group.
         ignore_index: A label or real target that means "none". Such a row is never a suspect.
-        groups: For classes and tags, one id per row. Rows with one id never vouch for each other's labels.
+        groups: For classes and tags, one id per row. A group stays in one fold, as in `GroupKFold`.
         class_weight: `"balanced"` or a mapping, as in scikit-learn. It shapes the head, and never the verdicts.
         verified: For classes, true labels that a person has checked, whether they agreed or not: `{position: label}`,
             or a column as long as `y` with gaps. A pandas Series beside a pandas `X` or `y` is matched by index.
@@ -135,8 +135,8 @@ def fit(
     with group.failing_together():
         options = Options(update, "auto", schedule, sparsity, l2, fit_intercept, None, max_iter, seed, outliers)
         about = AboutRows(sample_weight, ignore_index, groups, class_weight, verified, row_ids)
-        result, doubts, _ = run(X, y, options, about, task=task, progress=progress, group=group, device=device)
-    warn(*doubts)
+        result, warnings, _ = run(X, y, options, about, task=task, progress=progress, group=group, device=device)
+    warn(*warnings)
     return result
 
 
@@ -211,12 +211,12 @@ def run(
             result: Result = _fit_values(data, options, about, monitor)
         else:
             if options.outliers != "auto":
-                monitor.doubts.append(FitWarning(f"`outliers` is for real targets, and does not apply to {task}."))
+                monitor.warnings.append(FitWarning(f"`outliers` is for real targets, and does not apply to {task}."))
             result = _fit_labels(data, task, options, about, most_ids, monitor)
     if not result.converged:
         advice = "Raise `max_iter`" + (", or use update='fc'." if options.update == "gd" else ".")
-        monitor.doubts.append(ConvergenceWarning(f"The fit did not converge in {result.n_iter} iterations. {advice}"))
-    return cast(AnyResult, result.to(data.device)), monitor.doubts, data
+        monitor.warnings.append(ConvergenceWarning(f"The fit did not converge in {result.n_iter} iterations. {advice}"))
+    return cast(AnyResult, result.to(data.device)), monitor.warnings, data
 
 
 def _fit_values(data: Dataset, options: Options, about: AboutRows, monitor: Monitor) -> Result:
@@ -249,7 +249,11 @@ def _fit_labels(
         read = read_tags(data, about.ignore_index)
     else:
         read = read_labels(
-            data, about.ignore_index, read_verified(about.verified, data, about.ignore_index), most_ids, monitor.doubts
+            data,
+            about.ignore_index,
+            read_verified(about.verified, data, about.ignore_index),
+            most_ids,
+            monitor.warnings,
         )
     labels = read.labels if rows.present is None else read.labels.take(rows.present)
     class_weights = read_class_weights(about.class_weight, read.classes.tolist(), data)

@@ -62,8 +62,8 @@ def fit_preferences(
         answers = {row: bool(labels[code]) for row, code in enumerate(codes.tolist()) if code >= 0}
         about = AboutRows(sample_weight, groups=groups, verified=answers | dict.fromkeys(unsure), row_ids=row_ids)
         options = Options(update, sparsity=sparsity, l2=l2, max_iter=max_iter, seed=seed)
-        result, doubts = fit_differences(differences, options, about, progress, group)
-    warn(*doubts)
+        result, warnings = fit_differences(differences, options, about, progress, group)
+    warn(*warnings)
     return replace(result, **data.described())
 
 
@@ -88,7 +88,7 @@ def fit_differences(
     answers = {row: None if own is None else int(y[row] == own) for row, own in (about.verified or {}).items()}
     about, options = replace(about, verified=answers or None, of_pairs=True), replace(options, fit_intercept=False)
     labels = y.where(differ, IGNORED_LABEL)
-    found, doubts, _ = run(X, labels, options, about, task="classification", progress=progress, group=group)
+    found, warnings, _ = run(X, labels, options, about, task="classification", progress=progress, group=group)
 
     columns, transition, rows = found._model.columns, found.transition, found.held_out_rows
     # Negating the model's inputs is what lets it judge a plain difference, under the label 1.
@@ -106,4 +106,4 @@ def fit_differences(
         "_review_order": found._review_order[differ[found._review_order]],
         "_model": replace(found._model, columns=columns),
     }
-    return PreferenceResult(**vars(found) | fields), doubts
+    return PreferenceResult(**vars(found) | fields), warnings

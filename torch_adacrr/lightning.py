@@ -18,17 +18,17 @@ from ._callback.batches import LinedUp, Selector
 from ._callback.epochs import Epoch
 from ._callback.gate import Decision, Gate
 from ._callback.heads import Heads, Layer, find_candidates, sizes_of
-from ._callback.relabel import LabelCopy, given_labels
+from ._callback.relabel import LabelCopy, labels_as_loaded
 from ._callback.state_transfer import StateTransfer
 from ._callback.tally import Tally
 from ._core.checks import check_choice, check_integer
 from ._core.numerics import CPU, on_host, plain_numerics, working_device
 from ._core.warnings import FitWarning, warn
-from ._inputs.batch_labels import as_numbers, check_labels, check_numbers, read_targets
+from ._inputs.batch_labels import check_labels, check_numbers, read_targets, row_numbers
 from ._inputs.gaps import IGNORED_LABEL
-from ._inputs.numbered_answers import check_verified, read_verified
+from ._inputs.numbered_answers import check_verified, read_answers
 from ._inputs.task import read_task
-from ._loop.options import Options, Outliers, Task
+from ._loop.options import Options, OutlierMode, Task
 from ._results import AnyResult
 from ._results.base import NO_NUMBERS
 from ._rows.group import DistributedGroup, Group
@@ -79,19 +79,19 @@ class NoisyLabelFilter(pl.Callback):
         verified: Mapping[int, int | None] | None = None,
         device: str | torch.device | None = None,
         relabel: bool = False,
-        outliers: Outliers = "auto",
+        outliers: OutlierMode = "auto",
         ignore_index: float | None = None,
         keep_rows: bool = False,
     ) -> None:
         check_choice("task", task, get_args(Task))
-        check_choice("outliers", outliers, get_args(Outliers))
+        check_choice("outliers", outliers, get_args(OutlierMode))
         check_integer("seed", seed, 0)
         self.head, self.labels, self.indices, self.task, self.seed = head, labels, indices, task, seed
         for name, flag in (("relabel", relabel), ("keep_rows", keep_rows)):
             check_choice(name, bool(flag) if isinstance(flag, np.bool_) else flag, (True, False))
         if isinstance(ignore_index, bool) or not isinstance(ignore_index, Real | None):
             raise ValueError(f"`ignore_index` must be None or a number, got {ignore_index!r}.")
-        read_verified(verified)
+        read_answers(verified)
         self.ignore_index, self.keep_rows = np.array(ignore_index).item(), bool(keep_rows)
         self.verified, self.device, self.relabel, self.outliers = verified, device, bool(relabel), outliers
         self._filter: EpochFilter | None = None
@@ -228,7 +228,7 @@ class NoisyLabelFilter(pl.Callback):
         assert self._gate is not None and self._epoch is not None
         filters = _filters(trainer)
         copies = [other._gate.labels for other in filters if other._gate and other._gate.labels]
-        with given_labels(copies):
+        with labels_as_loaded(copies):
             labels, y = batches.select(batch, self.labels, "labels")
             numbers = None if self.indices is None else batches.select(batch, self.indices, "indices")[1]
             ignored = self._filter.ignored if self._filter and self.ignore_index is None else self.ignore_index
@@ -246,7 +246,7 @@ class NoisyLabelFilter(pl.Callback):
             # Labels that are known by row number are changed now, before the step can read them.
             if self._filter and numbers is not None and numbers.numel() == y.numel():
                 changed.write(
-                    self._filter.relabelled(changed.given, as_numbers(numbers, y.numel(), "indices").to(y.device))
+                    self._filter.relabelled(changed.given, row_numbers(numbers, y.numel(), "indices").to(y.device))
                 )
         self._gate.attach(y, numbers, changed, None if any(other.relabel for other in filters) else labels)
 
@@ -288,11 +288,11 @@ class NoisyLabelFilter(pl.Callback):
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._end_epoch(trainer, last=True)
-        doubts = [FitWarning(NOTHING)] if self._filter is None else self._filter.end_run() if self._running else []
+        warnings = [FitWarning(NOTHING)] if self._filter is None else self._filter.end_run() if self._running else []
         self._release()
         if self._transfer.in_child and trainer.is_global_zero:
             self._transfer.send(self._state(keep_rows=True))
-        warn(*doubts)
+        warn(*warnings)
 
     def on_exception(self, trainer: pl.Trainer, pl_module: pl.LightningModule, exception: BaseException) -> None:
         self._release()
@@ -385,7 +385,7 @@ class NoisyLabelFilter(pl.Callback):
             self._filter.begin_epoch(self._epoch) if self._running else self._begin_run()
 
     def _begin_run(self) -> None:
-        own, verified = self._filter, read_verified(self.verified)
+        own, verified = self._filter, read_answers(self.verified)
         assert own is not None and self._epoch is not None
         check_verified(verified, own.task, own.outputs)
         home = None if self.device is None else working_device(torch.empty(0, device=self.device).device)

@@ -15,7 +15,7 @@ from ._core.numerics import CPU, plain_numerics
 from ._core.warnings import FitWarning, warn
 from ._evaluation.estimates import Checked, Predictions
 from ._evaluation.predictions import are_probabilities
-from ._inputs.numbered_answers import read_verified
+from ._inputs.numbered_answers import read_answers
 
 __all__ = ["KeptFraction", "NoiseDetection", "VerifiedAccuracy"]
 
@@ -104,7 +104,7 @@ class VerifiedAccuracy(Metric):
     def __init__(self, verified: Mapping[int, int | None], *, seed: int = 0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         check_integer("seed", seed, 0)
-        self.verified, self.seed = read_verified(verified), seed
+        self.verified, self.seed = read_answers(verified), seed
         if all(answer is None for answer in self.verified.values()):
             raise ValueError("`verified` must hold answers, got none. Take the rows from evaluate(...).to_verify(100).")
         self.add_state("numbers", [], dist_reduce_fx="cat")  # each row's number, prediction and label

@@ -14,7 +14,7 @@ from ._inputs.arrays import as_array, collected, is_gap, is_pandas
 from ._inputs.coding import encode_labels
 from ._inputs.dataset import check_row_order, described
 from ._inputs.gaps import is_no_label
-from ._loop.options import Outliers, Penalty, Task, UpdateName
+from ._loop.options import OutlierMode, Penalty, Task, UpdateName
 from ._stored.results import pickled_estimator
 from .schedules import Schedule
 
@@ -103,7 +103,7 @@ class AdaCRRRegressor(RegressorMixin, _AdaCRR):
         max_iter: int | None = None,
         seed: int = 0,
         device: Device = None,
-        outliers: Outliers = "auto",
+        outliers: OutlierMode = "auto",
     ) -> None:
         super().__init__(update, sparsity, l2, fit_intercept, max_iter, seed, device)
         self.schedule = schedule

@@ -29,7 +29,7 @@ from ._inputs.batches import read_batch
 from ._inputs.dataset import read_dataset
 from ._inputs.task import implied_task, read_task
 from ._loop.iteration import Progress
-from ._loop.options import Options, Outliers, Penalty, Solver, Task, UpdateName
+from ._loop.options import Options, OutlierMode, Penalty, Solver, Task, UpdateName
 from ._preferences import fit_differences
 from ._results import AnyResult, ClassificationResult
 from ._rows.group import Group
@@ -99,7 +99,7 @@ class RobustLinearTrainer:
         task: Task = "auto",
         memory: float | Literal["auto"] = "auto",
         mask_fn: Callable[[Tensor], Tensor] | None = None,
-        outliers: Outliers = "auto",
+        outliers: OutlierMode = "auto",
     ) -> None:
         check_choice("task", task, get_args(Task))
         if isinstance(memory, str):
@@ -176,7 +176,7 @@ class RobustLinearTrainer:
             head, d0 = paper.start(X, loss.targets, head, self._current() is not None, options)
 
         # 1. The mask: the filter's, or one of the head's own residuals.
-        outputs, own_mask = heads.predict(X, head), self.mask_fn is not None or d0 is not None
+        outputs, own_mask = heads.forward(X, head), self.mask_fn is not None or d0 is not None
         residuals = loss.residuals(outputs) if task == "regression" else loss.residuals(outputs).where(labelled, 0.0)
         shown = _like_y(to_device(residuals.to(working_dtype(look.batch.X.dtype)), device), shape)
         if own_mask:
@@ -189,7 +189,7 @@ class RobustLinearTrainer:
         if row_filter.fit and row_filter.fit.result.task == "preference" and options.fit_intercept:
             # A bias would explain labels that are all 1 by itself.
             head, options = (head[0], 0 * head[1]), replace(options, fit_intercept=False)
-            outputs = heads.predict(X, head)
+            outputs = heads.forward(X, head)
 
         # 2. The update, on the kept rows. 3. Writing the head.
         updates, head = self._updates.step(
@@ -198,7 +198,7 @@ class RobustLinearTrainer:
         self._assign(*head, like=shown)
         self._updates, self._d0, self._steps = updates, d0 if d0 is None else converted(d0, shown), self._steps + 1
         self._working_dtype(look.batch.X, row_filter)  # so that it is the step with the refit that waits for it
-        self._warn_once(row_filter.take_doubts())
+        self._warn_once(row_filter.take_warnings())
         losses = (residuals.square() if task == "regression" else residuals).where(used, 0.0)
         mask = mask | ~labelled if look.batch.labels.mixed and not own_mask else mask
         return Step(mask.to(device).view_as(shown), shown, converted(losses.sum() / used.sum().clamp(min=1), shown))
@@ -238,7 +238,7 @@ class RobustLinearTrainer:
         """
         row_filter, look, shape, device = self._look(X, y, rows, "mask")
         mask = row_filter.add(look).mask
-        self._warn_once(row_filter.take_doubts())
+        self._warn_once(row_filter.take_warnings())
         return _like_y((mask | ~look.batch.labels.labelled if look.batch.labels.mixed else mask).to(device), shape)
 
     def suspects(self, k: int | None = None) -> Tensor:
@@ -382,12 +382,12 @@ class RobustLinearTrainer:
         return self._dtype[1]
 
     def _check_options(self, call: str, task: str) -> None:
-        unused = warnings.unused_options(self._options, self.mask_fn is not None, self._memory is not None, call, task)
+        unused = warnings.of_options(self._options, self.mask_fn is not None, self._memory is not None, call, task)
         self._warn_once(map(FitWarning, unused))
 
-    def _warn_once(self, doubts: Iterable[FitWarning]) -> None:
-        new = [doubt for doubt in doubts if str(doubt)[:60] not in self._told]  # their figures change, further on
-        self._told.update(str(doubt)[:60] for doubt in new)
+    def _warn_once(self, found: Iterable[FitWarning]) -> None:
+        new = [own for own in found if str(own)[:60] not in self._told]  # their figures change, further on
+        self._told.update(str(own)[:60] for own in new)
         warn(*new)
 
     def _current(self) -> Head | None:
@@ -407,7 +407,7 @@ class RobustLinearTrainer:
         if self._layer is not None:
             return heads.write_head(self._layer, weight, bias)
         weight, bias = (converted(part, weight if like is None else like) for part in (weight, bias))
-        heads.check_finite(weight, bias)
+        heads.refuse_overflow(weight, bias)
         self._own = weight.clone(memory_format=torch.contiguous_format), bias.clone()
 
 

@@ -33,7 +33,7 @@ SWITCHES = {
     "the exact fits": [(starts, "SUBSET_FEATURES", 0)],
     "the test of cuts": skipped("check_cuts"),
     "dropping far rows": [(stages, "far_and_wrong", lambda design, targets, mask: torch.zeros_like(mask))],
-    "errors in the range": [(weights, "fit_mixture", lambda *_: None)],
+    "errors in the range": [(weights, "find_errors", lambda *_: None)],
 }
 
 

@@ -92,7 +92,7 @@ def new_session():
     """A sitting on the folder `out`, as after a restart."""
     folder = Folder.open(Path("out"))
     folder.answers.read()
-    return Session(folder.rows, folder.answers, lambda result, doubts, _: folder.write_outputs(result, doubts))
+    return Session(folder.rows, folder.answers, lambda result, said, _: folder.write_outputs(result, said))
 
 
 def need_model(name):

@@ -12,7 +12,7 @@ import torch
 import torch_adacrr
 from torch_adacrr.app.folder.answers import sole_writer
 from torch_adacrr.app.folder.keys import RowFinder, number_keys
-from torch_adacrr.app.folder.rows import Rows
+from torch_adacrr.app.folder.rows import ReviewRows
 from torch_adacrr.app.page.lists import Lists
 from torch_adacrr.app.page.session import Conflict, Sent
 from torch_adacrr.app.page.sheet import Sheet
@@ -43,7 +43,7 @@ def fair_rows():
 @pytest.mark.parametrize("share", [0.2, 0.45, 0.7, 1.0])
 def test_picked_rows_neither_make_a_fair_sample_nor_join_one(share):
     X, y, truth = noisy_blobs(0.3, rows=300)
-    rows = Rows(X, y, [None] * 300, {}, {"seed": 3})
+    rows = ReviewRows(X, y, [None] * 300, {}, {"seed": 3})
     fair = {row: int(truth[row]) for row in rows.fit({})[0].to_verify(30).tolist()}
     picked = {row: int(truth[row]) for row in np.flatnonzero(np.random.default_rng(0).random(300) < share).tolist()}
     assert rows.fit(picked, picked)[0].audit is None
@@ -54,7 +54,7 @@ def test_picked_rows_neither_make_a_fair_sample_nor_join_one(share):
 
 def test_suspects_that_are_accepted_unread_do_not_move_the_audit():
     X, y, truth = noisy_blobs(0.2, rows=400, separation=2.5)
-    rows = Rows(X, y, [None] * 400, {})
+    rows = ReviewRows(X, y, [None] * 400, {})
     first = rows.fit({})[0]
     fair = {row: int(truth[row]) for row in first.to_verify(40).tolist()}
     picked = {row: int(first.alternative[row]) for row in first.suspects().tolist() if row not in fair}

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.numerics import CPU
-from .._inputs.batch_labels import FOR_PAIRS, as_numbers
+from .._inputs.batch_labels import FOR_PAIRS, row_numbers
 from .._stream.patches import patch_labels
 from .guesses import are_views
 
@@ -46,14 +46,14 @@ def line_up(
     grid, numbers = tuple(features.shape[1:-1]), None if numbers is None else numbers.to(X.device)
     by_picture = y.ndim > 1 and len(y) == len(features) and (numbers is None or numbers.numel() == len(y))
     if by_picture and math.prod(grid) > 1 and (dense := patch_labels(y, grid, outputs, channels_first)) is not None:
-        own = None if numbers is None else as_numbers(numbers, len(y), "indices")
+        own = None if numbers is None else row_numbers(numbers, len(y), "indices")
         return LinedUp(X, dense.flatten(0, -2), own, grid=tuple(dense.shape[1:-1]))
     per_output = y.ndim > 1 and y.shape[-1] == outputs and (y.is_floating_point() or y.numel() != len(X))
     y = y.reshape(-1, outputs if per_output or y.numel() == len(X) * outputs else 1)
     count = len(y) if numbers is None else max(numbers.numel(), 1)
     if not len(y) or len(X) % len(y):
         return None
-    own = None if numbers is None else as_numbers(numbers, count if len(y) % count == 0 else len(y), "indices")
+    own = None if numbers is None else row_numbers(numbers, count if len(y) % count == 0 else len(y), "indices")
     if len(y) == len(X) == count:
         return LinedUp(X, y, own)
 

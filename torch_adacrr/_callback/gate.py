@@ -9,8 +9,8 @@ from torch.utils.hooks import RemovableHandle
 
 from .._core.numerics import constant, on_host, plain_numerics
 from .._core.warnings import FitWarning, warn
-from .._inputs.batch_labels import FOR_PAIRS, Targets, misaligned
-from .._stream.filter import Verdicts
+from .._inputs.batch_labels import FOR_PAIRS, BatchLabels, misaligned
+from .._stream.filter import BatchVerdicts
 from . import guesses
 from .batches import LinedUp, line_up
 from .heads import LastLayers, Layer, channels_last, sizes_of
@@ -28,14 +28,14 @@ TRAINED_BACKBONE = (
 
 
 class Decision(NamedTuple):
-    verdicts: Verdicts
+    verdicts: BatchVerdicts
     suggested: Tensor | None  # with `relabel`, the labels to train under, or -1
-    labels: Targets  # as the filter read them
+    labels: BatchLabels  # as the filter read them
     task: str
 
 
 # It takes a head, a batch and whether the head trains its inputs.
-Judge = Callable[[Layer, LinedUp, bool], Decision]
+Decide = Callable[[Layer, LinedUp, bool], Decision]
 
 
 class Gate:
@@ -47,7 +47,7 @@ class Gate:
         steps: How many batches have called a head. What cannot be handled is an error only in the first.
     """
 
-    def __init__(self, candidates: dict[str, Layer], known: bool, judge: Judge, manual: bool, tally: Tally) -> None:
+    def __init__(self, candidates: dict[str, Layer], known: bool, judge: Decide, manual: bool, tally: Tally) -> None:
         known = known or len(candidates) == 1
         self.heads, self.undecided = (candidates, {}) if known else ({}, candidates)
         self.judge, self.manual, self.uncalled = judge, manual, dict(candidates)

@@ -40,7 +40,7 @@ class LabelCopy:
 
 
 @contextmanager
-def given_labels(copies: list[LabelCopy]) -> Iterator[None]:
+def labels_as_loaded(copies: list[LabelCopy]) -> Iterator[None]:
     """Show the batch as it was loaded. Every callback gets the same batch, and another may have changed its labels."""
     for copy in copies:
         copy.restore()

@@ -13,7 +13,7 @@ from .._loop.iteration import Entry, Monitor
 from .._loop.options import Options
 from .._rows.rows import Rows
 from .answers.audit import Audit, Counts, Guesses, take_audit
-from .answers.chance import doubt_answers
+from .answers.chance import warn_of_answers
 from .answers.correction import Beliefs
 from .answers.held_out import held_out_predictions
 from .answers.learn import learn_from_answers
@@ -54,7 +54,7 @@ class ClassFit(NamedTuple):
     overlap: float  # the share of rows that the features alone would put in another class
     audit: Audit | None
     surprises: Surprises | None
-    fair_reach: float
+    audit_cutoff: float
     left_out: tuple[Tensor, Tensor]  # the sample's verified rows, and their posteriors without their own answers
     converged: bool
     history: list[Entry]
@@ -67,7 +67,7 @@ class SampleFit(NamedTuple):
     for_head: Prior  # the same, but with linear scorers that have learnt from the answers
     verdicts: Verdicts
     history: list[Entry]
-    doubts: list[FitWarning]
+    warnings: list[FitWarning]
     audit: Audit | None = None
     left_out: Tensor | None = None  # (rows, classes): the posterior, for a verified row without its own answer
     surprises: Surprises | None = None
@@ -107,7 +107,7 @@ def fit_classes(
         return found
 
     found = rows.group.once(fit_on_sample, rows.device)
-    monitor.doubts.extend(found.doubts + ([] if groups is None else _doubt_groups(split.sample)))
+    monitor.warnings.extend(found.warnings + ([] if groups is None else _warn_of_groups(split.sample)))
     verdicts = judge_all(split, found)
 
     training = Training(rows, labels, verdicts, row_weights, row_weights.new_ones(()), monitor)
@@ -122,7 +122,7 @@ def fit_classes(
     answered = labels.verified[split.picked, 0] >= 0
     posterior = prior.chances[:, 0] if found.left_out is None else found.left_out
     left_out = split.picked[answered], posterior[split.own_places()[answered]]
-    answers = found.audit, found.surprises, split.fair_reach, left_out
+    answers = found.audit, found.surprises, split.audit_cutoff, left_out
     overlap = float(1 - prior.chances.amax(-1).mean())
     return ClassFit(
         weight, bias, verdicts, found.model, overlap, *answers, converged, found.history, _held_out(split, found.prior)
@@ -143,11 +143,11 @@ def _held_out(split: Split, prior: Prior) -> dict[str, Any]:
 
 def fit_label_model(sample: Sample, prior: Prior, monitor: Monitor) -> SampleFit:
     """Make the model that judges rows from what the rounds found, and judge the sample by it."""
-    labels, basis, doubts = sample.labels, sample.basis, []
+    labels, basis, warnings = sample.labels, sample.basis, []
     X, noise, outliers = sample.columns(), prior.noise, None
     if not prior.useful:
         if len(X) >= 4 * FOLDS * labels.classes:  # with fewer rows, nobody expects more
-            doubts.append(FitWarning(NO_SIGNAL))
+            warnings.append(FitWarning(NO_SIGNAL))
     elif labels.given.shape[1] == 1:
         outliers = fit_outliers(X, prior.chances[:, 0], prior.evidence[:, 0], prior.price.nats)
 
@@ -158,7 +158,7 @@ def fit_label_model(sample: Sample, prior: Prior, monitor: Monitor) -> SampleFit
         replace(basis, axes=None), basis.to_columns(prior.scorers.heads.mean(1)), noise, outliers, None, *odds
     )
     verdicts = model.verdicts_from(*model.posterior(X, prior.chances, labels), labels)
-    return SampleFit(model, prior, prior, verdicts, monitor.history, doubts)
+    return SampleFit(model, prior, prior, verdicts, monitor.history, warnings)
 
 
 def _suspect_odds(prior: Prior) -> Tensor:
@@ -174,11 +174,11 @@ def _suspect_odds(prior: Prior) -> Tensor:
 def add_answers(found: SampleFit, split: Split, totals: Totals, counts: Counts, monitor: Monitor) -> SampleFit:
     """Correct the label model by the verified rows, and audit the outcome on the fair sample."""
     monitor.show("learning from the verified rows")
-    sample, labels, fair = split.sample, split.sample.labels, split.draws <= split.fair_reach
+    sample, labels, fair = split.sample, split.sample.labels, split.draws <= split.audit_cutoff
     X, chances, answers = sample.columns(), found.prior.chances, labels.verified[:, 0]
     before, outlier = found.model.posterior(X, chances, labels)
     beliefs = Beliefs(X, chances[:, 0], before[:, 0], labels.given[:, 0])
-    doubts = doubt_answers(beliefs, answers)
+    warnings = warn_of_answers(beliefs, answers)
     learnt = learn_from_answers(split, beliefs, fair)
 
     fair_answers, model = int((fair & (answers >= 0)).sum()), found.model
@@ -200,7 +200,7 @@ def add_answers(found: SampleFit, split: Split, totals: Totals, counts: Counts, 
         model=model,
         for_head=for_head,
         verdicts=model.verdicts_from(posterior, outlier, labels),
-        doubts=found.doubts + doubts,
+        warnings=found.warnings + warnings,
         audit=audit,
         left_out=learnt.posterior,
         surprises=Surprises.of(labels, learnt),
@@ -217,7 +217,7 @@ def judge_all(split: Split, found: SampleFit) -> Verdicts:
     return verdicts
 
 
-def _doubt_groups(sample: Sample) -> list[FitWarning]:
+def _warn_of_groups(sample: Sample) -> list[FitWarning]:
     """Warn if most rows share their fold with most of their label's rows, which leaves little to judge them by."""
     by_fold = sample.own_fold[..., 0, 0].T @ sample.labels.shares()[:, 0]
     sizes = by_fold.sum(0)

@@ -1,34 +1,17 @@
 """The label model, and its verdicts. The fit, `result.judge` and the callback all judge rows here."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._core.record import Record
-from .answers.correction import Beliefs
-from .labels.forms import Labels, NoiseModel, confidence, one_hot
+from .answers.correction import AnswerModel, Beliefs
+from .labels.forms import Labels, NoiseModel, chance_of, one_hot
 from .linear.basis import SOFT_CLASSES, Basis, apply_head
 from .linear.logistic import normalised, probabilities
 from .prior.outliers import Outliers
-
-
-class Noise(Protocol):
-    """What a `LabelModel` needs of its `NoiseModel`."""
-
-    @property
-    def transition(self) -> Tensor: ...
-    def likelihood(self, labels: Labels) -> Tensor: ...
-    def doubted(self, given: Tensor) -> Tensor: ...
-
-
-class Correction(Protocol):
-    """What it needs of its `AnswerModel`."""
-
-    @property
-    def coefficients(self) -> Tensor: ...
-    def apply(self, rows: Beliefs) -> Tensor: ...
 
 
 class Verdicts(NamedTuple):
@@ -72,9 +55,9 @@ class LabelModel(Record):
 
     columns: Basis
     head: Tensor  # the prior of a new row, on the standardised columns
-    noise: Noise
+    noise: NoiseModel
     outliers: Outliers | None = None
-    correction: Correction | None = None
+    correction: AnswerModel | None = None
     flip_odds: Tensor | None = None  # for the suspects, by output or by cell
     suggestion_odds: Tensor | None = None  # the same for `suggested`
 
@@ -106,9 +89,9 @@ class LabelModel(Record):
         doubting = self.with_odds(posterior, labels, self.flip_odds)
         likeliest = self.with_odds(posterior, labels, self.suggestion_odds)
 
-        right = confidence(doubting, labels.given).minimum(confidence(likeliest, labels.given)) * (1 - outlier)
+        right = chance_of(doubting, labels.given).minimum(chance_of(likeliest, labels.given)) * (1 - outlier)
         chances, best = likeliest.max(-1)
-        suggested = best.where(chances > confidence(likeliest, labels.given), labels.given)
+        suggested = best.where(chances > chance_of(likeliest, labels.given), labels.given)
         # A label that an answer confirms leaves no chance to any other, so the model's own ranking decides.
         others = (unanswered + likeliest).sub_(one_hot(labels.given, labels.classes), alpha=3)
         alternative = suggested.where(suggested != labels.given, others.argmax(-1))
@@ -116,7 +99,7 @@ class LabelModel(Record):
         margin = doubting.topk(2).values.diff()[..., 0].neg_()
         # Where votes differ the row is hard, and annotators and features then err alike. Answers measure that.
         power = None if self.correction else labels.agreement()
-        sure = confidence(doubting if power is None else normalised(doubting**power), suggested) * (1 - outlier)
+        sure = chance_of(doubting if power is None else normalised(doubting**power), suggested) * (1 - outlier)
         return Verdicts(
             right > 0.5,
             right,
@@ -134,7 +117,7 @@ class LabelModel(Record):
         """Return the posterior if flips were `odds` times as likely, short of a label's counting against itself."""
         assert odds is not None
         rates = Labels.likelihood(labels, NoiseModel(self.noise.transition))
-        most = (confidence(rates, labels.given)[..., None] / rates).nan_to_num_(1.0).clamp_(min=1)
+        most = (chance_of(rates, labels.given)[..., None] / rates).nan_to_num_(1.0).clamp_(min=1)
         return normalised(torch.minimum(labels.flip_factors(odds), most).mul_(posterior))
 
     def posterior(self, standardised: Tensor, prior: Tensor, labels: Labels) -> tuple[Tensor, Tensor]:

@@ -62,7 +62,7 @@ class Sample:
         before_gap &= ~category[order, None] & ~category[order][nearest]
         keys = [part[order] for part in (hashes, groups) if part is not None]
         leaders = _group_leaders(keys, nearest, before_gap, labels.given[order, 0])
-        # Groups are dealt out like cards, class by class, which balances each class over the folds.
+        # Stratified round-robin folds: the groups are sorted by class, so each class is spread evenly.
         leads = leaders == torch.arange(len(Z), device=Z.device)
         self.folds, by_fold = (leads.cumsum(0)[leaders] % FOLDS).sort(stable=True)
         self.order = order[by_fold]

@@ -10,7 +10,7 @@ from .._core.numerics import CPU
 from .._loop.iteration import Monitor
 from .._rows.fingerprint import row_hashes, uniform_hash
 from .._rows.rows import Rows
-from .answers.fair import belief_in_answers, fair_reach, redraw
+from .answers.fair import audit_cutoff, belief_in_answers, redraw
 from .labels.forms import NOT_VERIFIED, Labels
 from .linear.basis import apply_head, class_sums
 from .sample import FOLDS, Sample, sample_size
@@ -43,7 +43,7 @@ class Split:
         picked: The positions of this process's rows that are in the sample.
         drawn: For each row of the sample, whether its draw alone would have put it there.
         draws: The draws of the sample's rows.
-        fair_reach: The largest draw in the fair sample.
+        audit_cutoff: The largest draw in the fair sample.
         belief: How far, from 0 to 1, the verified rows are known to have been picked without regard to their answers.
         whole: Whether the sample is all the rows.
     """
@@ -64,8 +64,8 @@ class Split:
         sampled_groups = None if groups is None else group.concat(groups[self.picked])
         sampled = type(labels).join(parts).to(rows.device)
         sampled_draws, verified = group.concat(draws[self.picked]), sampled.verified[:, 0]
-        self.fair_reach = fair_reach(sampled_draws, verified.where(sampled_draws <= complete_to, NOT_VERIFIED))
-        self.belief = belief_in_answers(sampled_draws <= self.fair_reach, verified)
+        self.audit_cutoff = audit_cutoff(sampled_draws, verified.where(sampled_draws <= complete_to, NOT_VERIFIED))
+        self.belief = belief_in_answers(sampled_draws <= self.audit_cutoff, verified)
         believed = redraw(sampled_draws, 0) < self.belief
         self.sample = group.once(lambda: Sample(X, sampled, sampled_groups, believed, seed), rows.device)
         self.drawn, self.draws = self.of_sample(drawn), sampled_draws[self.sample.order]

@@ -17,11 +17,11 @@ class RivalGroupWarning(FitWarning):
     """A large group of dropped rows fits the same slopes with another intercept."""
 
 
-def warn(*doubts: FitWarning) -> None:
-    """Warn at the user's line, however deep in the package the doubt arose."""
+def warn(*found: FitWarning) -> None:
+    """Warn at the user's line, however deep in the package the warning arose."""
     inside = (os.path.dirname(os.path.dirname(__file__)) + os.sep,)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=level)
+    for warning in found:
+        warnings.warn(warning, stacklevel=level)

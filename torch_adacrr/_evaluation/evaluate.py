@@ -156,7 +156,7 @@ def evaluate(predictions: Any, y: Any, *, verified: Any = None, seed: int = 0, i
     models = dict(predictions) if isinstance(predictions, Mapping) else {"model": predictions}
     if not models:
         raise ValueError("`predictions` must hold at least one model, got an empty mapping.")
-    doubts: list[FitWarning] = []
+    warnings: list[FitWarning] = []
     with plain_numerics():
         rows = len(as_array(next(iter(models.values())), "predictions") if isinstance(y, Votes) else as_array(y, "y"))
         if not rows:
@@ -164,7 +164,7 @@ def evaluate(predictions: Any, y: Any, *, verified: Any = None, seed: int = 0, i
         # The labels are read as a fit reads them, beside a feature that stands in for `X`.
         data = read_dataset(torch.zeros(rows, 1, device=CPU), y, device=CPU)
         read = read_labels(
-            data, ignore_index, read_verified(verified, data, ignore_index), MOST_SINGLE_ROW_CLASSES, doubts
+            data, ignore_index, read_verified(verified, data, ignore_index), MOST_SINGLE_ROW_CLASSES, warnings
         )
         given, classes = read.labels.given[:, 0], read.classes.tolist()
         used = (given + 1).bincount(minlength=len(classes) + 1)[1:].tolist()
@@ -178,5 +178,5 @@ def evaluate(predictions: Any, y: Any, *, verified: Any = None, seed: int = 0, i
         ]
         draws = row_draws(torch.arange(rows, device=CPU), seed)
         evaluation = Evaluation(list(models), Checked(found, given, read.labels.verified[:, 0], draws))
-    warn(*doubts)
+    warn(*warnings)
     return evaluation

@@ -14,17 +14,17 @@ from .coding import Coded, encode, encode_labels
 from .dataset import Dataset, check_row_order
 
 
-class Answers(NamedTuple):
+class VerifiedLabels(NamedTuple):
     labels: Coded  # one code per row, with -1 where there is no answer
     could_not_tell: list[int]  # the positions of the rows that were looked at in vain
 
 
-def read_verified(verified: Any, data: Dataset, ignore_index: Any) -> Answers:
+def read_verified(verified: Any, data: Dataset, ignore_index: Any) -> VerifiedLabels:
     """Read `verified` in any of its forms."""
     count, device = data.every_row.count, data.rows.device
     codes = torch.full((count,), -1, device=device)
     if verified is None:
-        return Answers(Coded(codes, [], None), [])
+        return VerifiedLabels(Coded(codes, [], None), [])
     could_not_tell = []
     if isinstance(verified, Mapping):
         positions, verified = [_item(key) for key in verified], [_item(label) for label in verified.values()]
@@ -48,7 +48,7 @@ def read_verified(verified: Any, data: Dataset, ignore_index: Any) -> Answers:
         )
     if positions is not None:
         found = found._replace(codes=codes.index_put_((codes.new_tensor(positions),), found.codes))
-    return Answers(found, could_not_tell)
+    return VerifiedLabels(found, could_not_tell)
 
 
 def positions_in(index: Any, verified: Any) -> list[int]:

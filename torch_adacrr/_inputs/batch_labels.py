@@ -18,7 +18,7 @@ from .task import DOMINANT_SHARE, unsmoothed
 FOR_PAIRS = " For preferences, call the head once, on chosen - rejected, and give each pair the label 1."
 
 
-class Targets(NamedTuple):
+class BatchLabels(NamedTuple):
     """A batch's labels on their own device, as the filter stores them."""
 
     y: Tensor  # class numbers as `(rows, 1)`, or floats as `(rows, outputs)`
@@ -26,7 +26,7 @@ class Targets(NamedTuple):
     mixed: bool = False  # whether rows were mixed. Their numbers then name nothing, and those with no label are kept
 
 
-def read_targets(y: Tensor, rows: int, outputs: int, task: str, as_shares: bool | None, name: str) -> Targets:
+def read_targets(y: Tensor, rows: int, outputs: int, task: str, as_shares: bool | None, name: str) -> BatchLabels:
     """Return a copy of the labels in the form of the stored ones. `as_shares` is `None` until a row is stored.
 
     A number that is no class of the head counts as no label. Only class labels in floats are read on the host.
@@ -37,14 +37,14 @@ def read_targets(y: Tensor, rows: int, outputs: int, task: str, as_shares: bool 
             raise misaligned(y, rows, outputs, name)
         y = y.reshape(rows, outputs).to(floats, copy=True)
         y = y if task == "regression" else _rounded(y)
-        return Targets(y, y == y)
+        return BatchLabels(y, y == y)
 
     mixed = False
     if outputs > 1 and y.numel() == rows * outputs:
         shares = y.reshape(rows, outputs).to(floats, copy=True)
         kind = kind_of(shares.to(CPU).numpy())
         if kind != "mixed" and (as_shares or (as_shares is None and kind == "soft")):
-            return Targets(shares, shares.sum(1, keepdim=True) > 0)
+            return BatchLabels(shares, shares.sum(1, keepdim=True) > 0)
         largest, y = shares.max(1)
         y, mixed = (y, False) if kind == "smoothed" else (y.where(largest >= DOMINANT_SHARE, -1), True)
     elif y.numel() != rows:
@@ -56,7 +56,7 @@ def read_targets(y: Tensor, rows: int, outputs: int, task: str, as_shares: bool 
         y = y.nan_to_num(-1.0).round()
     y = y.reshape(rows, 1).long()
     classes = y.clamp(0, max(outputs, 2) - 1)
-    return Targets(one_hot(classes[:, 0], outputs) if as_shares else classes, classes == y, mixed)
+    return BatchLabels(one_hot(classes[:, 0], outputs) if as_shares else classes, classes == y, mixed)
 
 
 def check_labels(y: Tensor, rows: int, outputs: int | None, task: str, name: str) -> np.ndarray:
@@ -89,7 +89,7 @@ def output_numbers(y: Array, classes: Array | None) -> Tensor:
     return torch.tensor([known.get(label, IGNORED_LABEL) for label in labels], device=CPU).view(y.shape)
 
 
-def as_numbers(numbers: Any, rows: int, name: str) -> Tensor:
+def row_numbers(numbers: Any, rows: int, name: str) -> Tensor:
     """Return one row number for each row."""
     numbers = arrays.to_tensor(arrays.as_numbers(numbers, name))
     if numbers.is_floating_point() or numbers.numel() != rows:

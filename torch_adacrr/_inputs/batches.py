@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .arrays import Array, as_array, is_pandas
-from .batch_labels import as_numbers, output_numbers
+from .batch_labels import output_numbers, row_numbers
 from .dataset import check_row_order
 from .sources import feature_source
 from .votes import Votes
@@ -35,6 +35,6 @@ def read_batch(X: Any, y: Any, numbers: Any, classes: Array | None) -> FlatBatch
             f"`X` must be shaped (rows, features) or (batch, ..., features), with an entry of `y` for each row, got "
             f"shapes {(*grid, X.shape[1])} and {tuple(shape)}."
         )
-    numbers = None if numbers is None else as_numbers(numbers, grid[0], "rows")
+    numbers = None if numbers is None else row_numbers(numbers, grid[0], "rows")
     y = y.reshape(len(X), -1)
     return FlatBatch(X, output_numbers(y, classes), numbers, y, len(X) // grid[0], (shape, grid))

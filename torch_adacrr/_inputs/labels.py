@@ -14,7 +14,7 @@ from .._classes.sample import sample_size
 from .._core.warnings import FitWarning
 from .._rows.fingerprint import uniform_hash
 from .._rows.group import Group
-from .annotations import Answers
+from .annotations import VerifiedLabels
 from .arrays import Array, is_text, to_tensor
 from .coding import Coded, encode_labels
 from .dataset import Dataset
@@ -33,7 +33,7 @@ class ReadLabels(NamedTuple):
 
 
 def read_labels(
-    data: Dataset, ignore_index: Any, answers: Answers, most_ids: int, doubts: list[FitWarning]
+    data: Dataset, ignore_index: Any, answers: VerifiedLabels, most_ids: int, warnings: list[FitWarning]
 ) -> ReadLabels:
     """For a fit: the classes are those of the present rows and of the verified labels, on all ranks.
 
@@ -69,7 +69,7 @@ def read_labels(
         check_votes(votes, len(y.names), len(names), rows.total, sample_size(len(names), rows.features))
     refuse_markers(names if columns is None else [], ignore_index)
     if alike := lookalikes(names):  # the user has said that these are classes, but may not know of them
-        doubts.append(FitWarning(f"These classes differ only by case or surrounding spaces: {alike}."))
+        warnings.append(FitWarning(f"These classes differ only by case or surrounding spaces: {alike}."))
     classes = np.array(names) if dtype is None else torch.tensor(names, dtype=dtype, device=rows.device)
     annotators = list(dict.fromkeys(name for *_, own in shards for name in own)) if isinstance(y, Votes) else None
     labels = as_evidence(data, given, names, annotators)

@@ -9,7 +9,7 @@ from torch import Tensor
 Verified = dict[int, int | None]
 
 
-def read_verified(verified: Any) -> Verified:
+def read_answers(verified: Any) -> Verified:
     """Return the answers by row number, as Python's own integers."""
     if verified is not None and not isinstance(verified, Mapping):
         raise TypeError(f"`verified` must be a mapping of row number to class, got a {type(verified).__name__}.")

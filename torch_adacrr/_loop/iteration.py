@@ -42,12 +42,12 @@ def iterate(problem: Problem, monitor: "Monitor", stage: str) -> bool:
 
 
 class Monitor:
-    """Counts iterations against the limit, keeps their history and any doubts, and shows the bar."""
+    """Counts iterations against the limit, keeps their history and any warnings, and shows the bar."""
 
     def __init__(self, limit: int, progress: Progress = False) -> None:
         self.limit = limit
         self.history: list[Entry] = []
-        self.doubts: list[FitWarning] = []
+        self.warnings: list[FitWarning] = []
         self.bar = _open_bar(progress)
 
     def aside(self, limit: int) -> "Monitor":

@@ -11,7 +11,7 @@ from ..schedules import Schedule
 Task = Literal["auto", "regression", "classification", "multilabel"]
 UpdateName = Literal["fc", "gd"]
 Solver = Literal["auto", "lstsq"]
-Outliers = Literal["auto", "rowwise", "cellwise"]
+OutlierMode = Literal["auto", "rowwise", "cellwise"]
 Penalty = float | Literal["auto"]
 
 
@@ -26,12 +26,12 @@ class Options:
     lr: float | None = None
     max_iter: int | None = None
     seed: int = 0
-    outliers: Outliers = "auto"
+    outliers: OutlierMode = "auto"
 
     def __post_init__(self) -> None:
         check_choice("update", self.update, get_args(UpdateName))
         check_choice("solver", self.solver, get_args(Solver))
-        check_choice("outliers", self.outliers, get_args(Outliers))
+        check_choice("outliers", self.outliers, get_args(OutlierMode))
         if not isinstance(self.fit_intercept, np.bool_):
             check_choice("fit_intercept", self.fit_intercept, (True, False))
         check_integer("seed", self.seed, 0)

@@ -24,7 +24,7 @@ from .search.stages import Search
 from .search.starting_error import starting_error
 from .special.targets import SUMMARY_ROWS, Targets
 from .summary.estimates import Solution, summarise
-from .summary.warnings import doubts
+from .summary.warnings import search_warnings
 
 # On a tall X the search runs on a sample of this many rows per feature. X is tall if it has `TALL` times as many.
 SAMPLE_ROWS_PER_FEATURE = 60
@@ -72,7 +72,7 @@ def solve(
     The search begins with least squares on the targets in the mask `start`, or on all of them.
     """
     check_size(options, rows.features)
-    monitor.doubts.extend(unused_options(options, rows.features))
+    monitor.warnings.extend(unused_options(options, rows.features))
     sparse = options.is_sparse(rows.features)
     raw_steps = options.update == "gd" and options.lr is not None and not sparse
     design = Design(rows, weights, options.fit_intercept, condition=not raw_steps)
@@ -88,7 +88,7 @@ def solve(
         monitor.limit = len(monitor.history) + options.iteration_limit()
         problem = Regression(design, Targets.of(block, design, y_eps, censor=options.schedule is None), options)
         judged = _fit_automatically(problem, mask, monitor) if schedule is None else _follow(problem, schedule, monitor)
-        monitor.doubts.extend(doubts(judged))
+        monitor.warnings.extend(search_warnings(judged))
         search, errors, wrong = weigh_errors_in_range(stages.include_censored(judged) if schedule is None else judged)
         parts.append(summarise(stages.with_faint_columns_shrunk(search), judged, errors, wrong))
         converged &= search.converged

@@ -119,7 +119,7 @@ class Result(Record, ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result for `torch_adacrr.load`. An existing file is replaced whole, or not at all."""
-        storage.write(storage.encode(self.task, vars(self)), path)
+        storage.write(storage.encode_result(self.task, vars(self)), path)
 
     def without_targets(self) -> Self:
         """A copy to pass on, which holds none of the training targets, labels or answers.
@@ -154,14 +154,14 @@ class Result(Record, ABC):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the saved form. Only an index may be more than plain values, as dates are."""
-        state = storage.encode(self.task, vars(self), keep_device=True)
+        state = storage.encode_result(self.task, vars(self), keep_device=True)
         state["fields"]["index"] = self.index
         return copyreg._reconstructor, (Record.kinds[f"{self.task.title()}Result"], object, None), state  # type: ignore[attr-defined]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         from .._stored import results  # which imports every kind of result
 
-        own = results.decode(state, "The pickle") if "kind" in state else results.upgraded(self.task, state)
+        own = results.decode_result(state, "The pickle") if "kind" in state else results.upgraded(self.task, state)
         vars(self).update(vars(own))
         object.__setattr__(self, "__class__", type(own))
 

@@ -236,8 +236,8 @@ def classification_result(
     """`labels` are those of the rows that were fitted, and `read.labels` those of every row."""
     rows, verdicts, answers = data.rows, found.verdicts, read.labels.verified[:, 0]
     looked_at = labels.verified[:, 0] != NOT_VERIFIED
-    counts = rows.group.sum(torch.stack([looked_at.sum(), (looked_at & (draws <= found.fair_reach)).sum()])).tolist()
-    order = offer_order(draws, verdicts.margin[:, 0], labels.verified[:, 0], found.fair_reach, *counts)
+    counts = rows.group.sum(torch.stack([looked_at.sum(), (looked_at & (draws <= found.audit_cutoff)).sum()])).tolist()
+    order = offer_order(draws, verdicts.margin[:, 0], labels.verified[:, 0], found.audit_cutoff, *counts)
     recheck = recheck_order(labels.verified[:, 0], found, draws)
     order, recheck = data.positions(order).int(), data.positions(recheck)
     fields, given, suggested = shared_fields(data, labels, found)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._classes.answers.fair import FAIR_EVERY, FIRST_FAIR, redraw
 from .._classes.fit import ClassFit
-from .._classes.labels.forms import NOT_VERIFIED, confidence
+from .._classes.labels.forms import NOT_VERIFIED, chance_of
 
 # The chance that any other row is offered grows as this power of its doubt.
 DOUBT_POWER = 4
@@ -34,5 +34,5 @@ def offer_order(draws: Tensor, margins: Tensor, verified: Tensor, reach: float, 
 def recheck_order(verified: Tensor, found: ClassFit, draws: Tensor) -> Tensor:
     """A slip is an answer that nothing else supports. One in the fair sample costs more, as it also sways the audit."""
     rows, (sampled, posterior) = (verified >= 0).nonzero()[:, 0], found.left_out
-    chances = torch.ones_like(draws).index_copy_(0, sampled, confidence(posterior, verified[sampled]).to(draws))
-    return rows[(chances[rows] / (1 + (draws[rows] <= found.fair_reach))).argsort(stable=True)]
+    chances = torch.ones_like(draws).index_copy_(0, sampled, chance_of(posterior, verified[sampled]).to(draws))
+    return rows[(chances[rows] / (1 + (draws[rows] <= found.audit_cutoff))).argsort(stable=True)]

@@ -17,7 +17,7 @@ KIND = "torch_adacrr.result"
 FORMAT_VERSION = 7
 
 
-def encode(task: str, fields: dict[str, Any], keep_device: bool = False) -> dict[str, Any]:
+def encode_result(task: str, fields: dict[str, Any], keep_device: bool = False) -> dict[str, Any]:
     return {"kind": KIND, "format_version": FORMAT_VERSION, "task": task, "fields": plain(fields, keep_device)}
 
 

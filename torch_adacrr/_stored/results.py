@@ -17,10 +17,10 @@ from .format import KIND, check_version, read, restored
 
 def load(path: str | os.PathLike[str]) -> AnyResult:
     """Read a result written by `Result.save`, onto the CPU. No code in the file is run."""
-    return decode(read(path), f"`path` ({os.fspath(path)})")
+    return decode_result(read(path), f"`path` ({os.fspath(path)})")
 
 
-def decode(state: Any, source: str) -> AnyResult:
+def decode_result(state: Any, source: str) -> AnyResult:
     """Return the result that `encode` saved. `source` names it in errors."""
     if not isinstance(state, dict) or state.get("kind") != KIND or not isinstance(state.get("fields"), dict):
         raise ValueError(f"{source} must hold a torch_adacrr result, got something else ({type(state).__name__}).")

@@ -9,13 +9,13 @@ import torch
 from .._core.numerics import CPU
 from .._loop.options import Options
 from .._stream.epochs import EpochFilter
-from .._stream.filter import Filter, Fit
-from .._stream.judges import given_labels, own_verdicts
+from .._stream.filter import Filter, LastFit
+from .._stream.judges import hard_labels, own_verdicts
 from .._stream.sample import StoredRows
 from .._stream.steps import StepFilter
 from .._trainer.updates import ROWS_PER_WEIGHT, Updates
 from . import format as storage
-from .results import decode
+from .results import decode_result
 
 _FLAGS = ("offered", "offered_at_fit", "surprise", "rejections", "outdated", "numbers_clash", "cautious")
 # The whole filter of each older trainer that was unpickled, in case a callback is about to be that holds it.
@@ -88,7 +88,7 @@ def _filter(kind: type[Filter], state: dict[str, Any]) -> Filter:
         seen = keys.new_tensor([arrivals.get(key, place) for place, key in enumerate(keys.tolist())])
         kept = keys.new_zeros(len(y), 1 if own.task == "classification" else y.shape[1]).float()
         rows = StoredRows(
-            keys, numbers, X, y, torch.ones_like(kept[:, 0]), kept, given_labels(y, own.task).clone(), seen, seen
+            keys, numbers, X, y, torch.ones_like(kept[:, 0]), kept, hard_labels(y, own.task).clone(), seen, seen
         )
         own.sample.use(rows := rows.take(keys.argsort()))
         own.sample.clock = own.sample.merged_at = own.clock_at_fit = max(clock, len(keys))
@@ -98,10 +98,10 @@ def _filter(kind: type[Filter], state: dict[str, Any]) -> Filter:
         scores = scores.exp() if own.task == "regression" else -(-2 * scores).log()
         own.suspects.note(state["flagged_rows"].to(CPU), scores.clamp(min=1e-30))
     if (saved := state["opinion"]) is not None:
-        result = decode(saved["result"], "The checkpoint").to(CPU)
+        result = decode_result(saved["result"], "The checkpoint").to(CPU)
         classes, numbers = result.classes.long() if own.task == "classification" else None, saved["numbers"].to(CPU)
         suspicion, suggested = own_verdicts(result, classes)
-        own.use(Fit.of(result, numbers, classes))
+        own.use(LastFit.of(result, numbers, classes))
         own.note_stored(numbers, suspicion.amax(1), first=True)
         if rows is not None and not own.outdated:
             places, known = own.sample.find(saved["keys"].to(CPU))
@@ -162,7 +162,7 @@ def _filter_state(own: Any) -> dict[str, Any]:
         state["rows"] = {name: own[first] for name, own in zip(("keys", "numbers", "X", "y"), columns, strict=True)}
     state["holds_mixed"] = reservoir.get("holds_mixed", False)
     state["arrivals"] = reservoir.get("arrivals", {}), reservoir.get("clock", 0), 0
-    result = fit and storage.encode(fit.result.task, vars(fit.result))
+    result = fit and storage.encode_result(fit.result.task, vars(fit.result))
     state["opinion"] = fit and {"result": result, "keys": fit.keys, "numbers": fit.numbers}
     if "outside" in found or "flagged" in found:
         flagged = own.outside.flagged | own.outside.changes if "outside" in found else own.flagged | own.rejudged

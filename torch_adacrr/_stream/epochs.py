@@ -12,7 +12,7 @@ from .._core.warnings import FitWarning
 from .._loop.options import Options, Task
 from .._rows.group import Group
 from .drift import Drift
-from .filter import LEAST_NEW_SHARE, Batch, Filter, Verdicts, row_keys
+from .filter import LEAST_NEW_SHARE, Batch, BatchVerdicts, Filter, row_keys
 from .patches import patches_to_store
 from .suspects import Suspects
 
@@ -27,7 +27,7 @@ COUNTED_BATCHES = 8
 NOTHING = "NoisyLabelFilter filtered nothing: it saw no usable targets, or only one class."
 
 
-class Epoch(Protocol):
+class EpochPlan(Protocol):
     """What the filter must know of an epoch. `_callback/epochs.py` says what each means."""
 
     number: int
@@ -68,7 +68,7 @@ class EpochFilter(Filter):
         self.stopped = False
         self.ignored: int | None = None
 
-    def begin_run(self, epoch: Epoch, verified: dict[int, Any], home: torch.device | None, group: Group) -> None:
+    def begin_run(self, epoch: EpochPlan, verified: dict[int, Any], home: torch.device | None, group: Group) -> None:
         self.merge()
         answered = getattr(self.fit and self.fit.result, "verified", torch.zeros(0, device=CPU))
         self.lost_answers, self.new_answers = not verified and bool(answered.any()), bool(verified or answered.any())
@@ -81,7 +81,7 @@ class EpochFilter(Filter):
         self.suspects.inherited, self.resumed_rows = self.suspects.current()[0], self.fitted_rows()
         self.begin_epoch(epoch)
 
-    def begin_epoch(self, epoch: Epoch) -> None:
+    def begin_epoch(self, epoch: EpochPlan) -> None:
         self.renewing |= epoch.is_last and self.cautious and not self.keeps_verdicts and self.saw_whole_epoch
         renews = self.renewing and not epoch.is_cut_short
         self.drift.begin_epoch(epoch.batches, self.sample.rows.X if renews and self.sample.rows else None)
@@ -95,7 +95,7 @@ class EpochFilter(Filter):
         self.at_start = self.offered, self.sample.admitted
         self.all_stored &= not (self.admitting or renews)
 
-    def take(self, batch: Batch, grid: tuple[int, ...], trains_inputs: bool) -> Verdicts:
+    def take(self, batch: Batch, grid: tuple[int, ...], trains_inputs: bool) -> BatchVerdicts:
         """Store a batch, refit if that is due, and return its verdicts. `grid` is the shape of a picture's patches."""
         epoch, self.keeps_verdicts = self.epoch, trains_inputs and batch.named
         self.patches = patches_to_store(epoch.size, self.outputs)
@@ -207,7 +207,7 @@ class EpochFilter(Filter):
             if any(group.gather(due)) and self.refit(-1.0, least):
                 self.new_answers, self.resumed_rows = False, 0
         except ValueError as error:  # which must not stop a run midway
-            self.doubts = [FitWarning(f"NoisyLabelFilter could not fit the rows that it stored. {error}")]
+            self.warnings = [FitWarning(f"NoisyLabelFilter could not fit the rows that it stored. {error}")]
         self.offered_at_fit = self.offered
         return self.suspects.settle(Group())
 
@@ -256,7 +256,7 @@ class EpochFilter(Filter):
         if self.fit is None and not self.stopped:
             messages = [NOTHING]
         del self.epoch, self.group, self.drift
-        return [*self.doubts, *map(FitWarning, messages)]
+        return [*self.warnings, *map(FitWarning, messages)]
 
     def state(self, keep_rows: bool) -> dict[str, Any]:
         if self._new_masks:

@@ -11,7 +11,7 @@ from .._classes.sample import sample_size
 from .._core.numerics import CPU, constant, working_dtype
 from .._core.warnings import FitWarning
 from .._fit import AboutRows, run
-from .._inputs.batch_labels import Targets
+from .._inputs.batch_labels import BatchLabels
 from .._loop.options import Options, Task
 from .._preferences import fit_differences
 from .._regression.rowwise.choice import FEW_OUTPUTS
@@ -19,11 +19,11 @@ from .._results import AnyResult
 from .._rows.fingerprint import SPREADER, row_hashes
 from .._rows.group import Group
 from .._stored import format as storage
-from .._stored.results import decode
+from .._stored.results import decode_result
 from . import warnings
-from .judges import Judge, given_labels, judge_of, own_verdicts
+from .judges import Judge, hard_labels, judge_of, own_verdicts
 from .patches import USUAL_PATCHES, pick_patches
-from .sample import Offer, Sample, StoredRows
+from .sample import Offer, Reservoir, StoredRows
 from .suspects import Suspects
 
 # The first fit waits for this many rows per class, or per feature in a regression, and this many in all.
@@ -40,13 +40,13 @@ SAVED_SUSPECTS = 20_000
 
 class Batch(NamedTuple):
     X: Tensor  # (rows, features)
-    labels: Targets
+    labels: BatchLabels
     numbers: Tensor | None = None  # the user's: one for each row, or with `patches` for each picture or sequence
     patches: int = 1  # how many rows in turn belong to one picture or sequence
     named: bool = False  # whether a number tells its row from all others, whatever its features
 
 
-class Verdicts(NamedTuple):
+class BatchVerdicts(NamedTuple):
     """The first three have a column for each output, or one for classes."""
 
     mask: Tensor
@@ -59,7 +59,7 @@ class Verdicts(NamedTuple):
     is_judged: bool  # whether there was a fit to judge by
 
 
-class Fit(NamedTuple):
+class LastFit(NamedTuple):
     result: AnyResult
     numbers: Tensor  # the user's, for each of the result's rows, or -1
     classes: Tensor | None  # the head's output for each of the result's classes
@@ -67,7 +67,7 @@ class Fit(NamedTuple):
     kept_share: float
 
     @classmethod
-    def of(cls, result: AnyResult, numbers: Tensor, classes: Tensor | None) -> "Fit":
+    def of(cls, result: AnyResult, numbers: Tensor, classes: Tensor | None) -> "LastFit":
         verdict = result._verdict()
         kept_share = float((verdict.mask & verdict.labelled).sum() / verdict.labelled.sum())
         return cls(result, numbers.to(CPU), classes, len(verdict.mask), kept_share)
@@ -80,7 +80,8 @@ class Filter:
         offered: How many rows have come, leaving out later epochs.
         surprise: How many more rows were masked of late than the last fit expected.
         revision: How many fits there have been.
-        overruled: The last revision that overruled all earlier verdicts. One of a mere sample does so only on surprise.
+        overruled: The last revision that replaced all earlier verdicts. Once the sample is full, a fit does so only
+            if unexpectedly many rows were masked.
         rejections: How many fits in a row have masked the newest rows far more often than the older ones.
         outdated: Whether the last fit was of features that have changed since. It then judges no row.
         cautious: Whether to mask only the labels that the fit would replace, and not all its suspects.
@@ -101,11 +102,11 @@ class Filter:
         # A NumPy number in the state would make the user's whole checkpoint unloadable.
         self.task, self.features, self.outputs = storage.plain([task, features, outputs])
         self.options, self.device, self.memory, self.patches = options, CPU, math.inf, USUAL_PATCHES
-        self.sample, self.suspects = Sample(sample_size(max(self.outputs, 2), self.features)), Suspects()
-        self.fit: Fit | None = None
+        self.sample, self.suspects = Reservoir(sample_size(max(self.outputs, 2), self.features)), Suspects()
+        self.fit: LastFit | None = None
         self.verified: dict[int, Any] = {}
-        self.doubts: list[FitWarning] = []  # of the last fit
-        self.stream_doubts: list[FitWarning] = []  # of the way that the rows come
+        self.warnings: list[FitWarning] = []  # of the last fit
+        self.stream_warnings: list[FitWarning] = []  # of the way that the rows come
         self.cautious = self.numbers_clash = self.holds_mixed = self.outdated = self.named = self.dense = False
         self.numbered = self.suggests = self.shares_notes = self.watches_change = False
         self.offered = self.offered_at_fit = self.admitted_at_fit = self.clock_at_fit = self.first_fit = 0
@@ -119,7 +120,7 @@ class Filter:
         first = self.sample.rows or next(iter(self.sample.waiting), None)
         return None if first is None else first.y.is_floating_point()
 
-    def judge(self, batch: Batch, all_stored: bool = False) -> Verdicts:
+    def judge(self, batch: Batch, all_stored: bool = False) -> BatchVerdicts:
         """Return the verdicts on a batch. It never waits for the device.
 
         A stored row keeps the verdict that it has, which for labels is out of sample. If `all_stored` is expected,
@@ -131,7 +132,7 @@ class Filter:
         suggest = self.task != "regression" and (self.suggests or self.cautious)
         nothing = constant(0.0, X.device).expand(labelled.shape), None
         judged = self._judge(X, y, suggest) if self._judge and not all_stored else nothing
-        suspicion, suggested = judged[0], given_labels(y, self.task) if judged[1] is None else judged[1]
+        suspicion, suggested = judged[0], hard_labels(y, self.task) if judged[1] is None else judged[1]
 
         rows: Any = slice(None)
         if batch.patches > 1:
@@ -153,11 +154,11 @@ class Filter:
             suspicion, suggested = own
 
         suspicion = suspicion.where(labelled, constant(0.0, X.device))
-        mask = labelled & (suggested == given_labels(y, self.task) if self.cautious and suggest else suspicion <= 0)
+        mask = labelled & (suggested == hard_labels(y, self.task) if self.cautious and suggest else suspicion <= 0)
         offer = Offer(keys, numbers, own_X, own_y, None, own[0], own[1], labelled[rows])
         counts = torch.stack([labelled, mask]).sum(1)
         places = rows if batch.patches > 1 else None
-        return Verdicts(mask, suspicion, suggested, counts, offer, known, places, self._judge is not None)
+        return BatchVerdicts(mask, suspicion, suggested, counts, offer, known, places, self._judge is not None)
 
     def store(self, batch: Batch, offer: Offer, is_new: bool, first_pass: bool) -> None:
         """Offer a batch's rows to the sample. In a `first_pass`, a row that came before is a copy of that one."""
@@ -171,7 +172,7 @@ class Filter:
         self.offered += len(offer.keys) * is_new
         self.numbered |= batch.numbers is not None
 
-    def note(self, batch: Batch, verdicts: Verdicts) -> None:
+    def note(self, batch: Batch, verdicts: BatchVerdicts) -> None:
         """List a batch's suspects. A picture or a sequence is ranked by its share of wrong labels."""
         if batch.numbers is not None and self._judge is not None:
             scores = verdicts.suspicion
@@ -207,7 +208,7 @@ class Filter:
 
     def clear(self) -> None:
         """Store the rows afresh. The last fit stays, but judges no row until it is replaced."""
-        self.sample = Sample(self.sample.capacity, self.sample.home)
+        self.sample = Reservoir(self.sample.capacity, self.sample.home)
         self.offered = self.offered_at_fit = self.admitted_at_fit = self.clock_at_fit = 0
         self.outdated, self.holds_mixed, self._judge = self.fit is not None, False, None
 
@@ -252,7 +253,7 @@ class Filter:
         if previous:
             rejects = self.watches_change and warnings.rejects_newest_rows(suspicion, rows.arrived < self.clock_at_fit)
             self.rejections = (self.rejections + 1) * rejects
-            self.stream_doubts = warnings.of_stream(rows, self.rejections)
+            self.stream_warnings = warnings.of_stream(rows, self.rejections)
         self.sample.rows = stored._replace(
             suspicion=stored.suspicion.index_copy(0, order, suspicion),
             suggested=stored.suggested.index_copy(0, order, suggested),
@@ -261,11 +262,11 @@ class Filter:
         self.admitted_at_fit, self.clock_at_fit = self.sample.admitted, self.sample.clock
         if surprised or not previous or self.memory < math.inf or len(self.sample) < self.sample.capacity:
             self.overruled = self.revision
-        self.use(Fit.of(result, rows.numbers, classes))
+        self.use(LastFit.of(result, rows.numbers, classes))
         self.note_stored(rows.numbers, suspicion.amax(1), first=not previous)
         return True
 
-    def use(self, fit: Fit | None) -> None:
+    def use(self, fit: LastFit | None) -> None:
         """Judge by this fit from now on."""
         if fit is None:
             return
@@ -305,11 +306,11 @@ class Filter:
             return run(rows.X, y.squeeze(1), options, about, task=self.task, progress=False, device=device)
 
         try:
-            result, self.doubts, *_ = fit_on(rows.X.device)
+            result, self.warnings, *_ = fit_on(rows.X.device)
         except torch.OutOfMemoryError:  # training must go on
-            result, self.doubts, *_ = fit_on(CPU)
+            result, self.warnings, *_ = fit_on(CPU)
         if self.named and min(numbers) >= 0 and len(numbers) > 1.5 * len(set(numbers)):
-            self.doubts.append(FitWarning(warnings.SAME_NUMBERS))
+            self.warnings.append(FitWarning(warnings.SAME_NUMBERS))
         return result
 
     def note_stored(self, numbers: Tensor, scores: Tensor, first: bool) -> None:
@@ -332,7 +333,7 @@ class Filter:
             rows = self.sample.rows and self.sample.rows._asdict() | counts
         if self.fit is not None:
             result = self.fit.result if keep_rows else self.fit.result.without_targets()
-            fit = self.fit._asdict() | {"result": storage.encode(result.task, vars(result))}
+            fit = self.fit._asdict() | {"result": storage.encode_result(result.task, vars(result))}
         suspects = [column[: None if keep_rows else SAVED_SUSPECTS] for column in self.suspects.current()]
         state: dict[str, Any] = {"shape": (self.task, self.features, self.outputs), "rows": rows, "fit": fit}
         state |= {"suspects": suspects, "values": {name: getattr(self, name) for name in names}}
@@ -349,8 +350,8 @@ class Filter:
             own.sample.use(StoredRows(*(rows[name].to(CPU) for name in StoredRows._fields)))
             own.sample.clock, own.sample.merged_at, own.sample.admitted = rows["clock"], rows["clock"], rows["admitted"]
         if (fit := state["fit"]) is not None:
-            result = decode(fit["result"], "The checkpoint").to(CPU)
-            own.use(Fit(**fit | {"result": result, "numbers": fit["numbers"].to(CPU)}))
+            result = decode_result(fit["result"], "The checkpoint").to(CPU)
+            own.use(LastFit(**fit | {"result": result, "numbers": fit["numbers"].to(CPU)}))
             own.first_fit = own.fitted_rows() if rows is None else own.first_fit
         return own
 

@@ -47,7 +47,7 @@ def own_verdicts(result: AnyResult, classes: Tensor | None) -> tuple[Tensor, Ten
     return _signed(mask, -(-2 * suspicion).log()), suggested
 
 
-def given_labels(y: Tensor, task: str) -> Tensor:
+def hard_labels(y: Tensor, task: str) -> Tensor:
     """Return the labels in the form of a judge's suggestions. Real targets have no column."""
     if task == "classification":
         return y.argmax(1, keepdim=True) if y.is_floating_point() else y
@@ -90,7 +90,7 @@ class LabelJudge:
             self.tables.append((table.log() + bias).to(self.weight))
 
     def __call__(self, X: Tensor, y: Tensor, suggest: bool) -> tuple[Tensor, Tensor | None]:
-        given = given_labels(y, self.task)
+        given = hard_labels(y, self.task)
         shares = y.is_floating_point() and self.task == "classification"
         if shares or self.model.correction is not None:
             return self._by_model(X, y if shares else None, given)

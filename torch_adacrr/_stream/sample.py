@@ -51,7 +51,7 @@ class Offer(NamedTuple):
     first_pass: bool = False  # whether a row that came before is a copy in the data, and not the same row once more
 
 
-class Sample:
+class Reservoir:
     """Keeps the rows of lowest key. Keys are hashes, so that is a fair sample, and the same one in every epoch.
 
     A batch only joins a list. Now and then the list is merged, which is the one step that waits for the device.

@@ -21,7 +21,7 @@ from .._results import AnyResult
 from .._results.verdict import as_columns
 from .._rows.rows import Rows
 from .drift import has_shifted
-from .filter import GROWTH, LEAST_NEW_SHARE, LEAST_ROWS, ROWS_PER_CLASS, Batch, Filter, Fit, Verdicts, row_keys
+from .filter import GROWTH, LEAST_NEW_SHARE, LEAST_ROWS, ROWS_PER_CLASS, Batch, BatchVerdicts, Filter, LastFit, row_keys
 from .judges import own_verdicts
 from .sample import Offer
 
@@ -38,7 +38,7 @@ PER_ROW = ("mask", "present", "index", "confidence", "relabelled", "verified", "
 
 class Look(NamedTuple):
     batch: Batch
-    verdicts: Verdicts
+    verdicts: BatchVerdicts
     is_new: bool  # whether the batch is of the data's first pass
     all_new: bool  # whether none of its rows came before
     labels: float  # how many there are and were kept, as `Filter.count` takes them
@@ -98,7 +98,7 @@ class StepFilter(Filter):
         labels, kept = read[6].numpy().mean(1) * len(offer.keys) / len(X)
         return Look(batch, verdicts, bool(is_new), not known.any(), float(labels), float(kept), listed, given.tolist())
 
-    def add(self, look: Look, used: Tensor | None = None) -> Verdicts:
+    def add(self, look: Look, used: Tensor | None = None) -> BatchVerdicts:
         """Store the batch, refit if that is due, and return its verdicts. `used` is a mask of the user's own."""
         batch, verdicts, offer = look.batch, look.verdicts, look.verdicts.offer
         if used is not None:
@@ -127,7 +127,7 @@ class StepFilter(Filter):
             elif self.refit(0.0 if is_late else LEAST_NEW_SHARE, 3 if settles and not self.waits else least):
                 verdicts = self.judge(batch)
             elif settles and self.fit is None and len(self.sizes) == 1 and self.offered >= LEAST_ROWS:
-                self.stream_doubts = [FitWarning(ONE_CLASS)]
+                self.stream_warnings = [FitWarning(ONE_CLASS)]
         self.note(batch, verdicts)
         return verdicts
 
@@ -163,7 +163,7 @@ class StepFilter(Filter):
         super().merge()
         self._waiting_keys = set()
 
-    def use(self, fit: Fit | None) -> None:
+    def use(self, fit: LastFit | None) -> None:
         """Nobody reads this filter's result, so it is kept without its rows, which after `fit` may be millions."""
         if fit is not None:
             result = fit.result.without_targets()
@@ -194,16 +194,16 @@ class StepFilter(Filter):
             if self.sample.is_crowded():
                 self.merge()
         self.merge()
-        self.use(Fit.of(result, y.new_zeros(0, dtype=torch.int64), classes))
+        self.use(LastFit.of(result, y.new_zeros(0, dtype=torch.int64), classes))
         self.offered = self.offered_at_fit = len(self.sample)
         self.admitted_at_fit, self.clock_at_fit = self.sample.admitted, self.sample.clock
         self.revision = self.overruled = 1
         if classes is not None:
             self.sizes = self.fitted_sizes = dict(enumerate(y[labelled].bincount().tolist()))
 
-    def take_doubts(self) -> list[FitWarning]:
+    def take_warnings(self) -> list[FitWarning]:
         """Return each warning once. Those of the fit wait until all the rows were seen, as early ones would mislead."""
-        doubts, self.stream_doubts = self.stream_doubts, []
+        warnings, self.stream_warnings = self.stream_warnings, []
         if self.repeating:
-            doubts, self.doubts = doubts + self.doubts, []
-        return doubts
+            warnings, self.warnings = warnings + self.warnings, []
+        return warnings

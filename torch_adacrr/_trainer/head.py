@@ -35,7 +35,7 @@ def is_replicated(head: nn.Module) -> bool:
     return any(wrapper.process_group.size() > 1 for wrapper in wrappers)
 
 
-def predict(X: Tensor, head: Head) -> Tensor:
+def forward(X: Tensor, head: Head) -> Tensor:
     return torch.addmm(head[1], X, head[0].T)
 
 
@@ -78,7 +78,7 @@ def check_shape(weight: Tensor, outputs: int, features: int) -> None:
         )
 
 
-def check_finite(weight: Tensor, bias: Tensor) -> None:
+def refuse_overflow(weight: Tensor, bias: Tensor) -> None:
     if not math.isfinite(torch.cat([weight, bias[:, None]], 1).abs_().max().item()):
         advice = "Give the head a wider dtype, scale the targets down, or lower `lr` if you set one."
         raise FloatingPointError(f"The weights overflow {weight.dtype}, so the head was left as it was. {advice}")
@@ -87,7 +87,7 @@ def check_finite(weight: Tensor, bias: Tensor) -> None:
 def write_head(head: nn.Linear, weight: Tensor, bias: Tensor) -> None:
     check_shape(weight, head.out_features, head.in_features)
     weight, bias = (converted(part, head.weight) for part in (weight, bias))
-    check_finite(weight, bias)
+    refuse_overflow(weight, bias)
     head.weight.copy_(weight)
     if head.bias is not None:
         head.bias.copy_(bias)

@@ -15,7 +15,7 @@ from .._loop.options import Options
 from .._regression.rowwise.choice import FEW_OUTPUTS
 from .._stream.filter import Filter
 from . import paper
-from .head import Head, head_from, predict
+from .head import Head, forward, head_from
 from .least_squares import KeptRows
 from .losses import Loss
 from .whitened import ROWS_PER_FEATURE, Whitener, better_start
@@ -106,7 +106,7 @@ class Updates(Record):
         own = (old / (old + new)).nan_to_num(0.0)[:, None]
         level = (new @ (own * change) / (new @ own)).nan_to_num(0.0)  # one vector added to all classes changes nothing
         change, known = own * (change - level), (own / share).clamp(max=1)
-        logits, given = predict(rows.X.to(moved), head), rows.suggested[:, 0]
+        logits, given = forward(rows.X.to(moved), head), rows.suggested[:, 0]
         means = moved.new_zeros(len(moved), len(moved)).index_add_(0, given, logits) / (shares * len(given))[:, None]
         rivals = (means + known.T.log()).softmax(1).nan_to_num(0.0)
         moved += change + (1 - known) * (rivals @ change)
@@ -153,7 +153,7 @@ class Updates(Record):
             # The rows that a fit has just masked may have led the earlier steps astray.
             if first or (loss.kind == "squared" and not self.unstored and self.revision < row_filter.overruled):
                 head = better_start(*rows, head, options.fit_intercept)
-                outputs = predict(X, head)
+                outputs = forward(X, head)
         of_penalty = len(X) / max(min(self.rows + self.unstored, memory), len(X))
         of_step = 1 / (1 + min(self.stepped - len(X), memory) / (ROWS_PER_FEATURE * X.shape[1] + 2 * len(X)))
         head = whitener.step(X, loss, mask, head, outputs, options, (of_penalty, of_step))
@@ -174,7 +174,7 @@ def _by_group(kept: KeptRows, head: Head, X: Tensor, y: Tensor, weights: Tensor)
     """Where the outputs share a mask, a kept row's missing output is taken to be what `head` predicts."""
     if len(kept.factor) == y.shape[1]:
         return X, y, weights
-    return X, y.where(weights > 0, predict(X, head)), weights.amax(1, keepdim=True)
+    return X, y.where(weights > 0, forward(X, head)), weights.amax(1, keepdim=True)
 
 
 def _tuned_penalty(row_filter: Filter, like: Tensor) -> Tensor:

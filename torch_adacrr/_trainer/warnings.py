@@ -7,7 +7,7 @@ from .._rows.curvature import curvature
 from .._rows.rows import Rows
 
 
-def unused_options(options: Options, has_mask_fn: bool, has_memory: bool, call: str, task: str) -> Iterator[str]:
+def of_options(options: Options, has_mask_fn: bool, has_memory: bool, call: str, task: str) -> Iterator[str]:
     """Name each option that was set, but cannot act in this `call`: `step`, `mask` or `fit`."""
     real, descends = task == "regression", options.update == "gd"
     told_by_fit = call == "fit" and real  # a regression fit warns of its own options

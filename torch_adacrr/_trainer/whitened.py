@@ -9,7 +9,7 @@ from .._core.numerics import CPU, seeded
 from .._core.record import Record
 from .._core.scales import floored
 from .._loop.options import Options
-from .head import Head, predict, pruned
+from .head import Head, forward, pruned
 from .losses import Loss
 
 # This many principal axes are damped to the level of the last of them. Embeddings have a few very long ones.
@@ -96,7 +96,7 @@ def better_start(X: Tensor, loss: Loss, mask: Tensor, head: Head, intercept: boo
     """
     found = []
     for own in (head, (torch.zeros_like(head[0]), torch.zeros_like(head[1]))):
-        residuals, shift = loss.residuals(predict(X, own)).where(mask, 0.0), 0.0 * own[1]
+        residuals, shift = loss.residuals(forward(X, own)).where(mask, 0.0), 0.0 * own[1]
         if loss.kind == "squared":
             shift = intercept * residuals.sum(0) / mask.sum(0).clamp(min=1)
             residuals = (residuals - mask * shift).square()

@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         asked = parse_arguments(arguments)
         need("jinja2")
-        {"fit": fit, "review": review, "predict": predict}[asked.command](asked)
+        {"fit": _fit, "review": _review, "predict": _predict}[asked.command](asked)
     except (ValueError, ImportError, OSError) as error:
         tell(f"torch-adacrr: {reason_for(error)}")
         return 2
@@ -48,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def fit(asked: Namespace) -> None:
+def _fit(asked: Namespace) -> None:
     best_device(asked.device, insist=True)
     names_columns = asked.text or asked.embedding or asked.features or asked.image not in (None, "path")
     source = read_source(
@@ -75,7 +75,7 @@ def fit(asked: Namespace) -> None:
     _summarise(folder, result, warnings)
 
 
-def review(asked: Namespace) -> None:
+def _review(asked: Namespace) -> None:
     settings = read_settings(asked.folder)[0]
     if settings.task != "classification":
         raise Refusal(
@@ -92,7 +92,7 @@ def review(asked: Namespace) -> None:
         (_review_in_sheet if asked.sheet else _review_on_page)(folder, asked)
 
 
-def predict(asked: Namespace) -> None:
+def _predict(asked: Namespace) -> None:
     settings = read_settings(asked.folder)[0]
     of_pictures = bool(settings.model and settings.image)
     format_of(asked.out)

@@ -19,7 +19,7 @@ class Refusal(ValueError):
 
 @dataclass
 class Notes:
-    """What was found in reading the data: plain facts, doubts, and why each row that is not used was left out."""
+    """What was found in reading the data: plain facts, warnings, and why each row that is not used was left out."""
 
     facts: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

@@ -15,7 +15,7 @@ from .embedding.features import shown_key
 from .folder.answers import AnswerFile, sole_writer
 from .folder.keys import number_keys, order_ids
 from .folder.question import other_question
-from .folder.rows import Rows, as_matrix, given_labels
+from .folder.rows import ReviewRows, as_matrix, given_labels
 from .messages import need
 from .page.session import Session
 from .page.sheet import Sheet
@@ -55,7 +55,7 @@ def review(
         raise ValueError("`verified` must be left out, as the answers come from the file `answers`, got one.")
     if not Path(answers).resolve().parent.is_dir():
         raise FileNotFoundError(f"`answers` must be in a folder that exists, got {os.fspath(answers)}.")
-    first = Rows(X, y, shown, {}, options).fit({})[0]
+    first = ReviewRows(X, y, shown, {}, options).fit({})[0]
     given, classes = given_labels(first), first.classes.tolist()
     keys, path = number_keys(features, given, [shown_key(item) for item in shown]), Path(answers)
     with sole_writer(path):
@@ -64,7 +64,7 @@ def review(
         if doubt := other_question(file, given):
             raise ValueError(f"{doubt} `answers` must be another file for each question.")
         row_ids = order_ids(keys, given, upgrade.order_of(answer.saved for answer in file.standing.values()))
-        session = Session(Rows(X, y, shown, keys, {"row_ids": row_ids} | options), file)
+        session = Session(ReviewRows(X, y, shown, keys, {"row_ids": row_ids} | options), file)
         result = serve(session, "Review", port, open_browser)
     for message in session.fits.latest.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
@@ -92,17 +92,17 @@ def review_in_sheet(
         new_classes: Answers to allow though `y` lacks them.
         options: Further arguments for `fit`.
     """
-    rows = Rows(X, y, [], {}, options)
-    result, doubts = rows.fit({})
+    rows = ReviewRows(X, y, [], {}, options)
+    result, messages = rows.fit({})
     given, classes = given_labels(result), result.classes.tolist()
     if texts is not None and len(texts) != len(given):
         raise ValueError(f"`texts` must have one for each of the {len(given):,} rows, got {len(texts):,}.")
     allowed = list(dict.fromkeys([*classes, *(new_class(name, classes) for name in new_classes)]))
     lines = Sheet(Path(sheet), [""] * len(given) if texts is None else list(map(str, texts)), given, allowed)
     if lines.answers:
-        result, doubts = rows.fit(lines.answers)
+        result, messages = rows.fit(lines.answers)
     print(lines.summary(lines.extend(result.to_verify(len(given)).tolist(), lines.answers, batch)))
-    for message in doubts:
+    for message in messages:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from .reading.sources import read_table
 from .reading.table import Table
-from .reading.text import plain
+from .reading.text import normal_form
 
 
 def settings(saved: dict[str, Any], version: int) -> dict[str, Any]:
@@ -18,7 +18,7 @@ def settings(saved: dict[str, Any], version: int) -> dict[str, Any]:
             "cleaned": f"cleaned.{saved['format'].replace('tsv', 'csv')}",
         }
     if version < 3:  # full-width letters were another spelling
-        saved = saved | {"rename": {plain(old): new for old, new in saved.get("rename", {}).items()}}
+        saved = saved | {"rename": {normal_form(old): new for old, new in saved.get("rename", {}).items()}}
     return saved | {"order": "position"} if saved.get("order", "format 1") == "format 1" else saved
 
 

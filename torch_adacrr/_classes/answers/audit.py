@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._core.intervals import LEAST_ANSWERS, Interval, share_interval
 from ..._core.numerics import count_alike
 from ..._core.record import Record
-from ..labels.forms import NOT_VERIFIED, Labels, confidence
+from ..labels.forms import NOT_VERIFIED, Labels, chance_of
 from ..sample import FOLDS
 
 # A few weights of the model were tuned on these same answers. Each is charged as Akaike's final prediction error does.
@@ -81,7 +81,7 @@ def take_audit(labels: Labels, guesses: Guesses, fair: Tensor, drawn: Tensor, co
         return share_interval(seen / sizes, (guessed / sizes)[:, None], mean_guess, sizes, factor)
 
     def share_wrong(proposed: Tensor) -> Interval:
-        return interval(proposed != answers, 1 - confidence(guesses.posterior, proposed), fair & labelled, total)
+        return interval(proposed != answers, 1 - chance_of(guesses.posterior, proposed), fair & labelled, total)
 
     # What is known for certain bounds each share. A suggestion that a person has corrected is no longer wrong.
     unverified, known_wrong = 1 - counts.verified / total, counts.corrected / total

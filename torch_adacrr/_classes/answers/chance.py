@@ -13,7 +13,7 @@ DECISIVE = 3.0
 REAL_SHARES = (0.5, 0.25, 0.1)
 
 
-def doubt_answers(rows: Beliefs, verified: Tensor) -> list[FitWarning]:
+def warn_of_answers(rows: Beliefs, verified: Tensor) -> list[FitWarning]:
     """Return a warning if the answers fit any other row as well as their own, by every account of real answers.
 
     Real answers follow the posterior, or the given labels and the features, or are all corrections.

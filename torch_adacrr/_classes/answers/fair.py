@@ -29,7 +29,7 @@ def redraw(draws: Tensor, seed: int) -> Tensor:
     return uniform_hash((draws * 2**52).long(), seed)
 
 
-def fair_reach(draws: Tensor, verified: Tensor) -> float:
+def audit_cutoff(draws: Tensor, verified: Tensor) -> float:
     """Return the largest draw in the fair sample, or zero if the sample is empty.
 
     A row that was passed over does not end the sample. It ends where the rows looked at lead the others by most.

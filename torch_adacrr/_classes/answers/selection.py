@@ -7,7 +7,7 @@ classes' shares or the share of right labels. Only rows that were picked without
 import torch
 from torch import Tensor
 
-from ..labels.forms import confidence, one_hot
+from ..labels.forms import chance_of, one_hot
 from .correction import Beliefs
 from .fair import HALF_FAIR
 from .raking import Margins
@@ -59,4 +59,4 @@ def _borne_out(progress: Tensor, posterior: Tensor, answers: Tensor) -> Tensor:
 
 
 def _traits(rows: Beliefs) -> tuple[Tensor, Tensor]:
-    return rows.posterior, confidence(rows.posterior, rows.given)[:, None]
+    return rows.posterior, chance_of(rows.posterior, rows.given)[:, None]

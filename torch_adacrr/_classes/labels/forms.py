@@ -129,6 +129,6 @@ def one_hot(labels: Tensor, classes: int) -> Tensor:
     return zeros.scatter_(-1, labels.clamp(min=0), (labels >= 0).float())
 
 
-def confidence(posterior: Tensor, given: Tensor) -> Tensor:
+def chance_of(posterior: Tensor, given: Tensor) -> Tensor:
     """Return the probability that the given label is right, and zero where there is none."""
     return posterior.gather(-1, given.clamp(min=0)[..., None])[..., 0] * (given >= 0)

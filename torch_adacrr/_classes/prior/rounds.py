@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._core.numerics import CPU, seeded
 from ..._loop.iteration import Monitor, Outcome
-from ..labels.forms import Labels, NoiseModel, confidence, one_hot
+from ..labels.forms import Labels, NoiseModel, chance_of, one_hot
 from ..labels.transition import scaled_flips
 from ..linear.logistic import LEAST_LIKELIHOOD, normalised, probabilities
 from ..linear.mixture import combine
@@ -116,5 +116,5 @@ def _beats_chance(labels: Labels, chances: Tensor, transition: Tensor) -> Tensor
 
 
 def _outcome(labels: Labels, targets: Tensor, likelihood: Tensor) -> Outcome:
-    totals = torch.stack([(confidence(targets, labels.given) > 0.5).sum(), -likelihood.sum()])
+    totals = torch.stack([(chance_of(targets, labels.given) > 0.5).sum(), -likelihood.sum()])
     return Outcome(False, *(totals / (labels.given >= 0).sum().clamp(min=1)).tolist())

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Floats = NDArray[np.float64]
 
 # Each axis is cut at this many quantiles. A target that holds half a bin's rows also gets a column of its own.
 BINS = 20
@@ -35,13 +35,13 @@ SHARED = {
 SIZE_DEVIATION, ODDS_DEVIATION = 0.5, 2.5
 
 
-class Table(NamedTuple):
-    counts: Array  # (rows, columns)
-    scores: Array  # each row's mean prediction, standardised
-    sparseness: Array  # the log of each column's width over its count, centred
-    zeros: Array  # the share of the targets in each column that are zero, where none is negative
+class CountTable(NamedTuple):
+    counts: Floats  # (rows, columns)
+    scores: Floats  # each row's mean prediction, standardised
+    sparseness: Floats  # the log of each column's width over its count, centred
+    zeros: Floats  # the share of the targets in each column that are zero, where none is negative
 
-    def chances(self, parameters: Array) -> tuple[Array, Array]:
+    def chances(self, parameters: Floats) -> tuple[Floats, Floats]:
         """Return each cell's probability, given its row, with a right target and with a wrong one.
 
         Each row of `parameters` is a model of its own. One without the columns' odds has no wrong targets.
@@ -58,7 +58,7 @@ class Table(NamedTuple):
         return right, rate * (_ordered_logit(wrong + 1e-12, -(against**2), scores, noise**0) if odds.size else right)
 
 
-def fit_mixture(predicted: Array, y: Array) -> tuple[Array, Array, Array] | None:
+def find_errors(predicted: Floats, y: Floats) -> tuple[Floats, Floats, Floats] | None:
     """Return the edges of both axes' bins, and each cell's probability of being wrong. `None` if no row is wrong."""
     row_edges, column_edges = _edges(predicted, 1.0), _edges(y, 1 / (2 * BINS))
     if len(y) < 5 * BINS or min(len(row_edges), len(column_edges)) < 2 or not predicted.std():
@@ -69,7 +69,7 @@ def fit_mixture(predicted: Array, y: Array) -> tuple[Array, Array, Array] | None
     scores = np.bincount(rows, (predicted - predicted.mean()) / predicted.std()) / counts.sum(1)
     sparseness = np.log(np.diff(np.r_[y.min(), column_edges, y.max()]) / counts.sum(0))
     zeros = np.bincount(columns, (y == 0) & (y.min() == 0)) / counts.sum(0)
-    table = Table(counts, scores, (sparseness - np.median(sparseness)).clip(-3, 3), zeros)
+    table = CountTable(counts, scores, (sparseness - np.median(sparseness)).clip(-3, 3), zeros)
 
     starts = np.array([first for first, _ in SHARED.values()]).T
     clean_cost, _ = _minimise(table, np.r_[starts[0], np.zeros(len(zeros))])
@@ -90,7 +90,7 @@ def fit_mixture(predicted: Array, y: Array) -> tuple[Array, Array, Array] | None
     return row_edges, column_edges, -np.expm1(-evidence / FULL_EVIDENCE) * np.maximum(chances, fills * overall)
 
 
-def _edges(values: Array, common_share: float) -> Array:
+def _edges(values: Floats, common_share: float) -> Floats:
     """Return edges at the quantiles and on both sides of each common value. All lie halfway between two values."""
     distinct, counts = np.unique(values, return_counts=True)
     common = np.flatnonzero(counts > common_share * len(values))
@@ -99,13 +99,13 @@ def _edges(values: Array, common_share: float) -> Array:
     return np.unique((distinct[after] + distinct[after + 1]) / 2)
 
 
-def _minimise(table: Table, parameters: Array) -> tuple[float, Array]:
+def _minimise(table: CountTable, parameters: Floats) -> tuple[float, Floats]:
     """Return the least penalised negative log-likelihood and its parameters, by Fisher scoring on differences."""
     counts, size, step = table.counts, len(parameters), 1e-6
     deviations = np.r_[[own for _, own in SHARED.values()], np.repeat([SIZE_DEVIATION, ODDS_DEVIATION], len(counts.T))]
     precisions, totals = deviations[:size] ** -2, counts.sum(1, keepdims=True)
 
-    def evaluate(models: Array) -> tuple[Array, Array]:
+    def evaluate(models: Floats) -> tuple[Floats, Floats]:
         right, wrong = table.chances(models)
         rates = wrong[:, 0].sum(1)
         # Inside the range, nothing but their number tells the right rows from a group that follows another rule.
@@ -126,7 +126,7 @@ def _minimise(table: Table, parameters: Array) -> tuple[float, Array]:
     return float(tried.min()), parameters
 
 
-def _ordered_logit(sizes: Array, slope: Array, scores: Array, noise: Array) -> Array:
+def _ordered_logit(sizes: Floats, slope: Floats, scores: Floats, noise: Floats) -> Floats:
     """Return `(models, rows, columns)` probabilities whose columns have about these `sizes` over all the rows."""
     below = (sizes.cumsum(1) / sizes.sum(1, keepdims=True))[:, :-1].clip(1e-9, 1 - 1e-9)
     # A standard normal score adds its slope² to the logistic noise's variance, which acts like 2.9.
@@ -135,5 +135,5 @@ def _ordered_logit(sizes: Array, slope: Array, scores: Array, noise: Array) -> A
     return np.diff(cumulative, prepend=0.0, append=1.0)
 
 
-def _sigmoid(logits: Array) -> Array:
+def _sigmoid(logits: Floats) -> Floats:
     return 1 / (1 + np.exp(-logits.clip(-30, 30)))

@@ -14,7 +14,7 @@ from ..search.rules import Fixed
 from ..search.stages import Search
 from ..special.targets import sorted_finite
 from ..target_model import ErrorTable
-from .mixture import BINS, MOST_COLUMNS, fit_mixture
+from .mixture import BINS, MOST_COLUMNS, find_errors
 
 # The table counts at most this many rows.
 TABLE_ROWS = 16_384
@@ -103,7 +103,7 @@ def _tables(sample: Tensor) -> list[Tensor] | None:
     row_edges, column_edges = (np.full((len(sample), size - 1), np.inf) for size in (BINS, MOST_COLUMNS))
     wrong = np.zeros((len(sample), BINS, MOST_COLUMNS))
     for output, pairs in enumerate(sample.cpu().numpy()):
-        if (found := fit_mixture(*pairs[:, np.isfinite(pairs).all(0)])) is not None:
+        if (found := find_errors(*pairs[:, np.isfinite(pairs).all(0)])) is not None:
             rows, columns = found[2].shape
             row_edges[output, : rows - 1], column_edges[output, : columns - 1], wrong[output, :rows, :columns] = found
     return [torch.from_numpy(part).to(sample) for part in (row_edges, column_edges, wrong)] if wrong.any() else None

@@ -51,7 +51,7 @@ class _Found(NamedTuple):
     model: PairModel
     odds: Tensor
     history: list[Entry]
-    doubts: list[FitWarning]
+    warnings: list[FitWarning]
     converged: bool
 
 
@@ -72,7 +72,7 @@ def solve_rowwise(
     if found is None:
         return None
     monitor.history.extend(found.history)
-    monitor.doubts.extend([*found.doubts, *_unused_options(options)])
+    monitor.warnings.extend([*found.warnings, *_unused_options(options)])
 
     # The sample's rows keep the verdicts that left them out one at a time.
     odds = found.odds.new_empty(len(y)) if size >= rows.total else found.model.judge(rows, y)
@@ -113,7 +113,7 @@ def _applies(options: Options, features: int, outputs: int, monitor: Monitor) ->
     }
     if obstacle := next(filter(obstacles.get, obstacles), None):
         if options.outliers == "rowwise":
-            monitor.doubts.append(FitWarning(f"`outliers` is 'rowwise', but it does not apply with {obstacle}."))
+            monitor.warnings.append(FitWarning(f"`outliers` is 'rowwise', but it does not apply with {obstacle}."))
         return False
     return options.outliers == "rowwise" or (options.outliers == "auto" and outputs > choice.FEW_OUTPUTS)
 
@@ -140,14 +140,14 @@ def _search(X: Tensor, y: Tensor, weights: Tensor, whole: bool, options: Options
         PairSearch(columns.standardise(X), y, weights, columns, options.fit_intercept),
         monitor.aside(monitor.limit),
     )
-    converged, model, doubts = iterate(search, own, "pairs"), search.model, []
+    converged, model, warnings = iterate(search, own, "pairs"), search.model, []
     if not search.evidence() > LEAST_EVIDENCE:
         shares = torch.stack([model.log_shares[:2].logsumexp(0), model.log_shares[1] - torch.inf, model.log_shares[2]])
-        model, doubts = replace(model, log_shares=shares), [FitWarning(UNPREDICTABLE)]
+        model, warnings = replace(model, log_shares=shares), [FitWarning(UNPREDICTABLE)]
     odds = model.odds(y, search.predicted)
     if options.outliers == "auto" and _cells_are_wrong(search, (odds < 0) & usable):
         return None
-    return _Found(columns, model, odds, own.history, doubts, converged)
+    return _Found(columns, model, odds, own.history, warnings, converged)
 
 
 def _cells_are_wrong(search: PairSearch, kept: Tensor) -> bool:

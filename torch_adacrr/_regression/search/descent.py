@@ -19,7 +19,7 @@ from ..linear.sparse import Sparse
 from ..linear.updates import DenseUpdate, FullyCorrective, GradientDescent, Lstsq, Move, Update
 from ..special.targets import SUMMARY_ROWS, Targets, sorted_finite
 from .rival import Rival, strongest_rival
-from .settling import SETTLED_STEP, Settling, Step
+from .settling import SETTLED_STEP, Settling, StepFigures
 
 # Targets this many spreads out sit out the first solve, where they would drown the others' digits.
 WILD_SPREADS = 1e6
@@ -197,7 +197,7 @@ class Descent:
         columns = [move.distance, state.parameters, state.kept, state.noise, floor, state.cut, state.log_variance]
         columns += [problem.targets.unit, self.active, *([] if rule.unfinished is None else [rule.unfinished])]
         table = np.array(torch.cat(columns, 1).tolist()).T
-        step, (unit, active, *unfinished) = Step(*table[:7]), table[7:]
+        step, (unit, active, *unfinished) = StepFigures(*table[:7]), table[7:]
         if not math.isfinite(loss := float(np.mean(np.sqrt(step.noise) * unit))):
             raise FloatingPointError("The fit diverged. If `lr` is set, lower it, or pass lr=None.")
         active = (active > 0) & np.any([~self.settling.after(step), *unfinished], 0)

@@ -17,7 +17,7 @@ MANY_ROWS, GAP = 1000, 3.5
 EARLY_STEP, EARLY_SHARE = 25.0, 0.05
 
 
-class Step(NamedTuple):
+class StepFigures(NamedTuple):
     distance: NDArray[np.float64]  # squared, in fitted values
     parameters: NDArray[np.float64]
     kept: NDArray[np.float64]
@@ -34,7 +34,7 @@ class Settling:
         self.stalls = np.array(0)
 
     @np.errstate(all="ignore")
-    def after(self, step: Step) -> NDArray[np.bool_]:
+    def after(self, step: StepFigures) -> NDArray[np.bool_]:
         """Return which outputs have settled."""
         noise, automatic = np.maximum(step.noise, step.rounding**2), self.exact & (step.log_variance < np.inf)
         size = step.distance / (step.parameters.clip(min=1) * noise)

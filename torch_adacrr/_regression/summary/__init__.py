@@ -1,1 +1,1 @@
-"""What a finished search has to say: its estimates and its doubts."""
+"""What a finished search has to say: its estimates and its warnings."""

@@ -13,7 +13,7 @@ from ..special.categories import category_sums
 RIVAL_RATIO = 0.5
 
 
-def doubts(search: Search) -> Iterator[FitWarning]:
+def search_warnings(search: Search) -> Iterator[FitWarning]:
     problem, state = search.problem, search.state
     design, targets = problem.design, problem.targets
     offset, ratio = problem.rival(state, RIVAL_RATIO) or (torch.zeros_like(state.kept),) * 2

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..reading.labels import Labels
-from ..reading.writing import Columns
+from ..reading.labels import TableLabels
+from ..reading.writing import AddedColumns
 from ..settings import Settings
 from .items import Items
 from .rows import alternative_labels, given_labels, suggested_labels, tags_where
@@ -14,7 +14,9 @@ from .rows import alternative_labels, given_labels, suggested_labels, tags_where
 CLEANED, PREDICTED = ("suggested", "confidence", "suspect", "verified"), ("predicted", "probability")
 
 
-def cleaned_columns(result: Any, items: Items, labels: Labels, settings: Settings, left_out: dict[int, str]) -> Columns:
+def cleaned_columns(
+    result: Any, items: Items, labels: TableLabels, settings: Settings, left_out: dict[int, str]
+) -> AddedColumns:
     if result.task == "regression":
         columns = _value_columns(result, labels.y)
     else:
@@ -29,7 +31,7 @@ def cleaned_columns(result: Any, items: Items, labels: Labels, settings: Setting
     return columns | ({"left_out": [left_out.get(row) for row in range(len(items.of_row))]} if left_out else {})
 
 
-def beside(names: list[str], columns: Columns) -> Columns:
+def beside(names: list[str], columns: AddedColumns) -> AddedColumns:
     """Return the columns under names that the table does not have."""
 
     def free(name: str) -> str:
@@ -38,7 +40,7 @@ def beside(names: list[str], columns: Columns) -> Columns:
     return {free(name): column for name, column in columns.items()}
 
 
-def predicted_columns(result: Any, X: np.ndarray, settings: Settings, left_out: dict[int, str]) -> Columns:
+def predicted_columns(result: Any, X: np.ndarray, settings: Settings, left_out: dict[int, str]) -> AddedColumns:
     if result.task == "regression":
         predicted, chances = result.predict(X).tolist(), [None] * len(X)
     elif result.task == "multilabel":
@@ -58,7 +60,9 @@ def class_numbers(result: Any, settings: Settings) -> dict[str, int]:
     return numbers
 
 
-def _finished(columns: Columns, label: str, result: Any, settings: Settings, left_out: dict[int, str]) -> Columns:
+def _finished(
+    columns: AddedColumns, label: str, result: Any, settings: Settings, left_out: dict[int, str]
+) -> AddedColumns:
     """Give the column `label` the file's own class numbers, and empty the cells of the rows that were left out."""
     if settings.class_numbers:
         numbers, columns[f"{label}_name"] = class_numbers(result, settings), columns[label]
@@ -71,13 +75,13 @@ def _finished(columns: Columns, label: str, result: Any, settings: Settings, lef
     return columns
 
 
-def _class_columns(result: Any) -> Columns:
+def _class_columns(result: Any) -> AddedColumns:
     confidence = _rounded(result.confidence.where(result.present, math.nan))
     values = suggested_labels(result), confidence, (result.present & ~result.mask).tolist(), result.verified.tolist()
     return dict(zip(CLEANED, values, strict=True))
 
 
-def _columns_of_suggestions(result: Any) -> Columns:
+def _columns_of_suggestions(result: Any) -> AddedColumns:
     given, suggested, chance = result.given_index, result.suggested_index, result.suggested_confidence
     return {
         "changed": ((suggested != given) & result.present).tolist(),
@@ -89,7 +93,7 @@ def _columns_of_suggestions(result: Any) -> Columns:
     }
 
 
-def _for_each_vote(columns: Columns, commonest: list[Any], of_row: list[int], votes: Any) -> Columns:
+def _for_each_vote(columns: AddedColumns, commonest: list[Any], of_row: list[int], votes: Any) -> AddedColumns:
     """An item's verdict is on its commonest vote. Another vote is a suspect unless it is the suggestion."""
     columns = {name: [column[item] for item in of_row] for name, column in columns.items()}
     for row, (item, vote) in enumerate(zip(of_row, votes, strict=True)):
@@ -99,7 +103,7 @@ def _for_each_vote(columns: Columns, commonest: list[Any], of_row: list[int], vo
     return columns
 
 
-def _tag_columns(result: Any, labels: Labels, settings: Settings) -> Columns:
+def _tag_columns(result: Any, labels: TableLabels, settings: Settings) -> AddedColumns:
     """A row's confidence is that of its most doubtful tag."""
     given, mask, confidence, suggested = (
         part.reshape(len(part), -1) for part in (result.given, result.mask, result.confidence, result.suggested)
@@ -121,7 +125,7 @@ def _tag_columns(result: Any, labels: Labels, settings: Settings) -> Columns:
     return columns
 
 
-def _value_columns(result: Any, targets: list[float]) -> Columns:
+def _value_columns(result: Any, targets: list[float]) -> AddedColumns:
     """A kept target is its own suggestion."""
     # The result's own copy of the targets is rounded on a device that has no float64.
     fitted = possible_values(result, targets)

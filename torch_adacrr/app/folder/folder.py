@@ -14,8 +14,8 @@ from ..embedding.features import Features, Inputs, make_features, read_inputs
 from ..embedding.revisions import revision_of
 from ..files import WAITING, digest, replace_file, same_file
 from ..messages import Refusal, listed, say, tell
-from ..reading.cells import read_ids
-from ..reading.labels import Labels, read_labels
+from ..reading.cells import read_id_column
+from ..reading.labels import TableLabels, read_label_columns
 from ..reading.names import refuse_unclear
 from ..reading.sources import FORMATS
 from ..reading.table import Table
@@ -27,7 +27,7 @@ from .head import head_files
 from .items import Items, make_items
 from .question import absent_classes, other_question
 from .report import render_report
-from .rows import Rows, given_labels
+from .rows import ReviewRows, given_labels
 from .snapshot import parsed_content, read_snapshot, snapshot_content
 
 OUTPUTS = ("result.pt", "report.html", "head.safetensors", "head.json")
@@ -40,7 +40,7 @@ class Folder:
     settings: Settings
     snapshot: str  # the name of the file that holds the data as it was fitted
     table: Table
-    labels: Labels
+    labels: TableLabels
     features: Features
     items: Items
     answers: AnswerFile
@@ -84,7 +84,7 @@ class Folder:
         settings: Settings,
         snapshot: str,
         table: Table,
-        labels: Labels,
+        labels: TableLabels,
         ids: list[str] | None,
         inputs: Inputs,
         keys: list[str] | None,
@@ -97,7 +97,7 @@ class Folder:
         return cls(path, settings, snapshot, table, labels, features, items, answers)
 
     @property
-    def rows(self) -> Rows:
+    def rows(self) -> ReviewRows:
         return self.items.rows
 
     @property
@@ -197,9 +197,11 @@ def _move_in(folder: Path) -> None:
     waiting.rmdir()
 
 
-def _read(table: Table, settings: Settings, renames: Sequence[str] = ()) -> tuple[Labels, list[str] | None, Inputs]:
+def _read(
+    table: Table, settings: Settings, renames: Sequence[str] = ()
+) -> tuple[TableLabels, list[str] | None, Inputs]:
     """Read all that the table itself holds, so that a mistake is found before anything is embedded."""
     for name in settings.columns:
         table.find_column(name)
-    ids = read_ids(table, settings.id, distinct=not settings.annotator) if settings.id else None
-    return read_labels(table, settings, renames), ids, read_inputs(table, settings)
+    ids = read_id_column(table, settings.id, distinct=not settings.annotator) if settings.id else None
+    return read_label_columns(table, settings, renames), ids, read_inputs(table, settings)

@@ -13,11 +13,11 @@ from ..embedding.features import Features
 from ..files import digest
 from ..messages import counted, listed, quoted
 from ..reading.cells import as_id, is_blank
-from ..reading.labels import Labels, Vote, as_column
+from ..reading.labels import TableLabels, Vote, as_column
 from ..reading.table import Table
 from ..settings import Settings
 from .keys import number_keys, order_ids
-from .rows import Rows
+from .rows import ReviewRows
 
 UNNAMED = "(no name)"
 # Fewer distinct rows than this are the levels of a category, and no sign of votes.
@@ -25,11 +25,13 @@ FEW_ITEMS = 10
 
 
 class Items(NamedTuple):
-    rows: Rows
+    rows: ReviewRows
     of_row: list[int]  # for each row of the table, its position in `rows`
 
 
-def make_items(table: Table, features: Features, labels: Labels, ids: list[str] | None, settings: Settings) -> Items:
+def make_items(
+    table: Table, features: Features, labels: TableLabels, ids: list[str] | None, settings: Settings
+) -> Items:
     X, y, original, known, usable = features.X, labels.y, labels.original, labels.known, features.usable
     first = of_row = list(range(len(table)))
     votes = labels.votes
@@ -39,7 +41,7 @@ def make_items(table: Table, features: Features, labels: Labels, ids: list[str] 
         X, usable, original = X[first], usable[first], [ids[row] if ids else "" for row in first]
         known = {of_row[row]: label for row, label in known.items()}
     elif settings.form == "classes":
-        _doubt_copies(table, features, labels, settings)
+        _warn_of_copies(table, features, labels, settings)
 
     shown_keys = [features.shown_keys[row] for row in first]
     keys = {"content": shown_keys} if settings.model else number_keys(X, original, shown_keys)
@@ -52,7 +54,7 @@ def make_items(table: Table, features: Features, labels: Labels, ids: list[str] 
         options |= {"row_ids": order_ids(keys, original, settings.order), "ignore_index": -100}
     options |= {} if usable.all() else {"sample_weight": usable}
     shown = [features.shown[row] for row in first]
-    return Items(Rows(X, y, shown, keys, options, known, first, votes, Path(settings.base)), of_row)
+    return Items(ReviewRows(X, y, shown, keys, options, known, first, votes, Path(settings.base)), of_row)
 
 
 def _contents(features: Features) -> list[str]:
@@ -73,7 +75,9 @@ def _group(keys: list[str], usable: np.ndarray) -> tuple[list[int], list[int]]:
     return of_row, list(first.values())
 
 
-def _votes(table: Table, column: str, of_row: list[int], labels: Labels, count: int) -> tuple[Votes, list[list[Vote]]]:
+def _votes(
+    table: Table, column: str, of_row: list[int], labels: TableLabels, count: int
+) -> tuple[Votes, list[list[Vote]]]:
     names = [UNNAMED if is_blank(cell) else as_id(cell) for cell in table.column(column)]
     cast = [
         ((item, name), label) for item, name, label in zip(of_row, names, labels.y, strict=True) if label is not None
@@ -97,7 +101,7 @@ def _votes(table: Table, column: str, of_row: list[int], labels: Labels, count: 
     return Votes.from_long(list(items), as_column(list(voters)), as_column(list(votes.values()))), by_item
 
 
-def _doubt_copies(table: Table, features: Features, labels: Labels, settings: Settings) -> None:
+def _warn_of_copies(table: Table, features: Features, labels: TableLabels, settings: Settings) -> None:
     """Warn if the table looks like a row for each vote: many rows are copies, and copies differ in their labels."""
     contents, found = _contents(features), defaultdict(set)
     for content, label in zip(contents, labels.y, strict=True):

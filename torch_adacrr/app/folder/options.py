@@ -8,12 +8,12 @@ from ..embedding.encoders import PICTURE_MODEL, TEXT_MODEL
 from ..messages import Refusal, listed
 from ..reading.forms import TASKS, settle_form
 from ..reading.parquet import class_names
-from ..reading.sources import Source, read_table
+from ..reading.sources import DataFile, read_table
 from ..reading.table import Table
 from ..settings import Settings, read_settings
 
 
-def settle_options(asked: Namespace, source: Source) -> tuple[Settings, Table]:
+def settle_options(asked: Namespace, source: DataFile) -> tuple[Settings, Table]:
     """Return the settings and the table, or refuse options that do not fit the data or each other."""
     before = read_settings(asked.out)[0] if (asked.out / "settings.json").exists() else None
     settings = _as_asked(asked, source, before)
@@ -52,7 +52,7 @@ def settle_options(asked: Namespace, source: Source) -> tuple[Settings, Table]:
     ), table
 
 
-def _as_asked(asked: Namespace, source: Source, before: Settings | None) -> Settings:
+def _as_asked(asked: Namespace, source: DataFile, before: Settings | None) -> Settings:
     label, image = (
         (asked.label or ["label"], asked.image or "path") if source.is_picture_folder else (asked.label, asked.image)
     )

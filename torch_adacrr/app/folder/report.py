@@ -17,7 +17,7 @@ from ..reading.pictures import as_jpeg
 from ..settings import Settings
 from ..templates import render
 from .columns import possible_values
-from .rows import Rows, alternative_labels, given_labels, suggested_labels, tags_where
+from .rows import ReviewRows, alternative_labels, given_labels, suggested_labels, tags_where
 from .warnings import in_plain_words
 
 SUSPECTS, CLASSES, PAIRS, ANNOTATORS, LEFT_OUT = 50, 100, 15, 100, 100
@@ -42,7 +42,7 @@ class Part(NamedTuple):
 
 
 def render_report(
-    settings: Settings, rows: Rows, result: Any, warnings: list[str], left_out: list[str], lines: int
+    settings: Settings, rows: ReviewRows, result: Any, warnings: list[str], left_out: list[str], lines: int
 ) -> str:
     suspects, fitted, sections = result.suspects().tolist(), _what_was_fitted(settings), dict[str, Any]()
     verified, corrected = [False] * len(rows), list[int]()
@@ -90,10 +90,10 @@ def _what_was_fitted(settings: Settings) -> dict[str, str]:
     kind = "pictures" if settings.image else "texts"
     features = f"The {kind} in {inputs}, embedded by {settings.model}" if settings.model else f"The numbers in {inputs}"
     names = "Numbered from 1, after the header" + f", with the ids in “{settings.id}”" * bool(settings.id)
-    return {"Data": Path(settings.data).name, "Predicted": labels, "Features": features, "Rows": names}
+    return {"Data": Path(settings.data).name, "Predicted": labels, "Features": features, "ReviewRows": names}
 
 
-def _about_classes(rows: Rows, result: Any, suspects: list[int]) -> tuple[Facts, dict[str, Any]]:
+def _about_classes(rows: ReviewRows, result: Any, suspects: list[int]) -> tuple[Facts, dict[str, Any]]:
     given, suggested, alternative = given_labels(result), suggested_labels(result), alternative_labels(result)
     verified = result.verified.tolist()
 
@@ -114,7 +114,7 @@ def _about_classes(rows: Rows, result: Any, suspects: list[int]) -> tuple[Facts,
     return facts, sections
 
 
-def _about_annotators(rows: Rows, result: Any, suggested: list[Any]) -> list[tuple[Any, ...]]:
+def _about_annotators(rows: ReviewRows, result: Any, suggested: list[Any]) -> list[tuple[Any, ...]]:
     """Return each one's name, votes, agreement with the consensus, checked votes, and accuracy on those.
 
     Only the fair sample counts as checked, as rows that were picked for their doubt would understate an accuracy.
@@ -143,7 +143,7 @@ def _about_tags(result: Any) -> Facts:
     }
 
 
-def _about_values(rows: Rows, result: Any) -> tuple[Facts, str]:
+def _about_values(rows: ReviewRows, result: Any) -> tuple[Facts, str]:
     """Numbers get as many decimals as show the typical error, however large they are themselves."""
     given, fitted, kept = np.array(rows.y), possible_values(result, rows.y), np.array(result.mask.tolist())
     error, guess = (np.median(abs(given - other)[kept]) for other in (fitted, np.median(given[kept])))
@@ -162,7 +162,7 @@ def _about_values(rows: Rows, result: Any) -> tuple[Facts, str]:
     )
 
 
-def _excerpt(rows: Rows, row: int, settings: Settings) -> dict[str, str]:
+def _excerpt(rows: ReviewRows, row: int, settings: Settings) -> dict[str, str]:
     text = rows.shown[row]
     if text is None:
         cells = [f"{name} {value:.6g}" for name, value in zip(settings.features, rows.X[row], strict=False)]

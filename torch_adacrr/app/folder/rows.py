@@ -24,7 +24,7 @@ MOST_VOTERS_NAMED = 5
 
 
 @dataclass(frozen=True)
-class Rows:
+class ReviewRows:
     """Each list has an entry for every row.
 
     Attributes:
@@ -111,12 +111,12 @@ class Rows:
             fitted = {None, *classes, *verified.values()}
             for row in {label: row for row, label in held.items() if label not in fitted}.values():
                 verified[row] = held.pop(row)
-        result, doubts = self._fit(self.X, verified=verified)
+        result, warnings = self._fit(self.X, verified=verified)
         result = with_answers(result, {row: label for row, label in held.items() if label is not None})
         if picked and result.audit:
             asked = {row: label for row, label in verified.items() if row not in picked}
             result = with_unswayed_audit(result, self._fit(self.X, verified=asked)[0].audit)
-        return self._with_ties_settled(result), doubts
+        return self._with_ties_settled(result), warnings
 
     def _with_ties_settled(self, result: Any) -> Any:
         """The fit breaks ties at random, which must not decide whether a row is changed or suspected."""
@@ -141,8 +141,8 @@ class Rows:
 
     def _fit(self, X: Any, **more: Any) -> tuple[Any, list[str]]:
         options: dict[str, Any] = {"task": "classification", "progress": False} | self.options | more
-        result, doubts = fit_quietly(X, self.y, **options)
-        return result, list(map(str, doubts))
+        result, warnings = fit_quietly(X, self.y, **options)
+        return result, list(map(str, warnings))
 
 
 def as_matrix(X: Any) -> np.ndarray:

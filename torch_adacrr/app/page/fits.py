@@ -7,7 +7,7 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from ..folder.answers import AnswerFile
-from ..folder.rows import Answers, Rows, alternative_labels, given_labels, suggested_labels
+from ..folder.rows import Answers, ReviewRows, alternative_labels, given_labels, suggested_labels
 from ..folder.warnings import in_plain_words
 from ..messages import reason_for
 from ..templates import FIGURES
@@ -24,10 +24,10 @@ class Suspect(NamedTuple):
     likely: Any
 
 
-class Fit:
+class PageFit:
     """A result, in the plain form that the page needs. Nothing here waits for torch."""
 
-    def __init__(self, rows: Rows, answers: Answers, picked: set[int]) -> None:
+    def __init__(self, rows: ReviewRows, answers: Answers, picked: set[int]) -> None:
         self.result, self.warnings = result, warnings = rows.fit(answers, picked)
         self.plain_warnings = in_plain_words(warnings)
         self.classes, self.given = result.classes.tolist(), given_labels(result)
@@ -49,7 +49,7 @@ class Fit:
 class Fits:
     """`lock` guards the answers in `file`. `problem` says why the last refit or its outputs failed."""
 
-    def __init__(self, rows: Rows, file: AnswerFile, lock: Any, write: Writer | None, history: list[Any]) -> None:
+    def __init__(self, rows: ReviewRows, file: AnswerFile, lock: Any, write: Writer | None, history: list[Any]) -> None:
         self.rows, self.file, self.lock, self.write, self.history = rows, file, lock, write, history
         self.changed, self.stopped, self.working = threading.Event(), threading.Event(), threading.Lock()
         self.changes, self.fitted, self.problem = 0, 0, ""
@@ -98,7 +98,7 @@ class Fits:
     def _refit(self) -> None:
         with self.lock:
             answers, picked, changes = self.file.labels(), self.file.picked(), self.changes
-        self.latest = fit = Fit(self.rows, answers, picked)
+        self.latest = fit = PageFit(self.rows, answers, picked)
         earlier = [point for point in self.history if point["answers"] < len(answers)]
         self.history = earlier + ([{"answers": len(answers), **fit.audit}] if fit.audit else [])
         self.fitted, self.written = changes, None

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from ..folder.answers import AnswerFile
 from ..folder.keys import identities
-from ..folder.rows import Rows
-from .fits import Fit
+from ..folder.rows import ReviewRows
+from .fits import PageFit
 
 # A row is kept for the tab that shows it until the tab has been silent for this many seconds.
 LEASE_SECONDS = 90.0
@@ -24,7 +24,7 @@ class Lease(NamedTuple):
 class RowLocks:
     """`can_show` says whether a row can be shown as it was fitted."""
 
-    def __init__(self, rows: Rows, file: AnswerFile, can_show: Callable[[int], bool]) -> None:
+    def __init__(self, rows: ReviewRows, file: AnswerFile, can_show: Callable[[int], bool]) -> None:
         self.rows, self.file, self.can_show = rows, file, can_show
         self.identities = identities(rows.keys)
         self.leases: dict[str, Lease] = {}
@@ -48,7 +48,7 @@ class RowLocks:
             if other != tab and now - lease.heard < LEASE_SECONDS and self.holds(other, lease.row)
         }
 
-    def rows_for(self, tab: str, fit: Fit) -> tuple[int | None, int | None]:
+    def rows_for(self, tab: str, fit: PageFit) -> tuple[int | None, int | None]:
         """Return the row that this tab shows, and the one that it will probably show next."""
         lease, taken = self.leases.pop(tab, None), self.held_elsewhere(tab)
         kept = [lease.row] if lease and lease.version == self.file.version(lease.row) else []
@@ -64,7 +64,7 @@ class RowLocks:
         taken.add(self.identities[own])
         return own, free(waiting)
 
-    def _waiting(self, fit: Fit, taken: set[str]) -> Iterator[int]:
+    def _waiting(self, fit: PageFit, taken: set[str]) -> Iterator[int]:
         standing = self.file.standing
         # A picked row joins the fair sample only by being asked, like any other, when the fair order reaches it.
         for row in fit.fair_order:

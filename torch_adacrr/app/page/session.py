@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..folder.answers import OPENED, PAGE, SUSPECTS, AnswerFile, as_words
-from ..folder.rows import Rows, as_matrix
+from ..folder.rows import ReviewRows, as_matrix
 from ..messages import Refusal, counted
 from ..reading.cells import new_class
 from .fits import Fits, Suspect, Writer
@@ -34,7 +34,7 @@ class Listed(NamedTuple):
     start: int
 
 
-class Step(NamedTuple):
+class Action(NamedTuple):
     """What one action stored, for undoing it: the version that it gave each of its rows, and what was in sight."""
 
     versions: dict[int, int]
@@ -55,14 +55,14 @@ class Session:
     """`file` has been read. `write` runs in the background."""
 
     def __init__(
-        self, rows: Rows, file: AnswerFile, write: Writer | None = None, history: list[Any] | None = None
+        self, rows: ReviewRows, file: AnswerFile, write: Writer | None = None, history: list[Any] | None = None
     ) -> None:
         self.rows, self.file, self.features = rows, file, as_matrix(rows.X)
         self.lock, self.finished = threading.RLock(), threading.Event()
         self.fits = Fits(rows, file, self.lock, write, history or [])
         self.locks = RowLocks(rows, file, self.can_show)
         self.copies = Counter(self.locks.identities)
-        self.steps: dict[str, dict[str, list[Step]]] = defaultdict(lambda: defaultdict(list))  # by tab and view
+        self.steps: dict[str, dict[str, list[Action]]] = defaultdict(lambda: defaultdict(list))  # by tab and view
         self.listed: dict[str, Listed] = {}
         self.shown_marks: dict[tuple[str, int], int] = {}  # by tab and row, the version that it was last told of
         self.changed_pictures = set[int]()
@@ -266,7 +266,7 @@ class Session:
 
     def _note(self, tab: str, view: str, rows: list[int], in_turn: bool, summary: dict[str, Any]) -> None:
         versions = {row: self.file.version(row) for row in rows}
-        self.steps[tab][view].append(Step(versions, in_turn, summary, self.listed.get(tab)))
+        self.steps[tab][view].append(Action(versions, in_turn, summary, self.listed.get(tab)))
         self.fits.note_change()
 
 

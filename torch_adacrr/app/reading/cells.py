@@ -93,7 +93,7 @@ def read_texts(table: Table, names: Sequence[str]) -> list[str]:
     return [text[:MOST_TEXT_CHARACTERS].encode(errors="replace").decode() for text in texts]
 
 
-def read_ids(table: Table, name: str, distinct: bool) -> list[str]:
+def read_id_column(table: Table, name: str, distinct: bool) -> list[str]:
     """Return each row's id. A row that has none is left out, and its id is empty."""
     ids, first = ["" if is_blank(cell) else as_id(cell) for cell in table.column(name)], dict[str, int]()
     problem = f"each row must have an id of its own in {quoted(name)}, but this has"

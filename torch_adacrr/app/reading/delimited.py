@@ -102,7 +102,7 @@ def read_delimited(text: str, dialect: Dialect, format: str, wanted: Sequence[st
         table.notes.facts.append(f"Skipped {counted(len(below) - len(lines), 'repeat')} of the header.")
     if short := [table.place(row) for row, line in enumerate(lines) if len(line.cells) < width and row not in odd]:
         table.notes.facts.append(f"The last cells are missing, and were read as empty, in {joined(short)}.")
-    _doubt_quotes(table, lines)
+    _warn_of_quotes(table, lines)
     return table
 
 
@@ -128,7 +128,7 @@ def _has_decimal_commas(rows: list[list[str]]) -> bool:
     return marks == {","}
 
 
-def _doubt_quotes(table: Table, lines: list[Line]) -> None:
+def _warn_of_quotes(table: Table, lines: list[Line]) -> None:
     if stray := [str(line.number) for row, line in enumerate(lines) if line.stray_quote and row not in table.broken]:
         table.notes.warnings.append(
             f"Some quotation marks do not pair up, on line {joined(stray)}. They were read as text, and those cells "

@@ -16,7 +16,7 @@ from ..settings import Settings
 from .cells import is_blank, read_numbers
 from .forms import as_lists, as_marks, tag_separator
 from .limits import MOST_LABEL_CHARACTERS, odd_rows_allowed
-from .names import Naming, doubt_names, read_renames, typed
+from .names import Naming, read_renames, typed, warn_of_names
 from .parquet import class_names
 from .table import Table
 
@@ -28,7 +28,7 @@ class Vote(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Labels:
+class TableLabels:
     """What a table says of its rows beside their features.
 
     Attributes:
@@ -51,7 +51,7 @@ class Labels:
     counts: Counter[Any] = field(default_factory=Counter)
 
 
-def read_labels(table: Table, settings: Settings, renames: Sequence[str] = ()) -> Labels:
+def read_label_columns(table: Table, settings: Settings, renames: Sequence[str] = ()) -> TableLabels:
     """Read the labels in the settled form, and note what they are. `renames` are the options of this run."""
     if settings.form == "values":
         return _read_values(table, settings.label[0])
@@ -70,7 +70,7 @@ def as_column(labels: list[Any]) -> np.ndarray:
     return np.fromiter(labels, object, len(labels))
 
 
-def _read_values(table: Table, name: str) -> Labels:
+def _read_values(table: Table, name: str) -> TableLabels:
     values = read_numbers(table, name)
     given = values[np.isfinite(values)]
     if not len(given):
@@ -79,10 +79,10 @@ def _read_values(table: Table, name: str) -> Labels:
         f"Labels: numbers from {given.min():g} to {given.max():g} in {quoted(name)}, for a regression."
     )
     _note_unlabelled(table, len(values) - len(given))
-    return Labels(values.tolist(), [(value,) for value in values.tolist()])
+    return TableLabels(values.tolist(), [(value,) for value in values.tolist()])
 
 
-def _read_names(table: Table, settings: Settings, renames: Sequence[str]) -> Labels:
+def _read_names(table: Table, settings: Settings, renames: Sequence[str]) -> TableLabels:
     """Read the forms in which cells name classes or tags."""
     form, names = settings.form, settings.label
     rows, separator = _read_cells(table, settings)
@@ -114,12 +114,12 @@ def _read_names(table: Table, settings: Settings, renames: Sequence[str]) -> Lab
     labelled = sum(row is not None and (form == "tag lists" or any(own is not None for own in row)) for row in named)
     _note_unlabelled(table, len(table) - labelled)
     if counts and not naming.numbered:
-        doubt_names(counts, table.notes)
+        warn_of_names(counts, table.notes)
     votes = None
     if form in ("votes", "vote lists"):
         voters = names if form == "votes" else itertools.repeat("")
         votes = [[Vote(*own) for own in zip(voters, row or (), strict=False) if own[1] is not None] for row in named]
-    return Labels(y, original, classes, naming, separator=separator, votes=votes, counts=counts)
+    return TableLabels(y, original, classes, naming, separator=separator, votes=votes, counts=counts)
 
 
 def _read_cells(table: Table, settings: Settings) -> tuple[list[list[Any] | None], str | None]:
@@ -162,7 +162,7 @@ def _without_long(table: Table, rows: list[Any]) -> list[Any]:
     return [row and [None if cell in stray else cell for cell in row] for row in rows]
 
 
-def _read_marks(table: Table, settings: Settings, renames: Sequence[str]) -> Labels:
+def _read_marks(table: Table, settings: Settings, renames: Sequence[str]) -> TableLabels:
     """Read the forms that have a column for each class or tag."""
     tags, names = settings.form == "tags", [table.names[table.find_column(name)].strip() for name in settings.label]
     marks, odd = as_marks(table, settings.label)
@@ -185,7 +185,7 @@ def _read_marks(table: Table, settings: Settings, renames: Sequence[str]) -> Lab
                 np.fmax(merged.get(label, column), column) if tags else merged.get(label, 0) + np.nan_to_num(column)
             )
     if not merged:
-        return Labels(None, [])
+        return TableLabels(None, [])
     matrix, classes, original = np.stack([*merged.values()], 1), list[Any](merged), list(map(tuple, marks.tolist()))
     totals, votes = matrix.sum(1), None
     if tags:
@@ -207,14 +207,14 @@ def _read_marks(table: Table, settings: Settings, renames: Sequence[str]) -> Lab
     _note_classes(table, settings, kind, Counter(dict(zip(classes, map(int, sizes), strict=True))))
     _note_unlabelled(table, int(unlabelled.sum()))
     y = need("pyarrow").table(list(matrix.T), names=list(merged))
-    return Labels(y, original, classes if tags else sorted(classes), naming, votes=votes)
+    return TableLabels(y, original, classes if tags else sorted(classes), naming, votes=votes)
 
 
 def _naming(table: Table, settings: Settings, renames: Sequence[str], found: list[Any], numbered: list[str]) -> Naming:
     return Naming(read_renames(renames, settings.rename, numbered or map(str, found), table.notes), numbered)
 
 
-def _read_verified(table: Table, name: str, labels: Labels) -> dict[int, Any]:
+def _read_verified(table: Table, name: str, labels: TableLabels) -> dict[int, Any]:
     cells = table.column(name)
     cells = [_only(own) for own in lists] if (lists := as_lists(cells)) else cells
     rows = _without_long(table, [[] if is_blank(cell) else [str(cell)] for cell in cells])

@@ -11,7 +11,7 @@ from torch_adacrr import task_of
 
 from ..messages import MOST_ITEM_CHARACTERS, Notes, Refusal, counted, joined, listed, quoted
 from .cells import DOUBTFUL_GAPS, new_class, whole_number
-from .text import fold, plain
+from .text import fold, normal_form
 
 # A label is rare if it has under this share of the rows that the class of a typical row has.
 RARE_SHARE = 0.05
@@ -54,7 +54,7 @@ class Naming:
         is_name = isinstance(label, str) and (text in self.numbered or text in self.rename.values())
         if self.numbered and not is_name and (number := whole_number(text)) is not None and number < len(self.numbered):
             text = self.numbered[number] if number >= 0 else ""
-        return self.rename.get(plain(text), "" if whole_number(text) == -100 else text) or None
+        return self.rename.get(normal_form(text), "" if whole_number(text) == -100 else text) or None
 
     def numbers(self) -> dict[str, int]:
         """Return each class's number in the file. A class that others were merged into keeps its own."""
@@ -71,7 +71,7 @@ class Naming:
         names = {label: self.name(label) for label, _ in counts.most_common()}
         # An accent may be one code or two. The commonest spelling stands for both.
         spelling = dict[str, str]()
-        merged = {label: name and spelling.setdefault(plain(name), name) for label, name in names.items()}
+        merged = {label: name and spelling.setdefault(normal_form(name), name) for label, name in names.items()}
         if twice := sorted({str(merged[label]) for label in names if merged[label] != names[label]}):
             notes.facts.append(
                 f"Merged the spellings of {listed(twice)} that look the same and differ only in Unicode."
@@ -95,11 +95,11 @@ class Naming:
 
 def read_renames(asked: Sequence[str], before: dict[str, str], labels: Iterable[str], notes: Notes) -> dict[str, str]:
     """Return the renamings of earlier runs together with those `asked` for now, each followed to its last name."""
-    known, new = {*map(plain, labels), *before, *before.values()}, dict[str, str]()
+    known, new = {*map(normal_form, labels), *before, *before.values()}, dict[str, str]()
     for pair in asked:
         # A label may itself hold an equals sign, as <=50K does.
         readings = [
-            (plain(pair[: sign.start()]), pair[sign.end() :]) for sign in re.finditer("=", pair) if sign.start()
+            (normal_form(pair[: sign.start()]), pair[sign.end() :]) for sign in re.finditer("=", pair) if sign.start()
         ]
         if not readings:
             raise Refusal(f"--rename must be OLD=NEW, or OLD= for no label, got {quoted(pair)}.")
@@ -108,12 +108,14 @@ def read_renames(asked: Sequence[str], before: dict[str, str], labels: Iterable[
             raise Refusal(f"--rename must give {quoted(old)} one new name, got {listed([new[old], name])}.")
         if old not in known:
             notes.warnings.append(f"No label is spelled {quoted(old)}, so --rename changes only answers that are.")
-    if chained := [old for old, name in new.items() if plain(name) != old and new.get(plain(name), name) != name]:
+    if chained := [
+        old for old, name in new.items() if normal_form(name) != old and new.get(normal_form(name), name) != name
+    ]:
         notes.warnings.append(f"The new name of {listed(chained)} is itself renamed, so they end up as one class.")
     # Renaming a class back to its old name undoes the earlier renaming.
-    undone = {plain(name) for old, name in new.items() if before.get(plain(name)) == old}
+    undone = {normal_form(name) for old, name in new.items() if before.get(normal_form(name)) == old}
     steps = {old: name for old, name in before.items() if old not in undone} | new
-    steps = {old: name for old, name in steps.items() if plain(name) != old}
+    steps = {old: name for old, name in steps.items() if normal_form(name) != old}
     return {old: _last_name(old, steps) for old in steps}
 
 
@@ -141,7 +143,7 @@ def _variants(counts: Counter[Any]) -> tuple[list[tuple[Any, Any]], list[Any]]:
     return variants, [labels[0] for labels in spellings.values()]
 
 
-def doubt_names(counts: Counter[Any], notes: Notes) -> None:
+def warn_of_names(counts: Counter[Any], notes: Notes) -> None:
     """Warn of labels that are probably no classes of their own, with the options that would put each right."""
     variants, others = _variants(counts)
     if variants:
@@ -170,9 +172,9 @@ def doubt_names(counts: Counter[Any], notes: Notes) -> None:
 def _last_name(old: str, steps: dict[str, str]) -> str:
     name = old
     for _ in range(len(steps) + 1):
-        if plain(name) not in steps:
+        if normal_form(name) not in steps:
             return name
-        name = steps[plain(name)]
+        name = steps[normal_form(name)]
     raise Refusal(
         f"--rename must lead to a name that is not renamed, but from {quoted(old)} it goes round in a circle."
     )

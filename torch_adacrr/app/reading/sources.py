@@ -25,7 +25,7 @@ FORMATS |= {".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "json", ".xlsx": "xl
 NAMES = {"csv": "CSV", "tsv": "TSV", "parquet": "Parquet", "jsonl": "JSON Lines", "json": "a JSON array"}
 
 
-class Source(NamedTuple):
+class DataFile(NamedTuple):
     """The data as the content of one file."""
 
     content: bytes
@@ -45,7 +45,7 @@ def format_of(path: Path) -> str:
     return FORMATS[ending]
 
 
-def read_source(path: Path, labelled: bool, skip: Path, wants_pictures: bool, encoding: str) -> Source:
+def read_source(path: Path, labelled: bool, skip: Path, wants_pictures: bool, encoding: str) -> DataFile:
     """Read a file or a folder. A folder's pictures are listed as a table, with their classes if `labelled`.
 
     Of a folder with both pictures and shards, the pictures are read only if the caller `wants_pictures`.
@@ -60,9 +60,9 @@ def read_source(path: Path, labelled: bool, skip: Path, wants_pictures: bool, en
         if pictures and (wants_pictures or not shards):
             if others := [file.as_posix() for file in files if file.suffix.lower() not in SUFFIXES]:
                 notes.facts.append(f"Skipped {counted(len(others), 'other file')}: {listed(others)}.")
-            return Source(list_pictures(pictures, labelled, notes), "csv", notes, is_picture_folder=True)
+            return DataFile(list_pictures(pictures, labelled, notes), "csv", notes, is_picture_folder=True)
         if shards:
-            return Source(join_shards(path, shards, notes), "parquet", notes)
+            return DataFile(join_shards(path, shards, notes), "parquet", notes)
         raise Refusal(f"{path} must hold pictures, in one folder for each class, or Parquet shards, and has neither.")
     size, format = path.stat().st_size, format_of(path)
     if (shard := re.search(r"-\d+-of-(\d+)", path.name)) and int(shard[1]) > 1:
@@ -70,12 +70,12 @@ def read_source(path: Path, labelled: bool, skip: Path, wants_pictures: bool, en
     with path.open("rb") as file:
         start = file.peek(1024)
         if start.startswith(b"\x1f\x8b"):
-            return Source(_unpack(gzip.GzipFile(fileobj=file)), format, notes, encoding=encoding)
+            return DataFile(_unpack(gzip.GzipFile(fileobj=file)), format, notes, encoding=encoding)
         if format in ("json", "jsonl"):
             check_document(start, size)
         if is_workbook(start):
             check_bytes(size, MOST_UNPACKED_BYTES, "for a workbook", SAVE_AS_UTF8)
-        return Source(file.read(), format, notes, encoding=encoding)
+        return DataFile(file.read(), format, notes, encoding=encoding)
 
 
 def read_table(
@@ -97,11 +97,11 @@ def read_table(
         raise Refusal("The data has no rows.")
     if table.format in ("csv", "tsv", "xlsx"):
         _leave_out_total(table)
-        _doubt_header(table, wanted)
+        _warn_of_header(table, wanted)
     return table
 
 
-def describe(path: Path, source: Source, table: Table) -> str:
+def describe(path: Path, source: DataFile, table: Table) -> str:
     """Return the line that says what kind of data was read."""
     if source.is_picture_folder:
         kind = "a folder of pictures"
@@ -114,7 +114,7 @@ def describe(path: Path, source: Source, table: Table) -> str:
     return f"Read {counted(len(table), 'row')} of {path} as {kind}."
 
 
-def _doubt_header(table: Table, wanted: Sequence[str]) -> None:
+def _warn_of_header(table: Table, wanted: Sequence[str]) -> None:
     """A header may be a row if a name comes again in its own column, or if all are numbers and some have fractions."""
     names = [str(name) for name in table.names]
     whole = [name for name in names if whole_number(name) is not None]

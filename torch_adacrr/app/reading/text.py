@@ -53,7 +53,7 @@ def physical_lines(text: str) -> list[str]:
     return re.findall(r"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n", text)
 
 
-def plain(text: str) -> str:
+def normal_form(text: str) -> str:
     """Return one spelling for texts that differ only in Unicode, or in the width of their letters."""
     narrow = re.sub("[\u3000\uff01-\uffef]+", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
     return unicodedata.normalize("NFC", narrow)
@@ -61,4 +61,4 @@ def plain(text: str) -> str:
 
 def fold(text: Any) -> str:
     """Return the text without its differences of case and spacing."""
-    return " ".join(plain(str(text)).replace("\u200b", "").split()).casefold()
+    return " ".join(normal_form(str(text)).replace("\u200b", "").split()).casefold()

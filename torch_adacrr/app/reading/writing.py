@@ -14,18 +14,18 @@ from .sources import format_of
 from .table import Table
 from .workbook import MOST_COLUMNS, MOST_LINES, write_workbook
 
-Columns = dict[str, list[Any]]
+AddedColumns = dict[str, list[Any]]
 # A spreadsheet would compute such a text. A number is none, and nor is a label such as + or --.
 FORMULA = re.compile(r"\s*(?![+-]+\Z|[+-][\d.,]+([eE][+-]?\d+)?\s*\Z)[=+@-]")
 
 
-def table_content(table: Table, added: Columns, path: Path) -> bytes:
+def table_content(table: Table, added: AddedColumns, path: Path) -> bytes:
     """Return the content of a file that holds the table and then the `added` columns. `path` gives the format."""
     content = _content(table, added, format_of(path))
     return gzip.compress(content, 6, mtime=0) if path.suffix.lower() == ".gz" else content
 
 
-def _content(table: Table, added: Columns, format: str) -> bytes:
+def _content(table: Table, added: AddedColumns, format: str) -> bytes:
     if format == "parquet":
         return write_parquet(table, added)
     more = zip(*added.values(), strict=True)
@@ -43,7 +43,7 @@ def _content(table: Table, added: Columns, format: str) -> bytes:
     return _delimited(table, added, format)
 
 
-def _delimited(table: Table, added: Columns, format: str) -> bytes:
+def _delimited(table: Table, added: AddedColumns, format: str) -> bytes:
     dialect, own = table.dialect, table.written
     if own is None or format not in (table.format, "txt"):
         dialect = dialect._replace(delimiter="\t" if format == "tsv" else ",", decimal_mark=".")
