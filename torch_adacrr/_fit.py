@@ -29,7 +29,7 @@ from ._results import AnyResult, ClassificationResult, MultilabelResult, Regress
 from ._results.classification import classification_result
 from ._results.multilabel import multilabel_result
 from ._results.regression import regression_result, rowwise_result
-from ._rows.group import DistributedGroup, Group
+from ._rows.group import Group, group_of
 from .schedules import Schedule
 
 ClassWeight = Literal["balanced"] | Mapping[Any, float] | None
@@ -131,7 +131,7 @@ def fit(
     Returns:
         A `RegressionResult`, a `ClassificationResult` or a `MultilabelResult`.
     """
-    group = DistributedGroup(process_group) if distributed or process_group is not None else Group()
+    group = group_of(distributed, process_group)
     with group.failing_together():
         options = Options(update, "auto", schedule, sparsity, l2, fit_intercept, None, max_iter, seed, outliers)
         about = AboutRows(sample_weight, ignore_index, groups, class_weight, verified, row_ids)
@@ -248,21 +248,13 @@ def _fit_labels(
         about.refuse(task, "verified")
         read = read_tags(data, about.ignore_index)
     else:
-        read = read_labels(
-            data,
-            about.ignore_index,
-            read_verified(about.verified, data, about.ignore_index),
-            most_ids,
-            monitor.warnings,
-        )
+        answers = read_verified(about.verified, data, about.ignore_index)
+        read = read_labels(data, about.ignore_index, answers, most_ids, monitor.warnings)
     labels = read.labels if rows.present is None else read.labels.take(rows.present)
     class_weights = read_class_weights(about.class_weight, read.classes.tolist(), data)
 
-    row_weights = (
-        torch.ones((), dtype=torch.float32, device=rows.device).expand(rows.count)
-        if data.weights is None
-        else data.weights.float()
-    )
+    ones = torch.ones((), dtype=torch.float32, device=rows.device).expand(rows.count)
+    row_weights = ones if data.weights is None else data.weights.float()
     draws = row_draws(read_row_ids(about.row_ids, data), options.seed)
     groups = read_ids(about.groups, "groups", data)
     found = fit_classes(rows, labels, groups, draws, row_weights, class_weights, options, monitor, about.of_pairs)

@@ -18,7 +18,7 @@ from ._loop.iteration import Progress
 from ._loop.options import Options, Penalty, UpdateName
 from ._results import PreferenceResult
 from ._rows.fingerprint import row_hashes, uniform_hash
-from ._rows.group import DistributedGroup, Group
+from ._rows.group import Group, group_of
 
 
 def fit_preferences(
@@ -48,7 +48,7 @@ def fit_preferences(
 
     The other arguments are those of `fit`, with one entry for each pair.
     """
-    group = DistributedGroup(process_group) if distributed or process_group is not None else Group()
+    group = group_of(distributed, process_group)
     with group.failing_together(), plain_numerics():
         differences = read_differences(chosen, rejected, device)
         index = chosen.index if is_pandas(chosen) else None

@@ -31,7 +31,7 @@ from ._inputs.task import read_task
 from ._loop.options import Options, OutlierMode, Task
 from ._results import AnyResult
 from ._results.base import NO_NUMBERS
-from ._rows.group import DistributedGroup, Group
+from ._rows.group import group_of
 from ._stored import format as storage
 from ._stored import streams as stored
 from ._stream.epochs import NOTHING, EpochFilter
@@ -282,7 +282,7 @@ class NoisyLabelFilter(pl.Callback):
         assert self._gate is not None
         self._gate.detach()  # an epoch that is cut short skips its last batch's end
         self._end_epoch(trainer, last=False)
-        figures, filters = self._tally.figures(_group(trainer)), _filters(trainer)
+        figures, filters = self._tally.figures(group_of(trainer.world_size > 1)), _filters(trainer)
         folder = "label_filter" if filters[0] is self else f"label_filter/{self._name}"
         pl_module.log_dict({f"{folder}/{name}": value for name, value in figures.items()}, sync_dist=True)
 
@@ -389,17 +389,13 @@ class NoisyLabelFilter(pl.Callback):
         assert own is not None and self._epoch is not None
         check_verified(verified, own.task, own.outputs)
         home = None if self.device is None else working_device(torch.empty(0, device=self.device).device)
-        own.begin_run(self._epoch, verified, home, DistributedGroup() if self._epoch.processes > 1 else Group())
+        own.begin_run(self._epoch, verified, home, group_of(self._epoch.processes > 1))
         self._running = True
 
     @plain_numerics()
     def _end_epoch(self, trainer: pl.Trainer, last: bool) -> None:
-        if all(_group(trainer).gather(self._running)) and self._filter is not None:
+        if all(group_of(trainer.world_size > 1).gather(self._running)) and self._filter is not None:
             self._filter.end_epoch(last)
-
-
-def _group(trainer: pl.Trainer) -> Group:
-    return DistributedGroup() if trainer.world_size > 1 else Group()
 
 
 def _filters(trainer: pl.Trainer) -> list[NoisyLabelFilter]:

@@ -31,24 +31,6 @@ _X_FORMS: dict[str, Any] = {"dtype": (np.float64, np.float32), "accept_sparse": 
 
 
 class _AdaCRR(BaseEstimator):
-    def __init__(
-        self,
-        update: UpdateName,
-        sparsity: int | None,
-        l2: Penalty,
-        fit_intercept: bool,
-        max_iter: int | None,
-        seed: int,
-        device: Device,
-    ) -> None:
-        self.update = update
-        self.sparsity = sparsity
-        self.l2 = l2
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.seed = seed
-        self.device = device
-
     def __getstate__(self) -> dict[str, Any]:
         """A pickled estimator gets passed on as the model, so its `result_` leaves out the training targets."""
         state = dict(super().__getstate__())
@@ -105,9 +87,8 @@ class AdaCRRRegressor(RegressorMixin, _AdaCRR):
         device: Device = None,
         outliers: OutlierMode = "auto",
     ) -> None:
-        super().__init__(update, sparsity, l2, fit_intercept, max_iter, seed, device)
-        self.schedule = schedule
-        self.outliers = outliers
+        self.update, self.sparsity, self.l2, self.fit_intercept = update, sparsity, l2, fit_intercept
+        self.schedule, self.max_iter, self.seed, self.device, self.outliers = schedule, max_iter, seed, device, outliers
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         index = _index_of(X, y, sample_weight)
@@ -164,9 +145,9 @@ class AdaCRRClassifier(ClassifierMixin, _AdaCRR):
         class_weight: ClassWeight = None,
         ignore_index: Any = None,
     ) -> None:
-        super().__init__(update, sparsity, l2, fit_intercept, max_iter, seed, device)
-        self.class_weight = class_weight
-        self.ignore_index = ignore_index
+        self.update, self.sparsity, self.l2, self.fit_intercept = update, sparsity, l2, fit_intercept
+        self.max_iter, self.seed, self.device = max_iter, seed, device
+        self.class_weight, self.ignore_index = class_weight, ignore_index
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, verified: Any = None) -> Self:
         index = _index_of(X, y, sample_weight)

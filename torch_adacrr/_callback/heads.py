@@ -13,9 +13,8 @@ Heads = str | Layer | nn.ModuleList | Sequence[str | Layer] | None
 def is_linear(layer: nn.Module) -> bool:
     """Return whether the layer is one linear map of each row, patch or token."""
     if isinstance(layer, nn.Conv1d | nn.Conv2d):
-        return {*layer.kernel_size, *layer.stride, layer.groups} == {1} and (
-            isinstance(layer.padding, str) or not any(layer.padding)
-        )
+        is_padded = not isinstance(layer.padding, str) and any(layer.padding)
+        return {*layer.kernel_size, *layer.stride, layer.groups} == {1} and not is_padded
     return isinstance(layer, nn.Linear)
 
 
@@ -25,11 +24,9 @@ def channels_last(layer: Layer, values: Tensor) -> Tensor:
 
 def sizes_of(layer: Layer) -> tuple[int, int]:
     """Return the numbers of its outputs and of its features."""
-    return (
-        (layer.out_features, layer.in_features)
-        if isinstance(layer, nn.Linear)
-        else (layer.out_channels, layer.in_channels)
-    )
+    if isinstance(layer, nn.Linear):
+        return layer.out_features, layer.in_features
+    return layer.out_channels, layer.in_channels
 
 
 def find_candidates(module: nn.Module, head: Heads) -> dict[str, Layer]:

@@ -88,8 +88,7 @@ def fit_classes(
 
     `draws` has a uniform number for each row. The lowest pick the sample, and the fair sample within it.
     """
-    split = Split(rows, labels, groups, draws, options.seed, monitor)
-    split.sample.of_pairs = of_pairs
+    split = Split(rows, labels, groups, draws, options.seed, of_pairs, monitor)
     totals, counts = find_totals(split), Counts(*rows.group.sum(Counts.of(labels)).tolist())
 
     rounds = min(ROUNDS, monitor.limit)

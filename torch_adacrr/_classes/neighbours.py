@@ -30,10 +30,8 @@ def search(Z: Tensor) -> tuple[Tensor, Tensor]:
         centres = normalize(torch.zeros_like(centres).index_add_(0, cell, directions), dim=1)
     # A cell's own rows come first among its candidates, and then the rows nearest its centre.
     closeness = (directions @ centres.T).scatter_(1, cell[:, None], 2.0)
-    ranked, sizes = (
-        closeness.T.argsort(dim=1, descending=True, stable=True),
-        cell.bincount(minlength=len(centres)).tolist(),
-    )
+    ranked = closeness.T.argsort(dim=1, descending=True, stable=True)
+    sizes = cell.bincount(minlength=len(centres)).tolist()
     similarity, nearest = Z.new_empty(len(Z), count), ranked.new_empty(len(Z), count)
     for candidates, size in zip(ranked, sizes, strict=True):
         candidates = candidates[: size + CANDIDATES]

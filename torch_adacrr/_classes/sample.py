@@ -41,15 +41,15 @@ class Sample:
         of_pairs: Whether the rows are differences of a chosen and a rejected row.
     """
 
-    of_pairs = False
-
-    def __init__(self, X: Tensor, labels: Labels, groups: Tensor | None, believed: Tensor, seed: int) -> None:
+    def __init__(
+        self, X: Tensor, labels: Labels, groups: Tensor | None, believed: Tensor, seed: int, of_pairs: bool
+    ) -> None:
         hashes, basis = row_hashes(X), Basis.of_columns(X, labels.shares())
         standardised = basis.standardise(X)
         direction = torch.randn(X.shape[1], generator=seeded(seed), device=CPU, dtype=torch.float32)
         order = (standardised @ direction.to(X.device)).argsort(stable=True)
         order = order[labels.given[order, 0].argsort(stable=True)]
-        self.basis = basis.turned(standardised)
+        self.basis, self.of_pairs = basis.turned(standardised), of_pairs
         assert self.basis.axes is not None
         Z = standardised @ self.basis.axes
         del standardised
@@ -69,8 +69,7 @@ class Sample:
 
         self.Z, self.labels, self.believed = Z[self.order], labels.take(self.order), believed[self.order]
         self.neighbours = neighbours.Neighbours(by_fold.argsort()[nearest[by_fold]], leaders[by_fold])
-        self.groups = leaders[by_fold]
-        self.copies = self.groups
+        self.groups = self.copies = leaders[by_fold]
         if groups is not None:
             self.copies = _group_leaders(keys[:1], nearest, before_gap, labels.given[order, 0])[by_fold]
         self.labelled = max(int((labels.given >= 0).any(1).sum()), 1)

@@ -49,7 +49,14 @@ class Split:
     """
 
     def __init__(
-        self, rows: Rows, labels: Labels, groups: Tensor | None, draws: Tensor, seed: int, monitor: Monitor
+        self,
+        rows: Rows,
+        labels: Labels,
+        groups: Tensor | None,
+        draws: Tensor,
+        seed: int,
+        of_pairs: bool,
+        monitor: Monitor,
     ) -> None:
         self.rows, self.labels, self.groups, self.monitor = rows, labels, groups, monitor
         group, self.logits = rows.group, labels.given.shape[1] * labels.classes
@@ -67,7 +74,7 @@ class Split:
         self.audit_cutoff = audit_cutoff(sampled_draws, verified.where(sampled_draws <= complete_to, NOT_VERIFIED))
         self.belief = belief_in_answers(sampled_draws <= self.audit_cutoff, verified)
         believed = redraw(sampled_draws, 0) < self.belief
-        self.sample = group.once(lambda: Sample(X, sampled, sampled_groups, believed, seed), rows.device)
+        self.sample = group.once(lambda: Sample(X, sampled, sampled_groups, believed, seed, of_pairs), rows.device)
         self.drawn, self.draws = self.of_sample(drawn), sampled_draws[self.sample.order]
 
         # Each row's fold is found in the first pass. The sample's rows get one past the last fold, and are left out.
@@ -93,12 +100,9 @@ class Split:
                 self._folds[place] = torch.maximum(self._folds[place], self._find_folds(place, X))
             folds, order = self._folds[place].sort(stable=True)
             sizes = folds.bincount(minlength=FOLDS).tolist()[:FOLDS]
-            if order[: sum(sizes)].numel():
-                order = order[: sum(sizes)]
-                rows = order + place.start
-                yield Chunk(
-                    rows, self.sample.basis.standardise(X.index_select(0, order)), self.labels.take(rows), sizes
-                )
+            if len(order := order[: sum(sizes)]):
+                rows, X = order + place.start, self.sample.basis.standardise(X.index_select(0, order))
+                yield Chunk(rows, X, self.labels.take(rows), sizes)
         self._folds_known = True
 
     def _find_folds(self, place: slice, X: Tensor) -> Tensor:

@@ -91,7 +91,7 @@ def gaps(counts: Tensor, most: int, least_rows: Tensor, floor: Tensor) -> Tensor
     beyond, octaves = inside[:, -1:] - inside, inside[:, (bins + octave).clamp(max=BINS - 1)] - inside
     ends = bins + (LONE_GAP_OCTAVES * octave // beyond.clamp(min=1)).clamp(min=octave)
     between = inside.gather(1, ends.clamp(max=BINS - 1)) - inside
-    before, after = _scan(torch.maximum, octaves).maximum(counts[:, :1]), _scan(torch.maximum, octaves.flip(1)).flip(1)
+    before, after = octaves.cummax(1).values.maximum(counts[:, :1]), octaves.flip(1).cummax(1).values.flip(1)
     is_gap = (between <= VALLEY_DEPTH * torch.minimum(before, after)) & (beyond > 0) & (inside >= least_rows)
     is_gap &= bin_edges(counts.device) >= floor
     # The emptiest place within an octave stands for its gap, and of equals the first.

@@ -47,10 +47,8 @@ class Checked:
         ours, theirs = (self._predictors(model, rows) for model in (first, second))
         # A model that gave no probabilities has no predictor for them, and the other's is then left out.
         predictors = [(a - b) / 2 for a, b in zip(ours, theirs, strict=False)]
-        found, share = (
-            self._mean((1 + own.double() - other.double()) / 2, predictors, rows),
-            len(rows) / len(self.given),
-        )
+        found = self._mean((1 + own.double() - other.double()) / 2, predictors, rows)
+        share = len(rows) / len(self.given)
         return found._within(-1.0, 1.0, shift=-share, scale=2 * share)
 
     def difference_on_new_rows(self, first: int, second: int) -> Interval:

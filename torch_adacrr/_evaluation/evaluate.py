@@ -46,11 +46,9 @@ class Evaluation:
     """
 
     def __init__(self, names: list[Any], checked: Checked) -> None:
-        self._checked, self._places, self.rows = (
-            checked,
-            {name: place for place, name in enumerate(names)},
-            checked.count,
-        )
+        self._checked = checked
+        self._places = {name: place for place, name in enumerate(names)}
+        self.rows = checked.count
         self.agreement: dict[Any, float] = _ByModel({name: checked.agreement(at) for name, at in self._places.items()})
         self.accuracy: dict[Any, Interval | None] = _ByModel(
             {name: checked.accuracy(at) if checked.enough else None for name, at in self._places.items()}

@@ -186,9 +186,7 @@ def _narrowed(array: np.ndarray, name: str) -> np.ndarray:
         return array
     items = [None if is_gap(item) else item for item in array.ravel().tolist()]
     present = [item for item in items if item is not None]
-    if (
-        array.ndim == 1 and present and isinstance(present[0], list | tuple | np.ndarray | Tensor)
-    ):  # a column of vectors
+    if array.ndim == 1 and present and isinstance(present[0], list | tuple | np.ndarray | Tensor):  # vectors
         return _from_sequence(items, name)
     numbers = all(map(_is_number, present))
     if numbers and any(isinstance(item, float | np.floating) for item in present):

@@ -65,11 +65,8 @@ def encode(array: Array, name: str, device: torch.device) -> Coded:
         return Coded(codes, names.tolist(), None if is_text(names) else to_tensor(names).dtype)
     values = to_tensor(array).to(device)
     gaps = values.isnan()
-    distinct_values, codes = (
-        values.masked_fill(gaps, torch.inf).unique(return_inverse=True)
-        if values.is_floating_point()
-        else values.unique(return_inverse=True)
-    )
+    filled = values.masked_fill(gaps, torch.inf) if values.is_floating_point() else values
+    distinct_values, codes = filled.unique(return_inverse=True)
     listed = distinct_values.tolist()
     if values.is_floating_point() and values.isinf().any():
         raise ValueError(f"`{name}` must hold finite numbers, or NaN for a gap, got infinity.")

@@ -56,17 +56,12 @@ def read_labels(
     verified = verified.without_gaps(None, classes=set().union(*rows.group.gather(given.names)))
     shards = rows.group.gather((given.names, given.dtype, verified.names, getattr(y, "names", [])))
     names, dtype = _merge_classes(shards)
+    labelled = int(rows.group.sum((given.codes >= 0).sum()))
     if columns is None and not isinstance(y, Votes):
-        refuse_ids(
-            len(names),
-            int(rows.group.sum((given.codes >= 0).sum())),
-            names[0],
-            most_ids if dtype is None else MOST_SINGLE_ROW_CLASSES,
-        )
+        refuse_ids(len(names), labelled, names[0], most_ids if dtype is None else MOST_SINGLE_ROW_CLASSES)
     check_classes(len(names), rows.features)
     if isinstance(y, Votes):
-        votes = int(rows.group.sum((given.codes >= 0).sum()))
-        check_votes(votes, len(y.names), len(names), rows.total, sample_size(len(names), rows.features))
+        check_votes(labelled, len(y.names), len(names), rows.total, sample_size(len(names), rows.features))
     refuse_markers(names if columns is None else [], ignore_index)
     if alike := lookalikes(names):  # the user has said that these are classes, but may not know of them
         warnings.append(FitWarning(f"These classes differ only by case or surrounding spaces: {alike}."))
@@ -88,10 +83,8 @@ def read_new_labels(
         given = y.labels._replace(codes=y.labels.codes.to(device)).without_gaps(ignore_index, names)
         rows = y.rows.to(device)
     elif y.shape[1:] in ((), (1,)):
-        given, rows = (
-            encode_labels(y.reshape(-1), "y", device, ignore_index, names),
-            torch.arange(len(y), device=device),
-        )
+        given = encode_labels(y.reshape(-1), "y", device, ignore_index, names)
+        rows = torch.arange(len(y), device=device)
     else:
         given = _columns_as_classes(data, y.shape[1])
         known, expected = {str(name): name for name in names}, share_columns or names
@@ -167,12 +160,8 @@ def _columns_as_classes(data: Dataset, count: int) -> Coded:
 def _read_shares(data: Dataset) -> Tensor:
     shares = read_values(data.y, data.rows.device, Group(), IGNORED_LABEL)[0].float()
     sums = shares.sum(1, keepdim=True)
-    fine = (
-        shares.isnan().all(1)
-        | (shares == 0).all(1)
-        | ((shares >= 0).all(1) & ((sums[:, 0] - 1).abs() <= SHARE_SLACK))
-        | ~data.present
-    )
+    unlabelled = shares.isnan().all(1) | (shares == 0).all(1) | ~data.present
+    fine = unlabelled | ((shares >= 0).all(1) & ((sums[:, 0] - 1).abs() <= SHARE_SLACK))
     for row in (~fine).nonzero()[:1, 0].tolist():
         raise ValueError(
             "`y` must hold shares that are not negative and sum to 1 in each row, got a least of "

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, RandomSampler
 
 from .._core.numerics import CPU, seeded
 from .._rows.fingerprint import row_hashes
-from .._rows.rows import Rows, Source, TensorSource, chunk_rows, row_slices
+from .._rows.rows import Rows, Source, TensorSource, row_slices
 from .arrays import Array, as_array, as_numbers, can_share, is_text, to_tensor
 
 # Small batches are joined into blocks of this many rows, to spread the cost of each tensor operation.
@@ -112,17 +112,15 @@ def moved(source: Source, device: torch.device) -> Source:
 def check_finite(rows: Rows, first_row: int = 0) -> None:
     for place, block in rows.blocks():
         # A quick test that allocates nothing. A sum that overflows only means a closer look.
-        if (
-            block.is_floating_point()
-            and not (block.sum() if block.itemsize >= 4 else torch.add(*block.aminmax())).isfinite()
-        ):
-            step = chunk_rows(rows.features, rows.device)
-            for number, chunk in enumerate(block.split(step)):
-                for row, column in (~chunk.isfinite()).nonzero()[:1].tolist():
-                    raise ValueError(
-                        f"`X` must be finite, got {'NaN' if chunk[row, column].isnan() else 'infinity'} at row "
-                        f"{first_row + place.start + number * step + row}, column {column}. Fill in or drop those."
-                    )
+        is_exact = not block.is_floating_point()
+        if is_exact or (block.sum() if block.itemsize >= 4 else torch.add(*block.aminmax())).isfinite():
+            continue
+        for part in row_slices(len(block), rows.features, rows.device):
+            for row, column in (~block[part].isfinite()).nonzero()[:1].tolist():
+                raise ValueError(
+                    f"`X` must be finite, got {'NaN' if block[part][row, column].isnan() else 'infinity'} at row "
+                    f"{first_row + place.start + part.start + row}, column {column}. Fill in or drop those."
+                )
 
 
 def _split_batch(batch: Any) -> tuple[Tensor, Array]:

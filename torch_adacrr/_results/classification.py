@@ -12,6 +12,7 @@ from .._classes.answers.fair import FIRST_FAIR
 from .._classes.fit import ClassFit
 from .._classes.labels.forms import NOT_VERIFIED, Labels
 from .._classes.labels.votes import VoteLists
+from .._classes.model import Verdicts
 from .._core.numerics import CPU, plain_numerics
 from .._inputs.arrays import Array
 from .._inputs.dataset import Dataset
@@ -160,22 +161,14 @@ class ClassificationResult(LabelResult):
         )
         found = judge_rows(self._model, data.rows, labels)
         shape = (-1, 1) if getattr(data.y, "shape", ())[1:] == (1,) else (-1,)
-        mask, labelled, confidence, suggested = (
-            part.to(data.device)
-            for part in (
-                found.mask,
-                (labels.given[:, 0] >= 0) | unknown,
-                found.confidence[:, 0],
-                found.suggested[:, 0].long(),
-            )
-        )
+        found = Verdicts(*(part.to(data.device) for part in found))
         return Verdict(
-            mask=mask.view(shape),
-            labelled=labelled.view(shape),
-            suspicion=-confidence.view(shape),
-            confidence=confidence.to(self.confidence.dtype),
-            suggested=self._labels(suggested),
-            alternative=self._labels(found.alternative[:, 0].long().to(data.device)),
+            mask=found.mask.view(shape),
+            labelled=((labels.given[:, 0] >= 0) | unknown).to(data.device).view(shape),
+            suspicion=-found.confidence.view(shape),
+            confidence=found.confidence[:, 0].to(self.confidence.dtype),
+            suggested=self._labels(found.suggested[:, 0].long()),
+            alternative=self._labels(found.alternative[:, 0].long()),
         )
 
     def _findings(self, suspects: int) -> dict[str, str]:
@@ -189,12 +182,8 @@ class ClassificationResult(LabelResult):
                     f"To learn how many are wrong, check the rows of callback.to_verify({FIRST_FAIR}), and train with "
                     "NoisyLabelFilter(verified=). Both use your own row numbers."
                 )
-            return (
-                super()._findings(suspects)
-                | changed
-                | ({"verified": f"{checked:,} rows"} if checked else {})
-                | ({"next": advice} if self._labelled is None else {})
-            )
+            more = {"verified": f"{checked:,} rows"} if checked else {}
+            return super()._findings(suspects) | changed | more | ({"next": advice} if self._labelled is None else {})
         findings = {
             "suspects": f"{suspects:,}",
             **changed,

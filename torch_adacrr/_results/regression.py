@@ -125,12 +125,8 @@ class RegressionResult(Result):
         if self._pairs is not None:
             missing = self.targets.isnan()
             scores = self._odds.where(self.present & ~missing.all(1), torch.nan)
-            return {
-                "score": scores,
-                "missing": missing.sum(1),
-                "kept": self.mask.any(1),
-                "confidence": (-scores).sigmoid(),
-            }
+            kept, confidence = self.mask.any(1), (-scores).sigmoid()
+            return {"score": scores, "missing": missing.sum(1), "kept": kept, "confidence": confidence}
         scores = as_columns(self.residuals).abs() / self.scale.clamp(min=torch.finfo(self.scale.dtype).tiny)
         columns = {"given": self.targets, "predicted": self.fitted, "score": scores, "kept": self.mask}
         return {**columns, "confidence": self.confidence}
@@ -151,11 +147,8 @@ def _held_out_fields(data: Dataset, given: Tensor, rows: Tensor, predicted: Tens
     score = held_out.rank_correlation(
         *(data.rows.group.concat(part.double()) for part in (predicted[:, some], given[:, some][rows]))
     )
-    return {
-        "held_out": predicted.reshape(len(rows), *shape).contiguous(),
-        "held_out_rows": rows,
-        "held_out_score": score,
-    }
+    predicted = predicted.reshape(len(rows), *shape).contiguous()
+    return {"held_out": predicted, "held_out_rows": rows, "held_out_score": score}
 
 
 def regression_result(

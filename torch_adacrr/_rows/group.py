@@ -41,6 +41,10 @@ class Group:
         yield
 
 
+def group_of(distributed: bool, process_group: Any = None) -> Group:
+    return DistributedGroup(process_group) if distributed or process_group is not None else Group()
+
+
 def exchange_device(backends: str) -> torch.device:
     """Where a group can exchange tensors, from its configuration, such as "cuda:nccl" or "cpu:gloo,cuda:nccl"."""
     served = [pair.partition(":")[0] for pair in backends.split(",")]

@@ -52,18 +52,8 @@ _GONE += [
     f"_callback.{name}"
     for name in ("opinion", "handover", "memory", "reservoir", "stored_fit", "suspects", "numbered_filter", "pictures")
 ]
-_CLASSES = (
-    "Opinion",
-    "Handover",
-    "Memory",
-    "Reservoir",
-    "StoredFit",
-    "RowFilter",
-    "NumberedFilter",
-    "Policy",
-    "OutsideSuspects",
-    "Pictures",
-)
+_CLASSES = ["Opinion", "Handover", "Memory", "Reservoir", "StoredFit", "RowFilter", "NumberedFilter", "Policy"]
+_CLASSES += ["OutsideSuspects", "Pictures"]
 _MOVED = {
     "_classes.basis": basis,
     "_classes.outliers": outliers,

@@ -8,7 +8,7 @@ import torch
 
 from .._core.numerics import CPU
 from .._loop.options import Options
-from .._stream.epochs import EpochFilter
+from .._stream.epochs import EpochFilter, unpacked_masks
 from .._stream.filter import Filter, LastFit
 from .._stream.judges import hard_labels, own_verdicts
 from .._stream.sample import StoredRows
@@ -58,14 +58,11 @@ def callback_state(state: dict[str, Any]) -> dict[str, Any]:
         return {"memory": None, "tally": None}
     own = cast(EpochFilter, _filter(EpochFilter, old))
     if "dense" in old:
-        bits, start, own.dense = np.unpackbits(old["dense"]["masks"].cpu().numpy()).astype(bool), 0, True
-        own.suspects = type(own.suspects)()
+        pictures, own.dense, own.suspects = old["dense"]["pictures"], True, type(own.suspects)()
+        own.masks = unpacked_masks(old["dense"]["masks"], [(number, shape) for number, _, shape in pictures])
         if own.fit is not None:
             own.note_stored(own.fit.numbers, own_verdicts(own.fit.result, own.fit.classes)[0].amax(1), first=True)
-        shares = []
-        for number, labelled, shape in old["dense"]["pictures"]:
-            own.masks[number] = bits[start : (start := start + int(np.prod(shape)))].reshape(shape)
-            shares.append(np.count_nonzero(~own.masks[number]) / max(labelled, 1))
+        shares = [np.count_nonzero(~own.masks[number]) / max(labelled, 1) for number, labelled, _ in pictures]
         numbers = torch.tensor(list(own.masks), dtype=torch.int64, device=CPU)
         own.suspects.note(numbers, torch.tensor(shares, dtype=torch.float32, device=CPU))
     return {"memory": own.state(keep_rows=True), "tally": None}

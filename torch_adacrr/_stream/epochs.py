@@ -107,9 +107,8 @@ class EpochFilter(Filter):
         if not self.admitting and batch.patches == 1 and len(self.sample) < self.sample.capacity:
             self._met.append((batch.labels.labelled, verdicts.known))
         if not all_stored and (batch.named or self.admitting or self.inherited or not self.fitted_rows()):
-            self.store(
-                batch, verdicts.offer, self.admitting, epoch.number == self.stored_in_epoch and not self.inherited
-            )
+            first_pass = epoch.number == self.stored_in_epoch and not self.inherited
+            self.store(batch, verdicts.offer, self.admitting, first_pass)
         self.saw_mixing |= batch.labels.mixed
         self._numbers += [batch.numbers] if self.unseen_answers and batch.numbers is not None else []
         if batch.labels.mixed == self.holds_mixed:
@@ -133,12 +132,8 @@ class EpochFilter(Filter):
 
     def relabelled(self, y: Tensor, numbers: Tensor) -> Tensor:
         """Return the class that each row should train under, as far as its number alone shows it."""
-        if (
-            (stored := self.sample.rows) is not None
-            and self.named
-            and y.device == self.device
-            and not self.holds_shares
-        ):
+        stored = self.sample.rows
+        if stored is not None and self.named and y.device == self.device and not self.holds_shares:
             places, known = self.sample.find(row_keys(None, y[:, None], numbers))
             y = stored.suggested[places, 0].where(known, y)
         return self.answered(y, numbers)
@@ -217,9 +212,8 @@ class EpochFilter(Filter):
         rows, since, self.inherited = self.sample.rows, self.inherited, 0
         met = self.group.gather([rows.keys[rows.seen >= since].cpu()] if rows and since else [])
         if rows is not None and since:
-            self.sample.use(
-                rows.take(torch.isin(rows.keys, torch.cat([keys for own in met for keys in own]).to(self.device)))
-            )
+            keys = torch.cat([part for own in met for part in own]).to(self.device)
+            self.sample.use(rows.take(torch.isin(rows.keys, keys)))
         return any(self.group.gather(rows is not None and len(self.sample) < len(rows.keys)))
 
     def _watch_features(self) -> None:
@@ -267,8 +261,15 @@ class EpochFilter(Filter):
 
     @classmethod
     def from_state(cls, state: dict[str, Any], options: Options) -> Self:
-        own, start = super().from_state(state, options), 0
-        bits = np.unpackbits(state["masks"].to(CPU).numpy()).astype(bool)
-        for number, shape in state["mask_shapes"]:
-            own.masks[number] = bits[start : (start := start + math.prod(shape))].reshape(shape)
+        own = super().from_state(state, options)
+        own.masks = unpacked_masks(state["masks"], state["mask_shapes"])
         return own
+
+
+def unpacked_masks(packed: Tensor, shapes: list[tuple[int, Any]]) -> dict[int, np.ndarray]:
+    """Return each picture's mask by its number, from the bits of them all."""
+    bits, start = np.unpackbits(packed.to(CPU).numpy()).astype(bool), 0
+    masks = {}
+    for number, shape in shapes:
+        masks[number] = bits[start : (start := start + math.prod(shape))].reshape(shape)
+    return masks

@@ -289,9 +289,7 @@ class Filter:
             about = AboutRows(weights, kept=kept if warm and (kept.float().mean(0) > 0.5).all() else None)
             y = y.where(y.isfinite().any(0), 0.0)  # an output with no value yet must not hold up the others
             if options.outliers == "auto" and self.outputs > max(len(y), FEW_OUTPUTS) and len(y) < LEAST_ROWS:
-                options = replace(
-                    options, outliers="rowwise"
-                )  # so few rows cannot show that it is cells that are wrong
+                options = replace(options, outliers="rowwise")  # so few rows cannot show that cells are wrong
         else:
             options = replace(options, outliers="auto")
             answers = {place: self.verified[number] for place, number in enumerate(numbers) if number in self.verified}

@@ -126,10 +126,10 @@ class Reservoir:
     def pool(self, group: Group, device: torch.device, pinned: Tensor | None) -> None:
         """Give every process the same rows. Each sends only those that will stay, and that another lacks."""
         mine = [] if self.rows is None else [self.rows]
-        listed = [
-            pair for pairs in group.gather([(own.keys.cpu(), own.numbers.cpu()) for own in mine]) for pair in pairs
-        ]
-        if group.size == 1 or not listed:
+        if group.size == 1:
+            return
+        shares = group.gather([(own.keys.cpu(), own.numbers.cpu()) for own in mine])
+        if not (listed := [pair for pairs in shares for pair in pairs]):
             return
         keys, numbers = map(torch.cat, zip(*listed, strict=True))
         keys, key_of, holders = keys.unique(return_inverse=True, return_counts=True)

@@ -32,9 +32,8 @@ def rejects_newest_rows(suspicion: Tensor, old: Tensor) -> bool:
 
 def of_stream(rows: StoredRows, rejections: int) -> list[FitWarning]:
     """`rows` hold the previous fit's verdicts. One fit that rejects the newest may have met one bad batch."""
-    return [FitWarning(CHANGED)] * (rejections >= 2) + [FitWarning(VIEWS)] * _suspects_came_again(
-        rows.to(rows.X.device)
-    )
+    has_views = _suspects_came_again(rows.to(rows.X.device))
+    return [FitWarning(CHANGED)] * (rejections >= 2) + [FitWarning(VIEWS)] * has_views
 
 
 def _suspects_came_again(rows: StoredRows) -> bool:

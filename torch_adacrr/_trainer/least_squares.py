@@ -54,10 +54,8 @@ class KeptRows(Record):
         centred, width = self.factor[:, int(options.fit_intercept) :, 1:], self._of_groups(self.origin[None]).shape[2]
         X, y = centred[..., :width], centred[..., width:]
         squares = X.square().sum(1)
-        scales, signal = (
-            (squares / self.count.clamp(min=1)).sqrt(),
-            ((X.mT @ y).square().sum(2) / squares).nan_to_num(0.0, 0.0),
-        )
+        scales = (squares / self.count.clamp(min=1)).sqrt()
+        signal = ((X.mT @ y).square().sum(2) / squares).nan_to_num(0.0, 0.0)
         floors = torch.stack([floored(*pair) for pair in zip(scales, signal, strict=True)])
         return replace(self, penalty=penalty, floors=floors.square().where(floors > scales, 0.0))
 

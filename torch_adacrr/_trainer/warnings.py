@@ -29,17 +29,9 @@ def of_options(options: Options, has_mask_fn: bool, has_memory: bool, call: str,
 
 
 def of_first_step(rows: Rows, options: Options, memory: float | None) -> Iterator[str]:
-    if (
-        options.update == "fc"
-        and memory == 0
-        and not options.fixed_l2
-        and not options.sparsity
-        and 2 * rows.features > rows.count
-    ):
+    unconstrained = options.update == "fc" and memory == 0 and not (options.fixed_l2 or options.sparsity)
+    if unconstrained and 2 * rows.features > rows.count:
         yield f"With memory=0, a batch of {rows.count} rows cannot settle {rows.features} weights. Raise `memory`."
-    if (
-        options.update == "gd"
-        and options.lr is not None
-        and options.lr > (most := 2 / float(curvature(rows, options.fit_intercept)))
-    ):
-        yield f"`lr` should be below {most:.3g} for these rows, or the steps may diverge, got {options.lr:g}."
+    lr = options.lr if options.update == "gd" else None
+    if lr is not None and lr > (most := 2 / float(curvature(rows, options.fit_intercept))):
+        yield f"`lr` should be below {most:.3g} for these rows, or the steps may diverge, got {lr:g}."

@@ -85,7 +85,7 @@ def _fit(kernels: Tensor, known: Beliefs, answers: Tensor, belief: Tensor) -> Pr
 
     picking = (expected / unpicked).clamp(min=1e-12).log()
     scores, start = torch.cat([logs, left_out, picking[None]]), torch.cat([powers, powers.new_ones(len(kernels) + 1)])
-    weights = fit_mixture(scores[:, :, None], start[:, None], truth[:, None], PULL).weights[:, 0]
+    weights = fit_mixture(scores[:, :, None], start[:, None], truth[:, None], PULL)[:, 0]
     multiples = weights[2:-1]
     return Process(weights[:2], multiples * scales, coefficients, precision, torch.tensordot(multiples, left_out, 1))
 

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from ..linear.basis import weighted_sums
 from ..linear.discriminant import COVARIANCE_AXES, Moments, fit_discriminants
-from ..linear.logistic import LEAST_LIKELIHOOD, Logistic, normalised, probabilities
+from ..linear.logistic import Logistic, forward_errors, normalised, probabilities
 from ..linear.minimise import minimise
 from ..linear.mixture import combine
 from ..prior.rounds import Prior
@@ -45,6 +45,7 @@ class Recipe(NamedTuple):
         agrees = evidence == evidence.amax(-1, keepdim=True)
         budget = (BUDGET * prior.not_random).clamp(max=MOST_BUDGET) * (~agrees).any(-1).sum(0)
         right = torch.stack([agrees.gather(2, start.lerp(end, at).argmax(2, True)).sum((0, 2)) for at in SHARES])
+        # The half keeps a tie from passing under a budget of about zero.
         share = (start.new_tensor(SHARES)[:, None] * (right[0] - right + 0.5 < budget)).amax(0, keepdim=True)
         share = share.clamp(max=prior.price.trust / FULL_TRUST)
         factor, bias = _calibrate(start.lerp(end, share.T), evidence, budget[:, None])
@@ -81,11 +82,9 @@ def _calibrate(logits: Tensor, evidence: Tensor, slack: Tensor) -> tuple[Tensor,
     def objective(x: Tensor) -> tuple[Tensor, Tensor]:
         found = x.view_as(size) * size
         scaled = logits * found[:, :1].exp()
-        prior = probabilities(scaled + found[:, 1:])
-        explained = (prior * evidence).sum(-1, keepdim=True)
-        errors = prior.mul_(explained - evidence).div_(explained + LEAST_LIKELIHOOD)
+        likelihood, errors = forward_errors(probabilities(scaled + found[:, 1:]), evidence)
         slopes = torch.cat([(errors * scaled).sum((0, 2))[:, None], errors.sum(0)], 1) + pull * found
-        return (pull * found**2).sum() / 2 - (explained + LEAST_LIKELIHOOD).log().sum(), (slopes * size).flatten()
+        return (pull * found**2).sum() / 2 - likelihood.log().sum(), (slopes * size).flatten()
 
     found = minimise(objective, size.new_zeros(size.numel()), 0.1 / logits[..., 0].numel(), 20)[0].view_as(size) * size
     return found[:, :1].exp(), found[:, 1:]

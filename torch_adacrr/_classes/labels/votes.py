@@ -1,7 +1,7 @@
 """The evidence of several annotators: the product of their votes' likelihoods. Memory follows the number of votes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -53,10 +53,8 @@ class VoteLists(Labels):
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         names = ("given", "verified", "counts", "voters", "choices")
-        given, verified, counts, voters, choices = (
-            torch.cat([getattr(part, name) for part in parts]) for name in names
-        )
-        return cls(parts[0].classes, given, verified, counts, voters, choices, parts[0].annotators)
+        columns = [torch.cat([getattr(part, name) for part in parts]) for name in names]
+        return replace(parts[0], **dict(zip(names, columns, strict=True)))  # type: ignore[arg-type]
 
     def likelihood(self, noise: NoiseModel) -> Tensor:
         """Return the product of the votes' likelihoods, scaled in each row to the size of one vote's."""

@@ -52,11 +52,11 @@ class Basis(Record):
         scale = torch.maximum(spread, farthest / SPIKE_SPREADS)
         if one_scale:
             scale = scale.square().mean().sqrt().expand_as(scale)
-        if (faint := floored(scale) > scale).any():
+        if (faint := (floor := floored(scale)) > scale).any():
             explained = _explained((some / squares.sqrt()).nan_to_num(0.0).float(), faint, shares[tested].flatten(1))
-            needed = explained > (floored(scale) / scale / HALF_RANGE).clamp(max=MOST_NEEDED)
+            needed = explained > (floor / scale / HALF_RANGE).clamp(max=MOST_NEEDED)
             # As far above the floor as it was below, so that even a light penalty leaves it a small weight.
-            scale = (floored(scale) ** 2 / scale).where(faint & ~needed, scale)
+            scale = (floor**2 / scale).where(faint & ~needed, scale)
         inverse_scale = torch.where(scale > torch.finfo(X.dtype).tiny, 1 / scale, 0.0)
         variances = (spread * inverse_scale).square().float()
         return cls(shift, inverse_scale.to(X.dtype), variances, None, (SPIKE_SPREADS + 4) * variances.sum().sqrt())
@@ -82,9 +82,8 @@ class Basis(Record):
         centred.mul_(self.inverse_scale)
         if self.reach is not None:
             # The farther out a wild row lies, the less it counts.
-            centred.mul_((self.reach / centred.norm(dim=1, keepdim=True)).square_().clamp_(max=1)).nan_to_num_(
-                0.0, 0.0, 0.0
-            )
+            shrinkage = (self.reach / centred.norm(dim=1, keepdim=True)).square_().clamp_(max=1)
+            centred.mul_(shrinkage).nan_to_num_(0.0, 0.0, 0.0)
         return centred.float()
 
     def to_columns(self, head: Tensor) -> Tensor:

@@ -84,14 +84,23 @@ class Logistic:
         for X, targets in self.passes():
             logs, weights = apply_head(X, head).log_softmax(-1), targets.sum(-1, keepdim=True)
             if self.forward:
-                explained = torch.linalg.vecdot(logs.clamp_(min=LEAST_LOG).exp_(), targets)[..., None]
-                loss -= (weights * (explained + LEAST_LIKELIHOOD).log()).sum()
-                error = logs.mul_(explained - targets).div_(explained + LEAST_LIKELIHOOD)
+                likelihood, error = forward_errors(logs.clamp_(min=LEAST_LOG).exp_(), targets)
+                loss -= (weights * likelihood.log()).sum()
             else:
                 loss.addmv_(logs.view(1, -1), targets.flatten(), alpha=-1)
                 error = logs.clamp_(min=LEAST_LOG).exp_().mul_(weights).sub_(targets)
             gradient += weighted_sums(X, error)
         return self.group.sum(loss)[0], self.basis.to_axes(self.group.sum(gradient))
+
+
+def forward_errors(prior: Tensor, evidence: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each row's likelihood `Σ prior × evidence`, and the gradient of minus its log by the logits.
+
+    The gradient takes the place of `prior`.
+    """
+    explained = torch.linalg.vecdot(prior, evidence)[..., None]
+    likelihood = explained + LEAST_LIKELIHOOD
+    return likelihood, prior.mul_(explained - evidence).div_(likelihood)
 
 
 def probabilities(logits: Tensor) -> Tensor:

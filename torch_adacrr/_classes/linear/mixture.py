@@ -1,20 +1,14 @@
 """Weights on several scorers' held-out logits, chosen to make what was recorded most likely."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .logistic import LEAST_LIKELIHOOD, probabilities
+from .logistic import forward_errors, probabilities
 
 # A search ends after this many steps, or once the next is expected to gain less than this many nats.
 MOST_STEPS, SETTLED_GAIN = 40, 0.1
-
-
-class Mixture(NamedTuple):
-    weights: Tensor  # (scorers, outputs)
-    log_likelihood: Tensor  # (outputs,)
 
 
 def combine(weights: Tensor, scores: Tensor) -> Tensor:
@@ -24,21 +18,17 @@ def combine(weights: Tensor, scores: Tensor) -> Tensor:
     return torch.einsum("ko,k...oc->...oc", weights, scores).contiguous()
 
 
-def fit_mixture(scores: Tensor, start: Tensor, evidence: Tensor, pull: float) -> Mixture:
+def fit_mixture(scores: Tensor, start: Tensor, evidence: Tensor, pull: float) -> Tensor:
     """Return the weights `w ≥ 0` that maximise `Σ_rows log Σ_classes softmax(Σ_k w_k scores_k) × evidence`.
 
     `scores` is `(scorers, rows, outputs, classes)`. `pull` is the precision of a Gaussian prior round their `start`.
     """
 
     def gradients(weights: Tensor) -> tuple[Tensor, Tensor]:
-        prior = probabilities(combine(weights, scores))
-        joint = prior * evidence
-        explained = joint.sum(-1, keepdim=True)
-        likelihood = explained + LEAST_LIKELIHOOD
-        change = joint.addcmul_(prior, explained, value=-1).div_(likelihood)
-        return likelihood.log().sum((0, 2)), torch.linalg.vecdot(scores, change).permute(2, 0, 1)
+        likelihood, errors = forward_errors(probabilities(combine(weights, scores)), evidence)
+        return likelihood.log().sum((0, 2)), -torch.linalg.vecdot(scores, errors).permute(2, 0, 1)
 
-    return ascend(gradients, start, start, pull, least=0.0)
+    return ascend(gradients, start, start, pull, least=0.0)[0]
 
 
 def ascend(
@@ -47,9 +37,10 @@ def ascend(
     centre: Tensor,
     pull: float,
     least: Tensor | float,
-) -> Mixture:
-    """Maximise each output's log-likelihood, given with its `(outputs, weights, rows)` gradients by row.
+) -> tuple[Tensor, Tensor]:
+    """Return the `(weights, outputs)` that maximise each output's log-likelihood, and those maxima.
 
+    `gradients` gives the log-likelihoods, and their `(outputs, weights, rows)` gradients by row.
     The steps are Newton's. The Hessian starts as the gradients' outer product, and BFGS corrects it.
     """
 
@@ -68,17 +59,13 @@ def ascend(
             break
         trial = (weights + step.T).clamp_(min=least)
         total, found, _ = evaluate(trial)
-        curvature, better = (
-            _corrected(curvature, (trial - weights).T[..., None], (slope - found)[..., None]),
-            total > best,
-        )
-        weights, best, slope = (
-            trial.where(better, weights),
-            total.where(better, best),
-            found.where(better[:, None], slope),
-        )
+        curvature = _corrected(curvature, (trial - weights).T[..., None], (slope - found)[..., None])
+        better = total > best
+        weights = trial.where(better, weights)
+        best = total.where(better, best)
+        slope = found.where(better[:, None], slope)
         reach = (step.norm(dim=1) / 2).masked_fill_(better, torch.inf)
-    return Mixture(weights, best)
+    return weights, best
 
 
 def _corrected(curvature: Tensor, move: Tensor, change: Tensor) -> Tensor:

@@ -48,11 +48,9 @@ def fit_outliers(X: Tensor, prior: Tensor, evidence: Tensor, price: float) -> Ou
         score = oddness / 2 + 1.5 * _standardised(measures[:, 2])
     centre, spread = measures.mean(0), measures.std(0).clamp(min=1e-3)
     centre[-1], spread[-1] = 0.0, 1.0
-    measures, log_prior, by_chance = (
-        (measures - centre) / spread,
-        prior.log(),
-        evidence @ frequencies * math.exp(-PRICE - price),
-    )
+    measures = (measures - centre) / spread
+    log_prior = prior.log()
+    by_chance = evidence @ frequencies * math.exp(-PRICE - price)
 
     def gradients(weights: Tensor) -> tuple[Tensor, Tensor]:
         """The last weight is the sharpness."""
@@ -66,7 +64,7 @@ def fit_outliers(X: Tensor, prior: Tensor, evidence: Tensor, price: float) -> Ou
 
     expected = X.new_tensor([0, 0, 0, PRIOR_LOG_ODDS, 1])[:, None]
     start = X.new_tensor([1, 1, 1, PRIOR_LOG_ODDS / 2, 1])[:, None]
-    found = ascend(gradients, start, expected, pull=0.25, least=-torch.inf).weights[:, 0]
+    found = ascend(gradients, start, expected, pull=0.25, least=-torch.inf)[0][:, 0]
     weights = found[:-1] / spread
     weights[-1] -= weights @ centre
     return Outliers(means, direction, frequencies, weights, found[-1])

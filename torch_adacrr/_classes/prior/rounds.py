@@ -42,9 +42,7 @@ class Prior(NamedTuple):
     not_random: Tensor  # (outputs,): the share of rows by which the counted flips exceed the likeliest
     price: Price
     useful: bool  # whether the features beat chance. If not, `noise` has no flips
-    first: (
-        Tensor  # the first round's discriminants. Later heads learn soft labels, in which held-out labels leave traces
-    )
+    first: Tensor  # the first round's discriminants. Later ones learn soft labels, which held-out labels have shaped
 
     def following(self, posterior: Tensor, sample: Sample, totals: Totals, monitor: Monitor) -> "Prior":
         """Refit the linear scorers to a `posterior` that answers have corrected, for the head to start from."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._loop.iteration import Monitor
 from ..._rows.rows import row_slices
 from ..linear.basis import Basis
-from ..linear.logistic import LEAST_LIKELIHOOD, Logistic, probabilities
+from ..linear.logistic import Logistic, forward_errors, probabilities
 from ..linear.mixture import combine, fit_mixture
 from ..sample import FOLDS, Sample
 
@@ -38,7 +38,7 @@ class Scorers(NamedTuple):
         """Find the weights under which the discriminants alone make the held-out `evidence` likeliest."""
         # With no neighbours to show how common each class is, the sizes start at full weight, as Bayes's rule has them.
         start = torch.cat([start[:2], torch.ones_like(start[:1])])
-        blend = fit_mixture(sample.held_out_each(discriminants), start, evidence, BLEND_PULL).weights
+        blend = fit_mixture(sample.held_out_each(discriminants), start, evidence, BLEND_PULL)
         l2 = torch.full_like(blend[:1].T, PENALTIES[0] * sample.Z.shape[1])
         return cls(discriminants, blend, combine(blend, discriminants), l2)
 
@@ -54,8 +54,7 @@ class Scorers(NamedTuple):
 
         def likelihood(heads: Tensor) -> Tensor:
             logits = sample.held_out(heads)
-            explained = (probabilities(logits) * evidence[: len(logits)]).sum(-1, keepdim=True)
-            return (explained + LEAST_LIKELIHOOD).log().sum(0)
+            return forward_errors(probabilities(logits), evidence[: len(logits)])[0].log().sum(0)
 
         heads, best, chosen, most = centre, centre, self.l2, likelihood(centre)
         for l2 in (penalty * sample.Z.shape[1] for penalty in PENALTIES[1:]):

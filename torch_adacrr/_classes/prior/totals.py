@@ -22,12 +22,7 @@ class Totals(NamedTuple):
 
     def discriminants(self, sample: Sample, cleaned: Tensor, recorded: Tensor) -> Tensor:
         """Return each fold's three linear scorers, given the sample's own sums."""
-        moments = Moments(
-            sample.second,
-            sample.basis,
-            cleaned / sample.training_rows[:, None, None],
-            len(sample.Z),
-        )
+        moments = Moments(sample.second, sample.basis, cleaned / sample.training_rows[:, None, None], len(sample.Z))
         return fit_discriminants(cleaned + self.cleaned, recorded + self.recorded, moments)
 
 

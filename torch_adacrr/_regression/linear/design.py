@@ -108,9 +108,6 @@ class Design:
         weight = theta[..., :-1] / self.scale
         return weight, theta[..., -1] - weight @ self.shift
 
-    def from_raw(self, weight: Tensor, bias: Tensor) -> Tensor:
-        return torch.cat([weight * self.scale, (bias + weight @ self.shift)[..., None]], -1)
-
     def distances(self, X: Tensor) -> Tensor:
         """How far out transformed rows lie: their squared distance from the median, in robust spreads."""
         return (X - self.median.to(X)).mul_(self.inverse_spread.to(X)).square_().sum(1)

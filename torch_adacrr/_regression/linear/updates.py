@@ -2,7 +2,6 @@
 
 import copy
 import math
-from abc import ABC, abstractmethod
 from typing import NamedTuple, Protocol
 
 import torch
@@ -52,13 +51,13 @@ class Update(Protocol):
         """The variance of each weight under unit noise."""
 
 
-class DenseUpdate(ABC):
-    """What the dense updates share: the kept rows' normal equations, and the penalty.
+class DenseUpdate:
+    """Least squares on the kept rows, from a Gram that is only ever adjusted by the rows that changed sides.
 
-    The equations say how far the optimum is, and give the standard errors. Each update takes its own way there.
+    Its normal equations also tell a subclass how far the optimum is, and give the standard errors.
     """
 
-    exact: bool
+    exact = True
 
     def __init__(self, design: Design, options: Options) -> None:
         self.design, self.options, self.l2, self.gram = design, options, options.fixed_l2, KeptGram(design)
@@ -136,23 +135,12 @@ class DenseUpdate(ABC):
     def _solve(self, system: NormalEquations, theta: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         return system.solve(theta, gradient)
 
-    @abstractmethod
-    def _next(self, system: NormalEquations, at: _Point) -> Tensor: ...
-
-
-class FullyCorrective(DenseUpdate):
-    """Least squares on the kept rows, from a Gram that is only ever adjusted by the rows that changed sides."""
-
-    exact = True
-
     def _next(self, system: NormalEquations, at: _Point) -> Tensor:
         return at.solution
 
 
 class Lstsq(DenseUpdate):
     """The literal form: `torch.linalg.lstsq` on a float64 copy of the kept rows. Slow, and the most accurate."""
-
-    exact = True
 
     def _next(self, system: NormalEquations, at: _Point) -> Tensor:
         design = self.design

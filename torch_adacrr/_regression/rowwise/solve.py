@@ -76,32 +76,27 @@ def solve_rowwise(
 
     # The sample's rows keep the verdicts that left them out one at a time.
     odds = found.odds.new_empty(len(y)) if size >= rows.total else found.model.judge(rows, y)
-    first = sum(group.gather(len(picked))[: group.rank])
-    odds[picked] = found.odds[first : first + len(picked)]
-    kept = (odds < 0) & ~y.isnan().all(1)
-    head, ridge = _fit_head(rows, y, weights * kept, found, options, monitor)
-    weight, bias = found.columns.to_raw(head)
-    targets = found.model.targets
+    own = slice(first := sum(group.gather(len(picked))[: group.rank]), first + len(picked))
+    odds[picked] = found.odds[own]
+    weights = weights * ((odds < 0) & ~y.isnan().all(1))
+    head, ridge = _fit_head(rows, y, weights, found, options, monitor)
+    (weight, bias), targets, total = found.columns.to_raw(head), found.model.targets, group.sum(weights.sum())
     scale = targets.inverse_scale.double().reciprocal().nan_to_num(posinf=0.0)
-    errors = found.columns.to_raw(ridge.root)[0].norm(dim=1)
-    penalty = ridge.penalty * (options.fixed_l2 is None)
-    root, alone, weights = held_out.probes(ridge.root.T, rows.total).T.to(dtype), weights * kept, weights * kept
-    weights[picked] *= held_out.copies(*map(row_hashes, sample[:2]))[first : first + len(picked)]
-    own, total = found.columns.standardise(sample[0][first : first + len(picked)]), group.sum(alone.sum())
-    leverages = weights[picked] * torch.addmm(root[-1], own, root[:-1]).square_().sum(1)
+    with_copies = weights[picked] * held_out.copies(*map(row_hashes, sample[:2]))[own]
+    probed = ridge._replace(root=held_out.probes(ridge.root.T, rows.total).T)
     return RowwiseSolution(
         (weight * scale).T,
         bias * scale + targets.centre,
         odds,
         found.model,
-        errors,
-        penalty,
+        found.columns.to_raw(ridge.root)[0].norm(dim=1),
+        ridge.penalty * (options.fixed_l2 is None),
         ridge.freedom,
         found.converged,
         picked,
-        leverages,
-        weights[picked] / total * options.fit_intercept,
-        alone / total,
+        probed.leverages(found.columns.standardise(sample[0][own]), with_copies),
+        with_copies / total * options.fit_intercept,
+        weights / total,
     )
 
 
@@ -125,21 +120,18 @@ def _unused_options(options: Options) -> list[FitWarning]:
 
 def _search(X: Tensor, y: Tensor, weights: Tensor, whole: bool, options: Options, monitor: Monitor) -> _Found | None:
     usable = y.isfinite().any(1) & ~y.isinf().any(1)
-    if options.outliers == "auto" and (
-        usable.sum() < 3 or y[usable].isfinite().sum() <= choice.FEW_OUTPUTS * usable.sum()
-    ):
+    count = int(usable.sum())
+    if options.outliers == "auto" and (count < 3 or y[usable].isfinite().sum() <= choice.FEW_OUTPUTS * count):
         return None
-    if usable.sum() < 3:
-        raise ValueError(f"`y` must have at least 3 usable rows for outliers='rowwise', got {int(usable.sum())}.")
+    if count < 3:
+        raise ValueError(f"`y` must have at least 3 usable rows for outliers='rowwise', got {count}.")
     signs = (y[:, : choice.MOST_OUTPUTS] - y[usable, : choice.MOST_OUTPUTS].nanmean(0)).sign().nan_to_num(0.0)
     signal = ((X - X.mean(0)).T @ signs).double().square().sum(1)
     columns = Columns.of(X, options.fit_intercept, scaled=not options.fixed_l2, signal=signal)
     if whole and X.shape[1] > len(X):  # the span of the rows holds every ridge solution
         columns = replace(columns, axes=torch.linalg.qr(columns.standardise(X).T).Q)
-    search, own = (
-        PairSearch(columns.standardise(X), y, weights, columns, options.fit_intercept),
-        monitor.aside(monitor.limit),
-    )
+    search = PairSearch(columns.standardise(X), y, weights, columns, options.fit_intercept)
+    own = monitor.aside(monitor.limit)
     converged, model, warnings = iterate(search, own, "pairs"), search.model, []
     if not search.evidence() > LEAST_EVIDENCE:
         shares = torch.stack([model.log_shares[:2].logsumexp(0), model.log_shares[1] - torch.inf, model.log_shares[2]])

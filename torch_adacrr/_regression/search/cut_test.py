@@ -117,10 +117,8 @@ class CutTest:
     def _describe(self, y: Tensor, fitted: Tensor, kept: Tensor, dropped: Tensor, cuts: Tensor) -> Dropped:
         count, size, residuals = dropped.sum(2), kept.sum(2), (y - fitted) / cuts[..., None]
         outer, octaves = residuals.where(dropped, 0.0), residuals.abs().log2_()
-        excess, bluntness = (
-            outer.sign().sum(2).abs(),
-            cuts.where(~self.in_gap, cuts[:, :1]) / _spread(fitted, kept[:, :1]),
-        )
+        excess = outer.sign().sum(2).abs()
+        bluntness = cuts.where(~self.in_gap, cuts[:, :1]) / _spread(fitted, kept[:, :1])
         one_sided = (3 * excess > count) & (excess > 2 * count.sqrt())
         # By half octaves, a tail thins out from the cut onwards. The sharper the line, the less proof a rise needs.
         before = cut.count_buckets(-2 * octaves.where(kept & (octaves < 0), math.nan), 8).amax(2)

@@ -16,7 +16,7 @@ from ..linear.design import Design
 from ..linear.gram import rotated
 from ..linear.penalty import is_short
 from ..linear.sparse import Sparse
-from ..linear.updates import DenseUpdate, FullyCorrective, GradientDescent, Lstsq, Move, Update
+from ..linear.updates import DenseUpdate, GradientDescent, Lstsq, Move, Update
 from ..special.targets import SUMMARY_ROWS, Targets, sorted_finite
 from .rival import Rival, strongest_rival
 from .settling import SETTLED_STEP, Settling, StepFigures
@@ -37,12 +37,8 @@ class State:
 
     def where(self, choose: Tensor, other: "State") -> "State":
         """This state for the chosen outputs, and `other` for the rest."""
-        return State(
-            *(
-                mine.where(choose, theirs)
-                for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)
-            )
-        )
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return State(*(mine.where(choose, theirs) for mine, theirs in pairs))
 
     def take(self, outputs: Tensor) -> "State":
         return State(*(field[outputs] for field in vars(self).values()))
@@ -158,7 +154,7 @@ def _make_update(design: Design, options: Options) -> Update:
         return Sparse(design, options)
     if options.update == "gd":
         return GradientDescent(design, options)
-    return (Lstsq if options.solver == "lstsq" else FullyCorrective)(design, options)
+    return (Lstsq if options.solver == "lstsq" else DenseUpdate)(design, options)
 
 
 class Rule(Protocol):

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._loop.options import Options
 from ...schedules import Schedule
 from ..linear.sparse import Sparse
-from ..linear.updates import FullyCorrective
+from ..linear.updates import DenseUpdate
 from .descent import Regression, State
 
 
@@ -30,7 +30,7 @@ def error_of_least_squares(problem: Regression, state: State) -> Tensor:
 
 def error_of_any_start(problem: Regression, state: State) -> Tensor:
     """`sqrt((‖r‖² − ‖r − X w_OLS‖²) / n)`, where `r` is the start's residual: `y` itself from zero."""
-    update = FullyCorrective(problem.design, Options(l2=0.0))
+    update = DenseUpdate(problem.design, Options(l2=0.0))
     move = update.step(state.theta, problem.residuals(state), state.mask, state.kept)
     return (move.distance / state.kept.clamp(min=1)).sqrt()
 

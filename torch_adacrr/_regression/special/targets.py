@@ -33,10 +33,8 @@ class Targets:
         count = ordered.isfinite().sum(1, keepdim=True)
         middle = torch.cat([count - 1, count], 1).clamp(min=0) // 2
         centre = (ordered.gather(1, middle) / 2).sum(1, keepdim=True).nan_to_num(posinf=0.0) * design.intercept
-        spread, moved = (
-            quantile_of_distance(ordered, centre, 0.5),
-            (ordered.isfinite() & (ordered != centre)).sum(1, True),
-        )
+        spread = quantile_of_distance(ordered, centre, 0.5)
+        moved = (ordered.isfinite() & (ordered != centre)).sum(1, True)
         # One or two rows off a constant are no measure of spread.
         unit = spread.where(moved > 2, torch.fmin(spread, torch.where(centre != 0, centre.abs(), 1.0)))
         eps = ROUNDING_ERRORS * max(y_eps, torch.finfo(rows.dtype).eps)

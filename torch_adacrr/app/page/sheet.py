@@ -140,10 +140,8 @@ class Sheet:
 
     def _is_at_its_position(self, line: Line) -> bool:
         cells = line.cells + [""] * len(self.header)
-        position, rows = (
-            whole_number(self._cell(cells, "position")),
-            self.rows_by_text.get(_plain(self._cell(cells, "text"))),
-        )
+        position = whole_number(self._cell(cells, "position"))
+        rows = self.rows_by_text.get(_plain(self._cell(cells, "text")))
         return (
             position is None
             or not rows

@@ -55,13 +55,11 @@ class WorkbookFile:
         if is_workbook(content):
             with open_workbook(content, read_only=True, data_only=True) as book:
                 for worksheet in book.worksheets:
-                    self.title, self.lines = (
-                        worksheet.title,
-                        [
-                            Line(number, ["" if cell is None else str(cell) for cell in cells])
-                            for number, cells in read_worksheet(worksheet)
-                        ],
-                    )
+                    self.title = worksheet.title
+                    self.lines = [
+                        Line(number, ["" if cell is None else str(cell) for cell in cells])
+                        for number, cells in read_worksheet(worksheet)
+                    ]
                     if header := _find_header(self.lines):
                         break
                 else:

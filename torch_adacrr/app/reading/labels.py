@@ -189,11 +189,9 @@ def _read_marks(table: Table, settings: Settings, renames: Sequence[str]) -> Tab
     matrix, classes, original = np.stack([*merged.values()], 1), list[Any](merged), list(map(tuple, marks.tolist()))
     totals, votes = matrix.sum(1), None
     if tags:
-        kind, unlabelled, sizes = (
-            "tags, with a column of 0 and 1 for each",
-            np.isnan(matrix).all(1),
-            np.nansum(matrix, 0),
-        )
+        kind = "tags, with a column of 0 and 1 for each"
+        unlabelled = np.isnan(matrix).all(1)
+        sizes = np.nansum(matrix, 0)
     else:
         unlabelled = totals == 0
         sizes = np.bincount(matrix[~unlabelled].argmax(1), minlength=len(classes))
