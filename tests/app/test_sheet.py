@@ -91,12 +91,16 @@ def test_a_new_sheet_has_the_datas_semicolons(fit_table, review):
     assert Path("sheet.csv").read_bytes().startswith(b"\xef\xbb\xbfposition;text;")
 
 
-@pytest.mark.parametrize("from_csv", [False, True], ids=["new", "CSV under that name"])
-def test_a_sheet_that_ends_in_xlsx_is_a_workbook(run, fit_table, review, from_csv):
+def test_csv_under_the_name_of_a_workbook_is_read_and_stays_csv(run, fit_table, review):
+    fit_table(DATA)
+    review(10)
+    pd.read_csv("sheet.csv").assign(answer=DATA["truth"][0]).to_csv("sheet.xlsx", index=False)
+    assert "10 answers read" in run("review", "out", "--sheet", "sheet.xlsx", "--batch", 5)
+    assert len(pd.read_csv("sheet.xlsx")) == 15
+
+
+def test_a_sheet_that_ends_in_xlsx_is_a_workbook(run, fit_table):
     fit_table(DATA.assign(text="=" + DATA["text"]))
-    if from_csv:
-        review(10)
-        Path("sheet.csv").rename("sheet.xlsx")
     run("review", "out", "--sheet", "sheet.xlsx", "--batch", 30)
     book = openpyxl.load_workbook("sheet.xlsx")
     for position, _, _, answer in book.active.iter_rows(min_row=2):

@@ -102,16 +102,23 @@ def test_every_entry_refuses_it_alike_and_names_the_argument(name):
     assert len(messages) == 1
 
 
-@pytest.mark.parametrize(
-    "name", ["class numbers", "with -100", "0.0 and 1.0", "real targets and NaN", "ages", "a lone -1"]
-)
-def test_the_command_reads_a_column_as_the_library_does(name, tmp_path, capsys):
+# A file has no types, so its 3.0 is a class number. Columns of whole numbers are an annotator's each.
+OTHERWISE_IN_A_FILE = ("ratings in floats", "a table of votes")
+
+
+@pytest.mark.parametrize("name", [name for name in FORMS if name not in OTHERWISE_IN_A_FILE])
+def test_the_command_reads_it_as_the_library_does(name, tmp_path, capsys):
     y, task, _ = FORMS[name]
-    pd.DataFrame(X.numpy(), columns=list("abcdef")).assign(label=y.numpy()).to_csv(tmp_path / "data.csv", index=False)
-    status = main(
-        ["fit", str(tmp_path / "data.csv"), "--features", *"abcdef", "--label", "label", "--out", str(tmp_path / "out")]
-    )
-    if task is None:
+    labels = {f"y{number}": column.numpy() for number, column in enumerate(y.view(400, -1).T)}
+    pd.DataFrame(X.numpy(), columns=list("abcdef")).assign(**labels).to_csv(tmp_path / "data.csv", index=False)
+    arguments = [tmp_path / "data.csv", "--features", *"abcdef", "--label", *labels, "--out", tmp_path / "out"]
+    status = main(["fit", *map(str, arguments)])
+    if task == MULTI:  # these columns agree as annotators' would, and a file has no `Votes` to tell the two apart
+        assert status == 2 and "--task multilabel" in capsys.readouterr().err
+        status = main(["fit", *map(str, arguments), "--task", MULTI])
+    if name == "two real targets":
+        assert status == 2 and "For a regression, name one" in capsys.readouterr().err
+    elif task is None or name == "prices in floats":
         assert status == 2 and "--task" in capsys.readouterr().err
     else:
         assert json.loads((tmp_path / "out" / "settings.json").read_text())["task"] == task

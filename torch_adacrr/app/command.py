@@ -24,7 +24,7 @@ from .folder.warnings import in_plain_words
 from .messages import Refusal, counted, listed, need, reason_for, say, tell
 from .page.session import Session
 from .page.sheet import Sheet
-from .reading.cells import new_class
+from .reading.cells import with_new_classes
 from .reading.sources import describe, format_of, read_source, read_table
 from .reading.writing import table_content
 from .settings import read_settings
@@ -129,7 +129,7 @@ def _predict(asked: Namespace) -> None:
     say(describe(asked.data, source, table))
     source.notes.show()
     table.notes.show()
-    features = make_features(table, inputs, settings, asked.folder / "embeddings")
+    features = make_features(table, inputs, settings, asked.folder)
     columns = beside(table.names, predicted_columns(result, features.X, settings, features.problems))
     table = replace(table, written=None) if source.is_picture_folder else table
     replace_file(asked.out, table_content(table, columns, asked.out), asked.data)
@@ -157,30 +157,14 @@ def _review_on_page(folder: Folder, asked: Namespace) -> None:
 def _review_in_sheet(folder: Folder, asked: Namespace) -> None:
     rows, file = folder.rows, folder.answers
     result, warnings = folder.fit()
-    classes = result.classes.tolist()
-    classes = list(dict.fromkeys([*classes, *(new_class(name, classes) for name in asked.new_class)]))
+    classes = with_new_classes(result.classes.tolist(), asked.new_class)
     # A line finds its row again by its text, so a row that has none is named.
-    names = (
-        [f"id {key}" for key in rows.keys["id"]]
-        if "id" in rows.keys
-        else [f"key {key}" for key in rows.keys["content"]]
-    )
-    texts = [
-        str(shown) if isinstance(shown, str | Path) and shown else name
-        for shown, name in zip(rows.shown, names, strict=True)
-    ]
+    word, keys = ("id", rows.keys["id"]) if "id" in rows.keys else ("key", rows.keys["content"])
+    shown = zip(rows.shown, keys, strict=True)
+    texts = [str(own) if isinstance(own, str | Path) and own else f"{word} {key}" for own, key in shown]
     given, semicolons, data = given_labels(result), folder.table.dialect.delimiter == ";", Path(folder.settings.data)
-    sheet = Sheet(
-        asked.sheet,
-        texts,
-        given,
-        classes,
-        folder.labels.naming,
-        semicolons,
-        data,
-        identities(rows.keys),
-        asked.encoding,
-    )
+    naming = folder.labels.naming
+    sheet = Sheet(asked.sheet, texts, given, classes, naming, semicolons, data, identities(rows.keys), asked.encoding)
     if asked.hide_given:
         sheet.hide_given()
     # A line that was read before must not undo a later answer on the page.

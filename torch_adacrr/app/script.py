@@ -19,7 +19,7 @@ from .folder.rows import ReviewRows, as_matrix, given_labels
 from .messages import need
 from .page.session import Session
 from .page.sheet import Sheet
-from .reading.cells import new_class
+from .reading.cells import new_class, with_new_classes
 from .reading.limits import MOST_TEXT_CHARACTERS
 from .reading.pictures import SUFFIXES
 
@@ -94,10 +94,9 @@ def review_in_sheet(
     """
     rows = ReviewRows(X, y, [], {}, options)
     result, messages = rows.fit({})
-    given, classes = given_labels(result), result.classes.tolist()
+    given, allowed = given_labels(result), with_new_classes(result.classes.tolist(), new_classes)
     if texts is not None and len(texts) != len(given):
         raise ValueError(f"`texts` must have one for each of the {len(given):,} rows, got {len(texts):,}.")
-    allowed = list(dict.fromkeys([*classes, *(new_class(name, classes) for name in new_classes)]))
     lines = Sheet(Path(sheet), [""] * len(given) if texts is None else list(map(str, texts)), given, allowed)
     if lines.answers:
         result, messages = rows.fit(lines.answers)

@@ -29,10 +29,8 @@ class Embedded(NamedTuple):
 def embed(items: dict[str, Any], settings: Settings, cache: Path) -> Embedded:
     """Return the embeddings of the `items`, by their keys. The model is loaded only if the `cache` lacks some."""
     pictures = bool(settings.image)
-    identity = f"{pictures} {settings.model}"
-    cache = cache / digest(
-        f"{identity}{f' {settings.revision} {settings.prefix!r}' if settings.revision else ''}".encode()
-    )
+    pinned = f" {settings.revision} {settings.prefix!r}" if settings.revision else ""
+    cache = cache / digest(f"{pictures} {settings.model}{pinned}".encode())
     (vectors, recipe), problems = _read_cache(cache), dict[str, str]()
     # Texts of one length share a batch, which saves padding.
     missing = sorted((key for key in items if key not in vectors), key=lambda key: 0 if pictures else -len(items[key]))

@@ -49,7 +49,7 @@ def read_inputs(table: Table, settings: Settings) -> Inputs:
 
 
 def make_features(
-    table: Table, inputs: Inputs, settings: Settings, cache: Path, keys: list[str] | None = None
+    table: Table, inputs: Inputs, settings: Settings, folder: Path, keys: list[str] | None = None
 ) -> Features:
     """Embed the rows unless they have numbers, and report those left out. `keys` spare reading pictures again."""
     (shown, X), problems, recipe = inputs, dict[int, str](), dict[str, Any]()
@@ -62,9 +62,8 @@ def make_features(
                 problems[row] = str(problem)
 
     if X is None:
-        vectors, unread, recipe = embed(
-            {key: item for key, item in zip(keys, shown, strict=True) if key}, settings, cache
-        )
+        items = {key: item for key, item in zip(keys, shown, strict=True) if key}
+        vectors, unread, recipe = embed(items, settings, folder / "embeddings")
         X = np.zeros((len(table), len(next(iter(vectors.values()), [0]))), "f4")
         for row, key in enumerate(keys):
             if key in vectors:
@@ -78,9 +77,8 @@ def make_features(
     problems |= table.notes.left_out
     X[list(problems)] = 0
     for row in sorted(problems)[:MOST_REPORTED]:
-        tell(
-            f"Left out {table.place(row)}{f', {shown[row]}' if isinstance(shown[row], Path) else ''}: {problems[row]}."
-        )
+        path = f", {shown[row]}" if isinstance(shown[row], Path) else ""
+        tell(f"Left out {table.place(row)}{path}: {problems[row]}.")
     if len(problems) > MOST_REPORTED:
         tell(f"{len(problems):,} rows were left out in all. They have no suggestion in the output.")
     if len(problems) == len(table):

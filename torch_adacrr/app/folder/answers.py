@@ -45,18 +45,15 @@ def as_words(label: Any) -> str:
 def sole_writer(answers: Path) -> Iterator[None]:
     """Keep other runs away from these answers, and from the outputs that are made of them."""
     filelock = need("filelock")
-    lock = filelock.FileLock(answers.with_name(f".{answers.name}.lock"), timeout=0)
     try:
-        lock.acquire()
+        lock = filelock.FileLock(answers.with_name(f".{answers.name}.lock"), timeout=0).acquire()
     except filelock.Timeout:
         raise Refusal(
             f"Another run is using {answers}. If it is a review, press Finish on its page or Ctrl-C in its terminal, "
             "and then try again. Several people can share one page by opening its address."
         ) from None
-    try:
+    with lock:
         yield
-    finally:
-        lock.release()
 
 
 class AnswerFile:

@@ -21,10 +21,8 @@ def cleaned_columns(
         columns = _value_columns(result, labels.y)
     else:
         columns = _tag_columns(result, labels, settings) if result.task == "multilabel" else _class_columns(result)
-    if result.task == "classification":
-        columns |= _columns_of_suggestions(result)
-        if items.rows.votes:
-            columns["votes"] = [items.rows.describe_votes(row) or None for row in range(len(items.rows))]
+    if result.task == "classification" and items.rows.votes:
+        columns["votes"] = [items.rows.describe_votes(row) or None for row in range(len(items.rows))]
     if settings.annotator:
         columns = _for_each_vote(columns, given_labels(result), items.of_row, labels.y)
     columns = _finished(columns, "suggested", result, settings, left_out)
@@ -76,20 +74,15 @@ def _finished(
 
 
 def _class_columns(result: Any) -> AddedColumns:
-    confidence = _rounded(result.confidence.where(result.present, math.nan))
-    values = suggested_labels(result), confidence, (result.present & ~result.mask).tolist(), result.verified.tolist()
-    return dict(zip(CLEANED, values, strict=True))
-
-
-def _columns_of_suggestions(result: Any) -> AddedColumns:
-    given, suggested, chance = result.given_index, result.suggested_index, result.suggested_confidence
+    alternatives = zip(alternative_labels(result), result.present.tolist(), strict=True)
     return {
-        "changed": ((suggested != given) & result.present).tolist(),
-        "suggested_confidence": _rounded(chance.masked_fill(result.verified, 1)),
-        "alternative": [
-            label if present else None
-            for label, present in zip(alternative_labels(result), result.present.tolist(), strict=True)
-        ],
+        "suggested": suggested_labels(result),
+        "confidence": _rounded(result.confidence.where(result.present, math.nan)),
+        "suspect": (result.present & ~result.mask).tolist(),
+        "verified": result.verified.tolist(),
+        "changed": ((result.suggested_index != result.given_index) & result.present).tolist(),
+        "suggested_confidence": _rounded(result.suggested_confidence.masked_fill(result.verified, 1)),
+        "alternative": [label if present else None for label, present in alternatives],
     }
 
 

@@ -1,6 +1,7 @@
 """The command's folder: what it keeps between runs, and the outputs that it writes."""
 
 import contextlib
+import functools
 import shutil
 from argparse import Namespace
 from collections.abc import Sequence
@@ -38,12 +39,12 @@ OWN_FILES = (*OUTPUTS, "settings.json", "answers.jsonl", "history.json")
 class Folder:
     path: Path
     settings: Settings
-    snapshot: str  # the name of the file that holds the data as it was fitted
     table: Table
     labels: TableLabels
     features: Features
     items: Items
     answers: AnswerFile
+    snapshot: str = ""  # the name of the file that holds the data as it was fitted
 
     @classmethod
     def create(
@@ -64,7 +65,7 @@ class Folder:
             settings = replace(settings, revision=revision_of(settings.model, bool(settings.image)))
         say(heading)
         table.notes.show()
-        folder = cls._embed(path, settings, "", table, labels, ids, inputs, None)
+        folder = cls._of(path, settings, table, labels, ids, make_features(table, inputs, settings, path))
         table.notes.show()
 
         keys = folder.features.shown_keys
@@ -75,26 +76,24 @@ class Folder:
     def open(cls, path: Path) -> "Folder":
         settings, snapshot = read_settings(path)
         table, keys = read_snapshot(path, snapshot, settings)
-        return cls._embed(path, settings, snapshot, table, *_read(table, settings), keys)
+        labels, ids, inputs = _read(table, settings)
+        features = make_features(table, inputs, settings, path, keys)
+        return replace(cls._of(path, settings, table, labels, ids, features), snapshot=snapshot)
 
     @classmethod
-    def _embed(
+    def _of(
         cls,
         path: Path,
         settings: Settings,
-        snapshot: str,
         table: Table,
         labels: TableLabels,
         ids: list[str] | None,
-        inputs: Inputs,
-        keys: list[str] | None,
+        features: Features,
     ) -> "Folder":
-        features = make_features(table, inputs, settings, path / "embeddings", keys)
         items = make_items(table, features, labels, ids, settings)
-        answers = AnswerFile(
-            path / "answers.jsonl", items.rows.keys, lambda own: labels.naming.as_class(own, labels.classes)
-        )
-        return cls(path, settings, snapshot, table, labels, features, items, answers)
+        as_class = functools.partial(labels.naming.as_class, classes=labels.classes)
+        answers = AnswerFile(path / "answers.jsonl", items.rows.keys, as_class)
+        return cls(path, settings, table, labels, features, items, answers)
 
     @property
     def rows(self) -> ReviewRows:

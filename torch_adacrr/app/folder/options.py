@@ -21,41 +21,27 @@ def settle_options(asked: Namespace, source: DataFile) -> tuple[Settings, Table]
     table.notes.facts[:0], table.notes.warnings[:0] = source.notes.facts, source.notes.warnings
 
     # Answers are classes, so labels that have been reviewed stay classes.
-    reviewed = (
-        before
-        and before.label == settings.label
-        and before.task == "classification"
-        and (asked.out / "answers.jsonl").exists()
-    )
-    task = (
-        "classification"
-        if asked.task == "auto" and (reviewed or asked.annotator) and len(settings.label) == 1
-        else asked.task
-    )
+    same_classes = before and before.label == settings.label and before.task == "classification"
+    are_classes = (same_classes and (asked.out / "answers.jsonl").exists()) or asked.annotator
+    task = "classification" if asked.task == "auto" and are_classes and len(settings.label) == 1 else asked.task
     form = settle_form(table, settings.label, task, asked.columns_are)
     if asked.annotator and form != "classes":
         raise Refusal("--annotator is for a table with one class in each row, in one --label column. Leave it out.")
+    found = "a regression's targets" if form == "values" else "tags"
+    advice = f"but the labels are {found}. If they are classes, pass --task classification."
     if asked.verified and TASKS[form] != "classification":
-        found = "a regression's targets" if form == "values" else "tags"
-        raise Refusal(
-            f"--verified is for classes, but the labels are {found}. If they are classes, pass --task classification."
-        )
+        raise Refusal(f"--verified is for classes, {advice}")
     if asked.rename and form == "values":
-        raise Refusal(
-            "--rename is for classes and tags, but the labels are a regression's targets. If they are classes, "
-            "pass --task classification."
-        )
-    cleaned = f"cleaned.{table.format}"
+        raise Refusal(f"--rename is for classes and tags, {advice}")
     numbers = {name: number for number, name in enumerate(class_names(table, settings.label[0]))}
-    return replace(
-        settings, class_numbers=numbers, task=TASKS[form], form=form, cleaned=cleaned, worksheet=table.worksheet
-    ), table
+    settings = replace(settings, cleaned=f"cleaned.{table.format}", worksheet=table.worksheet)
+    return replace(settings, class_numbers=numbers, task=TASKS[form], form=form), table
 
 
 def _as_asked(asked: Namespace, source: DataFile, before: Settings | None) -> Settings:
-    label, image = (
-        (asked.label or ["label"], asked.image or "path") if source.is_picture_folder else (asked.label, asked.image)
-    )
+    label, image = asked.label, asked.image
+    if source.is_picture_folder:
+        label, image = label or ["label"], image or "path"
     has_numbers, text = asked.embedding or asked.features, asked.text or []
     if not label or not (text or image or has_numbers):
         wanted = "one of --text, --image, --embedding and --features" if label else "--label"

@@ -91,9 +91,8 @@ def make_app(session: Session, title: str) -> Starlette:
 
     def undo(call: Call) -> Any:
         undone = session.undo(call.tab, call.view)
-        return (
-            undone | session.view(call.tab) | {"start": listed.start if (listed := session.listed.get(call.tab)) else 0}
-        )
+        listed = session.listed.get(call.tab)
+        return undone | session.view(call.tab) | {"start": listed.start if listed else 0}
 
     def suspects(call: Call) -> Any:
         return lists.suspects(call.tab, call.whole("start"), call.search, "fresh" in call.query)

@@ -100,11 +100,8 @@ class Sheet:
             if list(map(fold, cells)) == list(map(fold, header.cells)):
                 continue
             # Sorting moves the header, so lines above it are rows too. Only those with no position are a title.
-            if (
-                number < header.number
-                and whole_number(self._cell(padded, "position")) is None
-                and not self._cell(padded, "answer").strip()
-            ):
+            is_row = whole_number(self._cell(padded, "position")) is not None or self._cell(padded, "answer").strip()
+            if number < header.number and not is_row:
                 self.titles.append(Line(number, cells))
                 continue
             try:
@@ -142,11 +139,9 @@ class Sheet:
         cells = line.cells + [""] * len(self.header)
         position = whole_number(self._cell(cells, "position"))
         rows = self.rows_by_text.get(_plain(self._cell(cells, "text")))
-        return (
-            position is None
-            or not rows
-            or _plain("".join(self.texts[position : position + 1])) == _plain(self.texts[rows[0]])
-        )
+        if position is None or not rows:
+            return True
+        return _plain("".join(self.texts[position : position + 1])) == _plain(self.texts[rows[0]])
 
     def _renamed(self, answer: str) -> str | None:
         """An answer may be older than a renaming, and typed in another case."""

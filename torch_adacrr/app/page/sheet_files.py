@@ -50,42 +50,33 @@ class TextFile:
 class WorkbookFile:
     """It is edited in place, so the reviewer's formulas, formats and other worksheets stay."""
 
-    def __init__(self, content: bytes, encoding: str) -> None:
+    def __init__(self, content: bytes) -> None:
         self.content, self.lines, self.header = content, list[Line](), None
-        if is_workbook(content):
-            with open_workbook(content, read_only=True, data_only=True) as book:
-                for worksheet in book.worksheets:
-                    self.title = worksheet.title
-                    self.lines = [
-                        Line(number, ["" if cell is None else str(cell) for cell in cells])
-                        for number, cells in read_worksheet(worksheet)
-                    ]
-                    if header := _find_header(self.lines):
-                        break
-                else:
-                    raise Refusal(NO_HEADER)
-            # A note to the right of the last column is the reviewer's too.
-            width = max(len(line.cells) for line in self.lines)
-            self.lines = [line._replace(cells=line.cells + [""] * (width - len(line.cells))) for line in self.lines]
-            self.header = next(line for line in self.lines if line.number == header.number)
-        elif content:
-            text = TextFile(content, ",", encoding)
-            self.lines, self.header = text.lines, text.header
+        if not content:
+            return
+        with open_workbook(content, read_only=True, data_only=True) as book:
+            for worksheet in book.worksheets:
+                self.title, lines = worksheet.title, list(read_worksheet(worksheet))
+                # A note to the right of the last column is the reviewer's too.
+                width = max((len(cells) for _, cells in lines), default=0)
+                padded = ((number, cells + [None] * (width - len(cells))) for number, cells in lines)
+                self.lines = [Line(at, ["" if own is None else str(own) for own in cells]) for at, cells in padded]
+                if header := _find_header(self.lines):
+                    self.header = header
+                    return
+        raise Refusal(NO_HEADER)
 
     def filled_in(self, titles: list[Line], header: list[str], old: list[tuple[Line, Own]], new: list[Own]) -> bytes:
-        if is_workbook(self.content):
+        if self.content:
             with open_workbook(self.content) as book:
                 worksheet = book[self.title]
-            changes = {line.number: own for line, own in old}
-            if self.header:  # which may have gained a column
-                changes[self.header.number] = dict(list(enumerate(header))[len(self.header.cells) :])
         else:
-            book = need("openpyxl").Workbook()
-            worksheet = book.active
-            lines = [dict(enumerate(cells)) for cells in (*(line.cells for line in titles), header)]
-            changes = dict(enumerate(lines + [dict(enumerate(line.cells)) | own for line, own in old], 1))
+            worksheet = (book := need("openpyxl").Workbook()).active
             worksheet.column_dimensions["B"].width = TEXT_WIDTH
-        end = max([*changes, *(line.number for line in self.lines if is_workbook(self.content))])
+        saved = self.header or Line(1, [])  # which may have gained a column
+        changes = {line.number: own for line, own in old}
+        changes[saved.number] = dict(list(enumerate(header))[len(saved.cells) :])
+        end = self.lines[-1].number if self.lines else 1
         for number, own in enumerate(new, end + 1):
             changes[number] = own
             worksheet.cell(number, header.index("answer") + 1).number_format = TEXT_FORMAT  # so 1/2 stays no date
@@ -96,8 +87,8 @@ class WorkbookFile:
 
 
 def open_sheet(path: Path, content: bytes, semicolons: bool, encoding: str) -> TextFile | WorkbookFile:
-    if path.suffix.lower() == ".xlsx":
-        return WorkbookFile(content, encoding)
+    if path.suffix.lower() == ".xlsx" and (not content or is_workbook(content)):
+        return WorkbookFile(content)
     return TextFile(content, "\t" if path.suffix.lower() == ".tsv" else ";" if semicolons else ",", encoding)
 
 

@@ -131,3 +131,7 @@ def new_class(name: str, classes: Sequence[Any]) -> Any:
     if is_blank(label) or isinstance(classes[0], bool):
         raise Refusal(f"A new class must be named like the others, such as {quoted(classes[0])}, got {quoted(name)}.")
     return label
+
+
+def with_new_classes(classes: list[Any], names: Sequence[str]) -> list[Any]:
+    return list(dict.fromkeys([*classes, *(new_class(name, classes) for name in names)]))

@@ -31,7 +31,7 @@ TASKS = {
     "tag lists": "multilabel",  # one column, which lists each row's tags
     "values": "regression",
 }
-SHARE_SLACK = 0.05
+SHARE_SLACK, NO_LABEL = 0.05, -100
 TAG_SEPARATORS = "|;,"
 TRUTH = {"true": 1, "false": 0, "yes": 1, "no": 0}
 # With more distinct values than this, a column is no short list of classes.
@@ -52,9 +52,9 @@ def settle_form(table: Table, names: Sequence[str], task: str, columns_are: str 
         return _form_of_one(table, names[0], task)
     if task == "multilabel":
         return "tags"
-    return (
-        {"annotators": "votes", "classes": "counts"}[columns_are] if columns_are else _form_of_many(table, names, task)
-    )
+    if columns_are:
+        return "votes" if columns_are == "annotators" else "counts"
+    return _form_of_many(table, names, task)
 
 
 def as_lists(cells: list[Any]) -> list[Any] | None:
@@ -91,7 +91,7 @@ def as_marks(table: Table, names: Sequence[str]) -> tuple[np.ndarray, dict[int, 
     parsed = [parse_numbers(column) for column in columns]
     for numbers, rows in parsed:
         rows += np.flatnonzero(np.isinf(numbers)).tolist()
-        numbers[rows] = np.nan
+        numbers[rows] = numbers[numbers == NO_LABEL] = np.nan
     odd = {
         row: f"the column {quoted(name)} must hold a number, got {quoted(column[row])}"
         for name, column, (_, rows) in zip(names, columns, parsed, strict=True)
@@ -118,43 +118,54 @@ def _form_of_one(table: Table, name: str, task: str) -> str:
 
     counts = Counter(str(cell).strip() for cell in cells if not is_blank(cell))
     numbers = Counter({text: count for text, count in counts.items() if _is_number(text)})
-    fractions = sum(count for text, count in numbers.items() if whole_number(text) is None)
-    numeric = 2 * numbers.total() > counts.total()
-    # A slip of the finger among a few class numbers does not make them real values.
-    slips = 2 < len(numbers) <= MANY_NUMBERS and fractions <= min(odd_rows_allowed(len(table)), 3)
-    if numeric and fractions and not slips:
+    if 2 * numbers.total() > counts.total() and _are_amounts(numbers, name, odd_rows_allowed(len(table))):
         return "values"
-    try:
-        task_of([whole_number(text) for text in numbers.elements()] if numeric else [0, 1], ignore_index=-100)
-    except ValueError:
-        raise Refusal(
-            f"The {len(numbers):,} whole numbers in {quoted(name)} may be classes or a quantity, such as an age. Pass "
-            "--task classification or --task regression."
-        ) from None
     if len(counts) > max(MANY_NUMBERS, counts.total() / 2):
         raise Refusal(
             f"The column {quoted(name)} has {len(counts):,} distinct values in {counts.total():,} rows, so it may hold "
             "ids or quantities. If it holds the labels, pass --task classification, regression or multilabel."
         )
-    parts = ([part.strip() for part in re.split(f"[{TAG_SEPARATORS}]", text)] for text in counts)
-    if example := next(
-        (text for text, own in zip(counts, parts, strict=True) if len(own) > 1 and {*own} <= counts.keys()), None
-    ):
-        raise Refusal(
-            f"A label such as {quoted(example)} may list tags, or be one class. Pass --task multilabel or "
-            "--task classification."
-        )
+    for text in counts:
+        if len(parts := re.split(rf"\s*[{TAG_SEPARATORS}]\s*", text)) > 1 and {*parts} <= counts.keys():
+            raise Refusal(
+                f"A label such as {quoted(text)} may list tags, or be one class. Pass --task multilabel or "
+                "--task classification."
+            )
     return "classes"
+
+
+def _are_amounts(numbers: Counter[str], name: str, odd_rows: int) -> bool:
+    """Ask the library what these cells are. A file has no types, so 3.0 goes to it as an integer."""
+    whole = [number for text in numbers.elements() if (number := whole_number(text)) is not None]
+    # A slip of the finger among a few class numbers does not make them real values.
+    slips = min(odd_rows, 3) * (2 < len(numbers) <= MANY_NUMBERS)
+    if numbers.total() - len(whole) > slips:
+        values = parse_numbers(list(numbers))[0].repeat(list(numbers.values()))
+        return not (values % 1 > 0).any() or task_of(values) == "regression"
+    try:
+        return task_of(whole, ignore_index=NO_LABEL) == "regression"
+    except ValueError:
+        raise Refusal(
+            f"The {len(numbers):,} whole numbers in {quoted(name)} may be classes or a quantity, such as an age. Pass "
+            "--task classification or --task regression."
+        ) from None
 
 
 def _form_of_many(table: Table, names: Sequence[str], task: str) -> str:
     marks, odd = as_marks(table, names)
     given, few = marks[~np.isnan(marks)], odd_rows_allowed(len(table))
-    if len(odd) > few or not len(given) or given.min() < 0 or any(class_names(table, name) for name in names):
+    if len(odd) > few or not len(given) or any(class_names(table, name) for name in names):
         return "votes"
     totals, binary = np.nansum(marks, 1), (~np.isin(marks, (0, 1)) & ~np.isnan(marks)).any(1).sum() <= few
-    if (given % 1).any() and (abs(totals[totals > 0] - 1) > SHARE_SLACK).sum() <= few:
+    if given.min() >= 0 and (given % 1).any() and (abs(totals[totals > 0] - 1) > SHARE_SLACK).sum() <= few:
         return "counts"
+    if task == "auto" and (given % 1).any() and len(set(given)) > max(MANY_NUMBERS, len(given) / 2):
+        raise Refusal(
+            f"The columns {listed(names)} hold real values. For a regression, name one of them. If each scores one "
+            "class, pass --columns-are classes."
+        )
+    if given.min() < 0:
+        return "votes"
     # Annotators and rules skip rows, but a row that has been counted or tagged is filled in whole.
     skipped = (np.isnan(marks).any(1) & ~np.isnan(marks).all(1)).sum() > few
     if skipped or (given % 1).any() or _agreement(marks) >= LEAST_AGREEMENT:

@@ -28,9 +28,8 @@ def read_records(text: str, wanted: Sequence[str]) -> Table:
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
-        if first.startswith("{") and isinstance(
-            _parse(text.rstrip().rpartition("\n")[2]), dict
-        ):  # only its first line is broken
+        last = _parse(text.rstrip().rpartition("\n")[2])
+        if first.startswith("{") and isinstance(last, dict):  # only its first line is broken
             return _read_lines(text)
         raise Refusal(f"The file must hold a JSON array of objects, or one object on each line: {error}.") from None
     return _read_document(document, wanted)

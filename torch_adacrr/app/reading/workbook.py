@@ -133,13 +133,10 @@ def workbook_content(book: Any) -> bytes:
 def fill_cell(cell: Any, value: Any) -> Any:
     """Give the cell its value, and return it. What a workbook has no exact type for becomes text."""
     is_time = isinstance(value, datetime.date | datetime.time | datetime.timedelta)
+    is_exact = isinstance(value, float) or (isinstance(value, int) and abs(value) < 10**15)
     if value is None or (isinstance(value, float) and not math.isfinite(value)):
         cell.value = None
-    elif (
-        isinstance(value, float)
-        or (isinstance(value, int) and abs(value) < 10**15)
-        or (is_time and not getattr(value, "tzinfo", None))
-    ):
+    elif is_exact or (is_time and not getattr(value, "tzinfo", None)):
         cell.value = value
     else:
         cell.value = UNWRITABLE.sub(lambda code: f"_x{ord(code[0]):04X}_", str(value))
