@@ -52,9 +52,10 @@ def test_a_review_from_the_keyboard(fit_table, browser):
         rows = [type_answer(tab, DATA["truth"]) for _ in range(12) for tab in (page, second)]
         expect(page.locator("#noise strong")).to_contain_text("%")
         page.click("#finish")
-        assert process.wait() == 0
+        assert process.wait(120) == 0
     # A row that comes a second time keeps its first answer.
-    assert verified() == {**DATA["truth"][rows], first: "topic 76", added: "spam"} and len(set(rows[:17])) == 17
+    expected = DATA["truth"][rows].to_dict() | {first: "topic 76", added: "spam"}
+    assert verified() == expected and len(set(rows[:17])) == 17
     assert unsure not in torch_adacrr.load("out/result.pt").to_verify(770)
 
 
@@ -117,5 +118,5 @@ def test_requests_are_guarded_and_no_accepted_answer_is_lost(fit_table):
     with serving("out") as (process, address):  # the first was killed
         assert json.loads(request(address, "/status")[1])["answers"] == 3
         process.send_signal(signal.SIGHUP)  # as when its terminal is closed
-        assert process.wait() == 0
+        assert process.wait(120) == 0
     assert verified() == DATA["truth"][[0, 1, 3]].to_dict()

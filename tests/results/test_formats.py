@@ -1,5 +1,6 @@
 """Files that a release wrote. They never change."""
 
+import copy
 import pickle
 from pathlib import Path
 
@@ -9,7 +10,8 @@ import torch
 
 from benchmarks import labels
 from benchmarks.synthetic import regression
-from torch_adacrr import RobustLinearTrainer, Votes, load
+from torch_adacrr import RobustLinearTrainer, Votes, fit, load
+from torch_adacrr.lightning import NoisyLabelFilter
 from torch_adacrr.schedules import Geometric
 
 from ..app.conftest import tickets
@@ -149,3 +151,29 @@ def test_gradient_steps_of_format_5_go_on():
     for batch in zip(p.X[600:].split(200), p.y[600:].split(200), strict=True):
         trainer.step(*batch)
     assert p.error(trainer.weight) < saved_error < 0.1
+
+
+@pytest.fixture
+def of_format_5():
+    return pickle.loads((RELEASES / "format_5" / "reviews_and_dense.pickle").read_bytes())
+
+
+def test_dense_masks_of_format_5_open_from_a_pickle_and_from_a_checkpoint(of_format_5):
+    expected, resumed = of_format_5["expected"], NoisyLabelFilter(indices=2)
+    resumed.load_state_dict(of_format_5["unused_state"])
+    assert resumed.result is None
+    resumed.load_state_dict(of_format_5["dense_state"])
+    for callback in (of_format_5["dense"], resumed, copy.deepcopy(resumed)):
+        assert torch.equal(torch.stack([callback.mask_of(row) for row in range(40)]), expected["masks"])
+        wrong = (~expected["masks"]).sum((1, 2))  # pictures with as many wrong labels may come in any order
+        assert torch.equal(wrong[callback.suspects()], wrong[expected["suspects"]])
+
+
+def test_votes_answers_and_evaluations_of_format_5_open(of_format_5):
+    (X, votes, _), expected, evaluation = crowd(200), of_format_5["expected"], of_format_5["evaluation"]
+    annotators = of_format_5["answered_votes"].annotators
+    assert torch.equal(annotators.accuracy, expected["accuracy"]) and annotators.measure == "accuracy"
+    assert torch.equal(*(fit(X, own, ignore_index=-1).weight for own in (of_format_5["votes"], Votes(votes))))
+    for name, figures in evaluation.to_frame().to_dict("index").items():
+        assert figures == pytest.approx(expected["evaluation"][name])
+    assert torch.equal(evaluation.to_verify(20), expected["to_verify"])
