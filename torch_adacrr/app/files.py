@@ -4,7 +4,6 @@ import hashlib
 from pathlib import Path
 
 from torch_adacrr.disk import replacing
-from torch_adacrr.disk import sync as sync
 
 # A fit's files wait in this folder, from the moment that they are all written until each is moved to its place.
 WAITING = ".waiting"

@@ -10,8 +10,9 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torch_adacrr.disk import sync
+
 from .. import upgrade
-from ..files import sync
 from ..messages import Refusal, need, tell
 from .keys import Keys, RowFinder
 from .rows import Answers

@@ -49,9 +49,8 @@ def render_report(
     if result.task == "classification":
         verified = [own and rows.is_fitted(row) for row, own in enumerate(result.verified.tolist())]
         facts, sections = _about_classes(rows, result, suspects)
-        corrected = (
-            (result.verified & result.present & (result.suggested_index != result.given_index)).nonzero()[:, 0].tolist()
-        )
+        is_corrected = result.verified & result.present & (result.suggested_index != result.given_index)
+        corrected = is_corrected.nonzero()[:, 0].tolist()
     elif result.task == "multilabel":
         facts = _about_tags(result)
     else:
@@ -137,10 +136,8 @@ def _about_annotators(rows: ReviewRows, result: Any, suggested: list[Any]) -> li
 
 def _about_tags(result: Any) -> Facts:
     given, suggested = tags_where(result, result.given > 0), tags_where(result, result.suggested)
-    return lambda row: {
-        "given": ", ".join(given[row]) or "no tags",
-        "suggested": ", ".join(suggested[row]) or "no tags",
-    }
+    named = {"given": given, "suggested": suggested}
+    return lambda row: {name: ", ".join(tags[row]) or "no tags" for name, tags in named.items()}
 
 
 def _about_values(rows: ReviewRows, result: Any) -> tuple[Facts, str]:
