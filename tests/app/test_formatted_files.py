@@ -5,6 +5,7 @@ import io
 import json
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -13,8 +14,9 @@ import pytest
 import torch
 
 import torch_adacrr
+from torch_adacrr.app import upgrade
 from torch_adacrr.app.folder.folder import Folder
-from torch_adacrr.app.reading.cells import parse_numbers
+from torch_adacrr.app.reading.cells import parse_numbers, read_numbers
 from torch_adacrr.app.reading.numbers import as_vector
 from torch_adacrr.app.reading.sources import read_table
 
@@ -135,3 +137,51 @@ def test_the_app_imports_only_public_names():
         assert not re.findall(
             r"^\s*(?:from|import) (?:torch_adacrr|\.*)\S*\._\w|^\s*from \.+_\w", path.read_text(), re.M
         )
+
+
+def test_the_other_columns_show_whether_a_point_parts_thousands(fit_table, run):
+    clean = DATA.assign(a=(900 + 200 * DATA["a"]).round().astype(int))
+    fit_table(clean, *FEATURES)
+    expected = torch_adacrr.load("out/result.pt").weight
+    grouped = clean.assign(a=clean["a"].map("{:,}".format).str.replace(",", "."))
+    grouped.to_csv("data.csv", sep=";", decimal=",", index=False)
+    run("fit", "data.csv", "--label", "label", *FEATURES, "--out", "other")
+    torch.testing.assert_close(torch_adacrr.load("other/result.pt").weight, expected)
+    grouped[["a", "label"]].to_csv("data.csv", sep=";", index=False)
+    refusal = run("fit", "data.csv", "--label", "label", "--features", "a", "--out", "third", status=2)
+    assert "thousands or decimals" in refusal
+
+
+def test_an_older_folder_keeps_its_reading_of_a_point():
+    settings = SimpleNamespace(format="csv", columns=["a"], worksheet=None)
+    for content in (b"a;b\n1.369;0,5\n725;2,25\n", b"a;b\n1.369;x\n725;y\n"):
+        assert read_numbers(upgrade.table({"table": content}, [], settings)[0], "a").tolist() == [1.369, 725]
+
+
+def test_counts_with_blanks_are_counts_and_vectors_in_one_column_are_refused(fit_table, run):
+    codes = DATA["label"].astype("category").cat.codes.to_numpy()
+    counts = pd.DataFrame(2 * np.eye(3)[codes] + np.eye(3)[np.roll(codes, 1)], columns=list("xyz"))
+    DATA.join(counts.where(counts > 0)).to_csv("data.csv", index=False)
+    assert "a column for each class" in run("fit", "data.csv", "--label", *"xyz", *FEATURES, "--out", "counts")
+    for vectors in (np.eye(3, dtype=int)[codes], counts.to_numpy() / 3):
+        assert "must then be columns" in fit_table(DATA.assign(label=vectors.tolist()), *FEATURES, status=2)
+
+
+def test_minus_one_among_tags_is_a_gap(run):
+    tags = (DATA[list("abc")] > 0).astype(int).add_prefix("is_")
+    DATA.join(tags.mask(np.eye(240, 3, dtype=bool), -1)).to_csv("data.csv", index=False)
+    run("fit", "data.csv", "--label", *tags, *FEATURES, "--out", "out", "--task", "multilabel")
+    assert (torch_adacrr.load("out/result.pt").given < 0).sum() == 3
+
+
+def test_a_run_without_the_ids_does_not_cost_the_audit(fit_table):
+    data, audits = DATA.assign(id=DATA.index), []
+    fit_table(data, *FEATURES, "--id", "id")
+    folder = Folder.open(Path("out"))
+    rows = folder.rows.fair_order[:40].tolist()
+    folder.answers.add(data["truth"][rows].to_dict(), "page", data["label"].tolist())
+    for options in (["--id", "id"], [], ["--id", "id"]):
+        fit_table(data, *FEATURES, *options)
+        audits.append(torch_adacrr.load("out/result.pt").audit)
+    assert audits[0].rows == 40 and audits[1] is None and audits[2] == audits[0]
+    assert "<dt>Rows</dt>" in Path("out/report.html").read_text()

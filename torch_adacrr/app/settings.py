@@ -24,8 +24,8 @@ class Settings:
         revision: The model's commit on the hub, or a digest of its folder. With `None` the model is unpinned: it is
             used as it loads, with no prefix and by its first token, and no head is written to ship.
         prefix: What goes before each text, or `None` for what the model is known to want.
-        order: What the fair order follows: the rows' `id`, their `content`, or with `position`, their content with
-            equal rows in the order of the table.
+        order: What the fair order follows: the rows' `id` if they have one, their `content`, or with `position`, their
+            content with equal rows in the order of the table.
         answers_kept: How many lines of answers `--keep-answers` has vouched for.
     """
 

@@ -1,7 +1,9 @@
 """What earlier releases left in a folder, brought up to date as it is read. No other module knows their formats."""
 
 import json
+import re
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from .reading.sources import read_table
@@ -46,4 +48,8 @@ def table(parts: dict[str, bytes], keys: list[str], settings: Any) -> tuple[Tabl
     if encoding == "utf-8" and content.decode(errors="ignore").encode() != content:
         encoding = "cp1252"
     found = read_table(content, settings.format, settings.columns, settings.worksheet, encoding)
+    # They read 1.276 as a fraction whatever the other columns held, and rows are known by their numbers.
+    cells = (cell for row in (found.rows if found.written else ()) for cell in row)
+    if not found.dialect.decimal_mark or any(re.fullmatch(r" ?-?\d+\.\d+", cell) for cell in cells):
+        found = replace(found, dialect=found.dialect._replace(decimal_mark="."))
     return found, keys if len(keys) == len(found) else []

@@ -23,9 +23,9 @@ def number_keys(X: np.ndarray, labels: Sequence[Any], shown: list[str]) -> Keys:
 
 def order_ids(keys: Keys, labels: Sequence[Any], order: str) -> list[str]:
     """Return the `row_ids` that fix the fair order. `order` is as in `Settings`."""
-    if order == "id":
+    if order == "id" and "id" in keys:
         return numbered(keys["id"], labels)
-    if order == "content" and "shown" in keys:
+    if order != "position" and "shown" in keys:
         return numbered(list(map(_plain, keys["content"])), list(zip(labels, keys["shown"], strict=True)))
     return numbered(keys["content"], labels)
 

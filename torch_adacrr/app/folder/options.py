@@ -60,12 +60,13 @@ def _as_asked(asked: Namespace, source: DataFile, before: Settings | None) -> Se
     model = None if has_numbers else _model(asked.model, before, bool(image))
     # Once rows have been answered, or may be waiting in a sheet that has only positions, the fair order must stay.
     answered = (asked.out / "answers.jsonl").exists()
-    order = "id" if asked.id else "content"
-    if before and (before.order == "position" or (answered and before.order == "content")):
-        order = before.order
-    if before and answered and (order != before.order or asked.seed not in (None, before.seed)):
-        cause = "--id is left out" if order != before.order else f"--seed is no longer {before.seed}"
-        source.notes.warnings.append(f"As {cause}, the audit needs a new fair sample. The answers still count.")
+    order = before.order if before and (answered or before.order == "position") else "id" if asked.id else "content"
+    if before and answered:
+        causes = [f"--id is {'back' if asked.id else 'left out'}"] * (
+            order == "id" and bool(asked.id) != bool(before.id)
+        )
+        for cause in causes + [f"--seed is no longer {before.seed}"] * (asked.seed not in (None, before.seed)):
+            source.notes.warnings.append(f"As {cause}, the audit has another fair sample. The answers still count.")
     return Settings(
         data=str(asked.data.resolve()),
         base=str((asked.image_folder or (asked.data if asked.data.is_dir() else asked.data.parent)).resolve()),

@@ -74,6 +74,7 @@ def render_report(
         fitted=fitted,
         counts={"rows": len(rows), "suspects": len(suspects), "verified": sum(verified)},
         warnings=in_plain_words(warnings),
+        has_votes=bool(rows.votes),
         merged=settings.annotator and {"rows": lines, "votes": sum(map(len, rows.votes or ()))},
         suspects=listing([row for row in suspects if not verified[row]]),
         corrected=listing(corrected),
@@ -89,7 +90,7 @@ def _what_was_fitted(settings: Settings) -> dict[str, str]:
     kind = "pictures" if settings.image else "texts"
     features = f"The {kind} in {inputs}, embedded by {settings.model}" if settings.model else f"The numbers in {inputs}"
     names = "Numbered from 1, after the header" + f", with the ids in “{settings.id}”" * bool(settings.id)
-    return {"Data": Path(settings.data).name, "Predicted": labels, "Features": features, "ReviewRows": names}
+    return {"Data": Path(settings.data).name, "Predicted": labels, "Features": features, "Rows": names}
 
 
 def _about_classes(rows: ReviewRows, result: Any, suspects: list[int]) -> tuple[Facts, dict[str, Any]]:

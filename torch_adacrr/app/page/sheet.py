@@ -8,7 +8,7 @@ from typing import Any
 
 from ..files import digest, replace_file
 from ..folder.rows import Answers
-from ..messages import Refusal, joined, quoted, tell
+from ..messages import Refusal, joined, listed, quoted, tell
 from ..reading.cells import match_class, whole_number
 from ..reading.delimited import Line
 from ..reading.names import Naming
@@ -78,11 +78,11 @@ class Sheet:
 
     def extend(self, queue: Sequence[int], answered: Collection[int], batch: int) -> int:
         """Add rows from the `queue` until `batch` are waiting for an answer, and return how many then are."""
-        listed = {self._first_copy(row) for _, row in self.lines if row is not None}
-        waiting, chosen = sum(row not in answered for row in listed), list[int]()
+        present = {self._first_copy(row) for _, row in self.lines if row is not None}
+        waiting, chosen = sum(row not in answered for row in present), list[int]()
         for row in queue:
-            if waiting + len(chosen) < batch and self._first_copy(row) not in listed:
-                listed.add(self._first_copy(row))
+            if waiting + len(chosen) < batch and self._first_copy(row) not in present:
+                present.add(self._first_copy(row))
                 chosen.append(row)
         if chosen:
             self._write(chosen)
@@ -124,7 +124,7 @@ class Sheet:
         self.answers[row] = None if name is None else match_class(name, self.classes)
         if self.answers[row] is None and name is not None and answer.strip() != COULD_NOT_TELL:
             advice = "If it is a new one, pass it with --new-class. If you could not tell, write ?."
-            raise Refusal(f"the answer {quoted(answer)} is no class of the data. {advice}")
+            raise Refusal(f"the answer {quoted(answer)} is no class of the data, {listed(self.classes)}. {advice}")
         line, first = self.first_answers.setdefault(self._first_copy(row), (number, self.answers[row]))
         if first != self.answers[row]:
             raise Refusal(f"this is a copy of the row on line {line}, but has another answer. Give both the same.")
@@ -160,8 +160,8 @@ class Sheet:
         if _plain(text) in self.shared and (key or not self.is_in_order):
             return None  # any choice among the rows with this text could be one that nobody saw
         if same_text:
-            listed = {row for _, row in self.lines} if position not in same_text else set()
-            return min(same_text, key=lambda row: (row != position, row in listed, str(self.given[row]) != given))
+            present = {row for _, row in self.lines} if position not in same_text else set()
+            return min(same_text, key=lambda row: (row != position, row in present, str(self.given[row]) != given))
         if not 0 <= position < len(self.texts) or not _could_become(self.texts[position], text):
             return None
         label = match_class(given, self.classes)

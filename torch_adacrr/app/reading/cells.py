@@ -37,9 +37,9 @@ def as_id(cell: Any) -> str:
     return text.partition(".")[0] if text.endswith(".0") and whole_number(text) is not None else text
 
 
-def parse_numbers(cells: Sequence[Any]) -> tuple[np.ndarray, list[int]]:
+def parse_numbers(cells: Sequence[Any], decimal_mark: str = ".") -> tuple[np.ndarray, list[int]]:
     """Return the cells as numbers, with NaN for gaps, and the positions of those that are neither."""
-    numbers = parse_column(cells)
+    numbers = parse_column(cells, decimal_mark)
     gaps = (row for row, number in enumerate(numbers) if number is None)
     odd = [row for row in gaps if not is_blank(cells[row]) and fold(cells[row]) not in DOUBTFUL_GAPS]
     return np.array(numbers, float), odd
@@ -48,12 +48,11 @@ def parse_numbers(cells: Sequence[Any]) -> tuple[np.ndarray, list[int]]:
 def read_numbers(table: Table, name: str) -> np.ndarray:
     """Return a column of numbers, with NaN for its gaps."""
     cells = table.column(name)
-    numbers, odd = parse_numbers(cells)
+    numbers, odd = parse_numbers(cells, table.dialect.decimal_mark)
     problem = f"the column {quoted(name)} must hold plain numbers, with no units and with one decimal mark"
     if odd and None not in in_either_mark(str(cells[odd[0]])):
-        problem = (
-            f"in the column {quoted(name)} a comma may part thousands or decimals. Save it with no marks for thousands"
-        )
+        problem = f"in the column {quoted(name)} a mark may part thousands or decimals. Save it with none for thousands"
+        problem += ", or with commas between the cells" * (not table.dialect.decimal_mark)
     if odd and not any(character.isdigit() for character in str(cells[odd[0]])) and np.isnan(numbers).all():
         problem = f"the column {quoted(name)} must hold plain numbers (for a category, make a 0/1 column of each name)"
     table.leave_out({row: f"{problem}, got {quoted(cells[row])}" for row in odd})

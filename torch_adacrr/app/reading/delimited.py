@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from ..messages import Refusal, counted, joined
 from .limits import MOST_CELLS, check_limit
+from .numbers import decimal_mark
 from .table import HEADER_LINES, Table, header_rank
 from .text import Dialect, physical_lines
 
@@ -16,6 +17,8 @@ DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 STRAY_QUOTE = "a quotation mark is not closed, or is not doubled inside a cell"
 # A cell with this many lines that all look like rows is more likely a stray quotation mark than a text.
 SUSPICIOUS_LINES = 5
+# The decimal mark is read from this many of the first cells.
+MARK_CELLS = 50_000
 
 
 class Line(NamedTuple):
@@ -91,7 +94,7 @@ def read_delimited(text: str, dialect: Dialect, format: str, wanted: Sequence[st
     dialect = dialect._replace(
         delimiter=delimiter,
         line_end=re.sub("^[^\r\n]*", "", physical[header.number - 1]) or dialect.line_end,
-        decimal_mark="," if delimiter != "," and _has_decimal_commas(rows) else ".",
+        decimal_mark=_decimal_mark(rows, delimiter),
     )
     format = format if format != "txt" else "tsv" if delimiter == "\t" else "csv"
     table = Table(format, names, rows, [line.number for line in lines], dialect=dialect, written=written)
@@ -121,11 +124,10 @@ def _count_rows(lines: list[str], delimiter: str, width: int) -> int:
     return sum(line.count(delimiter) + 1 == width for line in lines)
 
 
-def _has_decimal_commas(rows: list[list[str]]) -> bool:
-    marks = {
-        number[1] for row in rows[:1000] for cell in row if (number := re.fullmatch(r" ?-?\d[\d. ]*([.,])\d+", cell))
-    }
-    return marks == {","}
+def _decimal_mark(rows: list[list[str]], delimiter: str) -> str:
+    """Semicolons part the cells where a comma is the decimal mark, so there a point is not taken for granted."""
+    cells = itertools.islice(itertools.chain.from_iterable(rows), MARK_CELLS * (delimiter != ","))
+    return decimal_mark(cell for cell in cells if len(cell) < 40) or "." * (delimiter != ";")
 
 
 def _warn_of_quotes(table: Table, lines: list[Line]) -> None:

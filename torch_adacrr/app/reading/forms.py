@@ -78,6 +78,7 @@ def as_marks(table: Table, names: Sequence[str]) -> tuple[np.ndarray, dict[int, 
     """Return these columns as a matrix of numbers, with NaN for gaps, and the rows that hold something else.
 
     True and yes are 1. If the cells hold only one value, such as x, then it is 1 and an empty cell is 0.
+    Smoothed 0 and 1 are those, and beside them -1 is a gap.
     """
     columns = [
         [TRUTH.get(cell.strip().lower(), cell) if isinstance(cell, str) else cell for cell in table.column(name)]
@@ -88,7 +89,7 @@ def as_marks(table: Table, names: Sequence[str]) -> tuple[np.ndarray, dict[int, 
             [0 if is_blank(cell) else cell if whole_number(str(cell)) == 0 else 1 for cell in column]
             for column in columns
         ]
-    parsed = [parse_numbers(column) for column in columns]
+    parsed = [parse_numbers(column, table.dialect.decimal_mark) for column in columns]
     for numbers, rows in parsed:
         rows += np.flatnonzero(np.isinf(numbers)).tolist()
         numbers[rows] = numbers[numbers == NO_LABEL] = np.nan
@@ -97,12 +98,20 @@ def as_marks(table: Table, names: Sequence[str]) -> tuple[np.ndarray, dict[int, 
         for name, column, (_, rows) in zip(names, columns, parsed, strict=True)
         for row in rows
     }
-    return np.stack([numbers for numbers, _ in parsed], 1), odd
+    marks = np.stack([numbers for numbers, _ in parsed], 1)
+    if set(given := np.unique(marks[~np.isnan(marks)])) == {-1, 0, 1}:
+        marks[marks < 0] = np.nan
+    return marks.round() if len(given) == 2 and (given % 1).all() and task_of(given) != "regression" else marks, odd
 
 
 def _form_of_one(table: Table, name: str, task: str) -> str:
     cells = table.column(name)
     lists = as_lists(cells)
+    if lists and task != "classification" and _are_vectors([own for own in lists if own]):
+        raise Refusal(
+            f"The lists in {quoted(name)} may have an entry for each class or tag, which must then be columns. If "
+            "they are votes, pass --task classification."
+        )
     if task == "multilabel":
         marks, odd = as_marks(table, [name])
         return "tags" if not (lists or odd) and np.isin(marks[~np.isnan(marks)], (0, 1)).all() else "tag lists"
@@ -118,7 +127,7 @@ def _form_of_one(table: Table, name: str, task: str) -> str:
 
     counts = Counter(str(cell).strip() for cell in cells if not is_blank(cell))
     numbers = Counter({text: count for text, count in counts.items() if _is_number(text)})
-    if 2 * numbers.total() > counts.total() and _are_amounts(numbers, name, odd_rows_allowed(len(table))):
+    if 2 * numbers.total() > counts.total() and _are_amounts(numbers, name, table):
         return "values"
     if len(counts) > max(MANY_NUMBERS, counts.total() / 2):
         raise Refusal(
@@ -134,13 +143,20 @@ def _form_of_one(table: Table, name: str, task: str) -> str:
     return "classes"
 
 
-def _are_amounts(numbers: Counter[str], name: str, odd_rows: int) -> bool:
+def _are_vectors(lists: list[list[Any]]) -> bool:
+    """Return whether the lists all have one length of two or more, and hold only numbers from 0 to 1."""
+    if len(lengths := set(map(len, lists))) != 1 or lengths == {1}:
+        return False
+    return all(0 <= number <= 1 for number in parse_numbers(list({str(cell) for own in lists for cell in own}))[0])
+
+
+def _are_amounts(numbers: Counter[str], name: str, table: Table) -> bool:
     """Ask the library what these cells are. A file has no types, so 3.0 goes to it as an integer."""
     whole = [number for text in numbers.elements() if (number := whole_number(text)) is not None]
     # A slip of the finger among a few class numbers does not make them real values.
-    slips = min(odd_rows, 3) * (2 < len(numbers) <= MANY_NUMBERS)
+    slips = min(odd_rows_allowed(len(table)), 3) * (2 < len(numbers) <= MANY_NUMBERS)
     if numbers.total() - len(whole) > slips:
-        values = parse_numbers(list(numbers))[0].repeat(list(numbers.values()))
+        values = parse_numbers(list(numbers), table.dialect.decimal_mark)[0].repeat(list(numbers.values()))
         return not (values % 1 > 0).any() or task_of(values) == "regression"
     try:
         return task_of(whole, ignore_index=NO_LABEL) == "regression"
@@ -166,8 +182,10 @@ def _form_of_many(table: Table, names: Sequence[str], task: str) -> str:
         )
     if given.min() < 0:
         return "votes"
-    # Annotators and rules skip rows, but a row that has been counted or tagged is filled in whole.
-    skipped = (np.isnan(marks).any(1) & ~np.isnan(marks).all(1)).sum() > few
+    if not binary and not (given % 1).any() and len(set(totals[totals > 0])) == 1:
+        return "counts"
+    # Annotators and rules skip rows, but a row that has been tagged is filled in whole. Counts may leave out zeros.
+    skipped = (np.isnan(marks).any(1) & ~np.isnan(marks).all(1)).sum() > few and (binary or given.min() == 0)
     if skipped or (given % 1).any() or _agreement(marks) >= LEAST_AGREEMENT:
         if binary and task == "auto":
             raise Refusal(
@@ -177,8 +195,6 @@ def _form_of_many(table: Table, names: Sequence[str], task: str) -> str:
         if not binary:
             table.notes.facts.append("If each --label column scores one class, pass --columns-are classes.")
         return "votes"
-    if not binary and len(set(totals[totals > 0])) == 1:
-        return "counts"
     if binary and (totals > 1).sum() <= few:
         if task == "auto" and (totals == 0).sum() > few:
             raise Refusal(

@@ -123,8 +123,9 @@ def refuse_unclear(counts: Counter[Any]) -> None:
     """Refuse the labels that the library would: those that may be spellings of one class, or may mean no label."""
     try:
         task_of([str(label) for label in counts.elements()])
-    except ValueError:
-        alike, marks = _variants(counts)[0], [(own, "") for own in counts if str(own) in ("-1", "None")]
+    except ValueError as refusal:
+        alike = _variants(counts)[0]
+        marks = [(own, "") for own in counts if f"holds {str(own)!r}, which may be a class" in str(refusal)]
         if not alike + marks:  # several columns of numbers, whose form is settled
             return
         raise Refusal(
@@ -137,7 +138,7 @@ def _variants(counts: Counter[Any]) -> tuple[list[tuple[Any, Any]], list[Any]]:
     """Return each label that looks like a commoner one, with that one, and then the labels that do not."""
     spellings = defaultdict(list)
     for label, _ in counts.most_common():
-        bare = re.sub(r"(?<=\w)[_-](?=\w)", " ", fold(label).strip(DECORATION))
+        bare = re.sub(r"(?<=\w)[_-](?=\w)", " ", fold(label).strip(DECORATION).removesuffix(".0"))
         spellings[bare or label].append(label)
     variants = [(label, first) for first, *others in spellings.values() for label in others]
     return variants, [labels[0] for labels in spellings.values()]

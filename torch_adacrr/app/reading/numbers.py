@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,24 +37,32 @@ def in_either_mark(text: str) -> tuple[float | None, float | None]:
     return point, comma
 
 
-def parse_column(cells: Sequence[Any]) -> list[float | None]:
+def decimal_mark(cells: Iterable[str]) -> str:
+    """Return the mark of most of the cells that can be read in only one way, or nothing if there are none."""
+    pairs = [in_either_mark(cell) for cell in cells if "." in cell or "," in cell]
+    for_point, for_comma = (sum(pair[at] is not None and pair[1 - at] is None for pair in pairs) for at in (0, 1))
+    return "," if for_comma > for_point else "." if for_point else ""
+
+
+def parse_column(cells: Sequence[Any], of_file: str = ".") -> list[float | None]:
     """Return each cell's number, or `None`. The cells that can be read in only one way settle the decimal mark.
 
-    With none of those, 1.276 is what Python takes it for, and 1,276 is no number.
+    With none of those, the mark `of_file` does. If that is a point, 1,276 is no number, and if it is unknown, nor
+    is 1.276.
     """
     floats = list(map(_as_float, cells))
     others = (cell for cell, number in zip(cells, floats, strict=True) if number is None and isinstance(cell, str))
-    if all(in_either_mark(cell) == (None, None) for cell in others):  # no cell is formatted
+    if of_file == "." and all(in_either_mark(cell) == (None, None) for cell in others):  # no cell is formatted
         return floats
     pairs = [in_either_mark(cell) if isinstance(cell, str) else (None, None) for cell in cells]
     for_point, for_comma = (sum(pair[at] is not None and pair[1 - at] is None for pair in pairs) for at in (0, 1))
     with_point = sum(None not in pair and "." in cell for cell, pair in zip(cells, pairs, strict=True))
-    by_comma = for_comma > for_point + with_point
+    by_comma = for_comma > for_point + with_point * (of_file == ".") or (of_file == "," and not for_point)
 
     def number(cell: Any, pair: tuple[float | None, float | None]) -> float | None:
         if pair == (None, None):
             return _as_float(cell)
-        is_unclear = not (by_comma or for_point) and pair[0] != pair[1] and "," in cell
+        is_unclear = not (by_comma or for_point) and pair[0] != pair[1] and ("," in cell or not of_file)
         return None if is_unclear else pair[by_comma]
 
     return list(map(number, cells, pairs))

@@ -18,7 +18,7 @@ class Dialect(NamedTuple):
     byte_order_mark: bool = False
     delimiter: str = ","
     line_end: str = "\r\n"
-    decimal_mark: str = "."
+    decimal_mark: str = "."  # or empty, if no cell shows it
 
     def encode(self, text: str) -> bytes:
         text = text.encode(errors="replace").decode()  # JSON may hold half of a surrogate pair

@@ -50,7 +50,7 @@ def _delimited(table: Table, added: AddedColumns, format: str) -> bytes:
         own = write_lines((map(_as_text, row) for row in (table.names, *_rows(table))), dialect.delimiter)
 
     def as_added(value: Any) -> Any:
-        return repr(value).replace(".", dialect.decimal_mark) if isinstance(value, float) else _as_text(value)
+        return repr(value).replace(".", dialect.decimal_mark or ".") if isinstance(value, float) else _as_text(value)
 
     more = write_lines((map(as_added, row) for row in (added, *zip(*added.values(), strict=True))), dialect.delimiter)
     text = "".join(f"{left}{dialect.delimiter}{right}{dialect.line_end}" for left, right in zip(own, more, strict=True))
