@@ -16,6 +16,7 @@ from ._core.numerics import plain_numerics
 from ._core.warnings import ConvergenceWarning, FitWarning, warn
 from ._inputs.annotations import read_class_weights, read_ids, read_row_ids, read_verified
 from ._inputs.dataset import Dataset, read_dataset
+from ._inputs.gaps import refuse_lookalikes
 from ._inputs.labels import read_labels, read_tags
 from ._inputs.limits import FEW_LABELS, MOST_SINGLE_ROW_CLASSES
 from ._inputs.sources import LoaderSource
@@ -202,6 +203,7 @@ def run(
         most_ids = FEW_LABELS if task == "auto" else MOST_SINGLE_ROW_CLASSES
         # These arguments leave only one reading of a column.
         for_classes = any(group.gather(about.given("class_weight", "verified"))) and getattr(data.y, "ndim", 1) == 1
+        refuse_lookalikes(tags[1] if tags and task == "auto" else [], "multilabel")
         task = "multilabel" if tags else "classification" if task == "auto" and for_classes else task
         implied = group.gather(implied_task(data.y if y is None else y, task, options.schedule is not None))
         task = next((own for own in implied if own != "auto"), task)

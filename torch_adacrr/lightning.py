@@ -135,7 +135,8 @@ class NoisyLabelFilter(pl.Callback):
             return None  # type: ignore[return-value]
         numbers = own.fit.numbers if (known := own.knows_numbers()) else torch.full_like(own.fit.numbers, -1)
         result = replace(own.fit.result, index=numbers.tolist() if known else None, _numbers=numbers)
-        return result.to(self._device or result.weight.device)
+        ignored = own.ignored if self.ignore_index is None else self.ignore_index
+        return replace(result, ignore_index=ignored).to(self._device or result.weight.device)
 
     def suspects(self, k: int | None = None) -> Tensor:
         """The user's row numbers of the rows judged wrong, worst first, and at most `k` of them.
@@ -347,9 +348,11 @@ class NoisyLabelFilter(pl.Callback):
         if own.task == "regression" and self.ignore_index is not None and not y.is_floating_point():
             y = y.float().masked_fill(y == IGNORED_LABEL, torch.nan)
         labels = read_targets(y, len(X), outputs, own.task, own.holds_shares, "labels")
-        if first:
+        # One output is taken for a logit by its first batch, which may have been of counts.
+        if first or (outputs == 1 and self.task == "auto" and own.task == "classification"):
             given, listed = on_host(y, numbers)
             check_labels(given, len(X), outputs, own.task, "labels")
+        if first:
             check_numbers(listed, "indices")
             self._device = device
             self._check_relabelling(own.task, lined, given, labels.mixed)

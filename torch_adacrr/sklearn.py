@@ -14,6 +14,7 @@ from ._inputs.arrays import as_array, collected, is_gap, is_pandas
 from ._inputs.coding import encode_labels
 from ._inputs.dataset import check_row_order, described
 from ._inputs.gaps import is_no_label
+from ._inputs.votes import Votes
 from ._loop.options import OutlierMode, Penalty, Task, UpdateName
 from ._stored.results import pickled_estimator
 from .schedules import Schedule
@@ -92,7 +93,7 @@ class AdaCRRRegressor(RegressorMixin, _AdaCRR):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         index = _index_of(X, y, sample_weight)
-        if is_pandas(y) or (y is not None and 0 < np.mean(_missing(y)) < 1):  # it would lose names, or refuse gaps
+        if is_pandas(y) or _has_gaps(y, None):  # scikit-learn would lose the names, or refuse the gaps
             X = validate_data(self, collected(X), **_X_FORMS)
         else:
             X, y = validate_data(self, collected(X), y, **_X_FORMS, multi_output=True, y_numeric=True)
@@ -117,8 +118,13 @@ def _index_of(X: Any, y: Any, sample_weight: Any) -> Any:
     return index
 
 
-def _missing(y: Any) -> np.ndarray:
-    return np.vectorize(is_gap, [bool])(np.asarray(y))
+def _has_gaps(y: Any, ignore_index: Any) -> bool:
+    """Return whether some targets are missing, but not all. Those scikit-learn may refuse in its own words."""
+    if np.ma.is_masked(y) or isinstance(y, Votes):
+        return True
+    items = set(np.asarray(y).ravel().tolist()) if hasattr(y, "__len__") and not hasattr(y, "tocsr") else set()
+    gaps = [is_gap(item) or is_no_label(item, ignore_index) for item in items]
+    return any(gaps) and not all(gaps)
 
 
 class AdaCRRClassifier(ClassifierMixin, _AdaCRR):
@@ -153,7 +159,7 @@ class AdaCRRClassifier(ClassifierMixin, _AdaCRR):
         index = _index_of(X, y, sample_weight)
         if is_pandas(verified) and index is not None:  # the index is lost on the way to arrays
             verified = dict(zip(positions_in(index, verified), as_array(verified, "verified").tolist(), strict=True))
-        if hasattr(y, "__iter__") and any(map(self._is_gap, y)):  # scikit-learn would refuse rows with no label
+        if _has_gaps(y, self.ignore_index):  # scikit-learn would refuse rows with no label
             X = validate_data(self, collected(X), **_X_FORMS)
         else:
             X, y = validate_data(self, collected(X), y, **_X_FORMS)
@@ -176,9 +182,6 @@ class AdaCRRClassifier(ClassifierMixin, _AdaCRR):
             raise ValueError(f"`y` must hold labels like {classes[0]!r}, got {labels.names[0]!r}.")
         weights = None if sample_weight is None else np.asarray(sample_weight)[labelled]
         return float(np.average((predicted == given)[labelled], weights=weights))
-
-    def _is_gap(self, label: Any) -> bool:
-        return is_gap(label) or (np.isscalar(label) and is_no_label(label, self.ignore_index))
 
     def decision_function(self, X: Any) -> np.ndarray:
         logits = self._linear(X)

@@ -117,6 +117,7 @@ class RobustLinearTrainer:
         self._classes: Array | None = None  # the label of each output, where those are not their numbers
         self._task: Task = task
         self._columns: list[list[str] | None] = [None, None]  # the names in `X` and `y`, if they came as tables
+        self._share_order: list[int] | None = None  # after a fit on shares, the column of each output's class
         self._filter: StepFilter | None = None
         self._updates, self._steps = Updates(), 0
         self._d0: Tensor | None = None
@@ -294,7 +295,8 @@ class RobustLinearTrainer:
             updates = Updates(stepped=count, revision=row_filter.revision)
             self._updates = updates.standing_in(head, count, len(row_filter.sample), row_filter)
         self._classes, self._task, self._filter, self._steps, self._d0 = names, row_filter.task, row_filter, 0, None
-        self._columns = [data.feature_names, text_names(y)]
+        self._columns, shares = [data.feature_names, text_names(y)], getattr(result, "_share_columns", None)
+        self._share_order = shares and sorted(range(len(shares)), key=shares.__getitem__)
         warn(*said)
         self._check_options("fit", row_filter.task)
         return result
@@ -312,7 +314,8 @@ class RobustLinearTrainer:
                 updates = updates.standing_in(head, updates.rows + updates.unstored, 0, self._filter)
             state = {"weight": self.weight, "bias": self.bias, "classes": self._classes, "steps": self._steps}
             state = storage.plain(
-                state | {"d0": self._d0, "task": self._task, "columns": self._columns}, keep_device=True
+                state | {"d0": self._d0, "task": self._task, "columns": [*self._columns, self._share_order]},
+                keep_device=True,
             )
             state |= {"updates": storage.without_float64(storage.plain(updates))}
             state |= {"filter": self._filter and self._filter.state(keep_rows)}
@@ -331,7 +334,7 @@ class RobustLinearTrainer:
             self._assign(state["weight"].clone(), state["bias"].clone())
         self._classes = np.array(classes) if isinstance(classes := on_host(state["classes"])[0], list) else classes
         self._steps, self._d0, self._task = state["steps"], state["d0"], state["task"]
-        self._columns = state["columns"]
+        *self._columns, self._share_order = state["columns"]
         self._filter = state["filter"] and StepFilter.from_state(state["filter"], self._options)
         self._updates = cast(Updates, storage.restored(storage.with_float64(state["updates"])))
 
@@ -345,6 +348,7 @@ class RobustLinearTrainer:
         X, y_given = in_column_order(X, self._columns[0]), in_column_order(y, self._columns[1], "y")
         batch, head, own = read_batch(X, y_given, rows, self._classes), self._current(), self._filter
         X, y, device = batch.X.to(working_device(batch.X.device)), batch.y, batch.X.device
+        y = y[:, self._share_order] if self._share_order and len(self._share_order) == y.shape[1] else y
         features = own.features if own else (head[0] if head else X).shape[1]
         heads.check_inputs(features, X, *[device, self._layer.weight.device] if self._layer and call == "step" else [])
         if own is None:

@@ -14,6 +14,8 @@ AMOUNTS = {
     "ages": lambda rng: rng.integers(18, 80, 700),
     "years of school": lambda rng: rng.binomial(16, 0.5, 2000),
     "prices": lambda rng: 100 * rng.lognormal(4, 0.6, 2000).astype(int),
+    "minutes": lambda rng: rng.integers(60, 1400, 400).repeat(2),
+    "ages from 1, with a cap": lambda rng: rng.gamma(5, 6, 20_000).astype(int).clip(1, 52),
     "lognormal": lambda rng: rng.lognormal(1.5, 1, 2000).astype(int),
 }
 CLASSES = {
@@ -22,6 +24,8 @@ CLASSES = {
     "codes": lambda rng: 10 * rng.integers(30, size=2000) ** 2,
     "by frequency": lambda rng: np.repeat(np.arange(60), 1 + 600 // np.arange(1, 61) ** 2),
     "a sample by frequency": lambda rng: drawn(rng, 1 / np.arange(1, 301)),
+    "a hundred of a thousand": lambda rng: rng.choice(rng.choice(1000, 100, replace=False), 3000),
+    "many, then few": lambda rng: drawn(rng, np.repeat([10.0, 1.0], 20), 9000),
     "long-tailed": lambda rng: drawn(rng, rng.permutation(1 / np.arange(1, 41) ** 2)),
 }
 

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from benchmarks.lightning_probe import Probe, loader, trainer
-from torch_adacrr import RobustLinearTrainer, Votes, evaluate, fit, load, task_of
+from torch_adacrr import FitWarning, RobustLinearTrainer, Votes, evaluate, fit, load, task_of
 from torch_adacrr.app.command import main
 from torch_adacrr.lightning import NoisyLabelFilter
 from torch_adacrr.sklearn import AdaCRRClassifier, AdaCRRRegressor
@@ -23,6 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warn
 X, Y, _ = noisy_blobs(0.1, rows=400, features=6, classes=3, separation=5)
 GAP, NAMES = torch.arange(400) % 4 == 0, np.array(["ant", "bee", "cat"], dtype=object)
 LINE, TAGS = X[:, 0] + 0.1 * torch.randn(400, generator=torch.Generator().manual_seed(1)), X[:, :3] > 0
+SHARES = (3 * torch.eye(3)[Y] + X[:, 3:].mul(99).sin()).softmax(1)
 CLASSES, VALUES, MULTI, REFUSED = "classification", "regression", "multilabel", None
 # The targets, their task, and the outputs of a head for them.
 FORMS = {
@@ -35,7 +36,8 @@ FORMS = {
     "smoothed 0 and 1": ((Y > 0) * 0.9 + 0.05, CLASSES, 1),
     "one-hot": (torch.eye(3)[Y], CLASSES, 3),
     "one-hot integers": (torch.eye(3)[Y].long(), CLASSES, 3),
-    "shares": ((5 * torch.eye(3)[Y] + X[:, 3:].mul(99).sin()).softmax(1), CLASSES, 3),
+    "shares": (SHARES, CLASSES, 3),
+    "smoothed tags": (TAGS * 0.8 + 0.1, MULTI, 3),
     "boolean tags": (TAGS, MULTI, 3),
     "integer tags": (TAGS.long(), MULTI, 3),
     "float tags": (TAGS.float(), MULTI, 3),
@@ -49,6 +51,11 @@ FORMS = {
     "ratings in floats": (Y + 1.0, REFUSED, None),
     "a table of votes": (torch.stack([Y, Y.roll(1)], 1), REFUSED, None),
     "one-hot with rows of zeros": (torch.eye(3)[Y] * ~GAP[:, None], REFUSED, None),
+    "one-hot booleans": (torch.eye(3)[Y] > 0, REFUSED, None),
+    "shares with rows of zeros": (SHARES * ~GAP[:, None], REFUSED, None),
+    "shares rounded": (SHARES.round(decimals=1), REFUSED, None),
+    "a lone -999": (Y.masked_fill(GAP, -999), REFUSED, None),
+    "a lone 255": (Y.masked_fill(GAP, 255), REFUSED, None),
     "a lone -1": (Y.masked_fill(GAP, -1), REFUSED, None),
 }
 
@@ -83,7 +90,7 @@ WITHOUT = {"fit": by_fit, "step": by_trainer("step", False), "mask": by_trainer(
 def test_every_entry_reads_it_alike(name):
     y, task, outputs = FORMS[name]
     expected = fit(X, y, task=task).mask
-    assert task_of(y) == task
+    assert task_of(y) == task and agreement(fit(X, y).judge(X, y).mask.flatten(), expected.flatten()) > 0.97
     for entry, read in [*WITHOUT.items(), *WITH_A_HEAD.items()]:
         found, mask = read(y, outputs)
         assert found == task and agreement(mask.flatten(), expected.flatten()) > 0.98, entry
@@ -102,8 +109,9 @@ def test_every_entry_refuses_it_alike_and_names_the_argument(name):
     assert len(messages) == 1
 
 
-# A file has no types, so its 3.0 is a class number. Columns of whole numbers are an annotator's each.
-OTHERWISE_IN_A_FILE = ("ratings in floats", "a table of votes")
+# A file has no types, so its 3.0 is a class number. Its columns may be annotators, and its rows are scaled to shares.
+OTHERWISE_IN_A_FILE = ("ratings in floats", "a table of votes", "one-hot booleans", "shares with rows of zeros")
+OTHERWISE_IN_A_FILE += ("shares rounded",)
 
 
 @pytest.mark.parametrize("name", [name for name in FORMS if name not in OTHERWISE_IN_A_FILE])
@@ -196,3 +204,67 @@ def test_pickles_of_votes_and_evaluations_name_no_private_module():
     assert all(b"torch_adacrr._" not in pickle.dumps(own) for own in (votes, evaluation))
     assert torch.equal(fit(X, pickle.loads(pickle.dumps(votes))).mask, fit(X, votes).mask)
     assert repr(pickle.loads(pickle.dumps(evaluation))) == repr(evaluation)
+
+
+@pytest.mark.parametrize("names", [["fox", "cat", "dog"], [2, 0, 1]])
+def test_steps_after_a_fit_on_shares_keep_each_column_s_class(names):
+    table = pd.DataFrame(torch.eye(3)[Y].numpy(), columns=names)
+    expected = (first := RobustLinearTrainer()).fit(X, table).mask
+    for y in (table, table.iloc[:, ::-1], table.to_numpy()):
+        assert agreement(pickle.loads(pickle.dumps(first)).step(X, y).mask, expected) > 0.97
+
+
+def test_gaps_among_shares_are_zeros_or_whole_rows():
+    shares = (torch.eye(3)[Y] * 2 + torch.eye(3)[Y.roll(1)]) / 3
+    assert torch.equal(fit(X, shares.masked_fill(shares == 0, torch.nan)).weight, fit(X, shares).weight)
+    assert torch.equal(fit(X, shares.masked_fill(GAP[:, None], -1), ignore_index=-1).present, ~GAP)
+    (own := RobustLinearTrainer(task=CLASSES)).mask(X, torch.eye(3)[Y])
+    assert not own.mask(X, torch.eye(3)[Y] * ~GAP[:, None])[GAP].any()
+    with pytest.raises(ValueError, match="sum of 2"):
+        own.mask(X, 2 * SHARES)
+
+
+@pytest.mark.parametrize(
+    ("y", "way_out"),
+    [
+        (Votes(np.stack([NAMES[Y], np.char.title(NAMES[Y].astype(str))], 1)), "task='classification'"),
+        ([["ant", "Ant"][: 1 + label % 2] for label in Y.tolist()], "task='multilabel'"),
+        (np.where(GAP, Y.float().numpy().astype(str), Y.numpy().astype(str)), "task='classification'"),
+        (np.where(GAP, "N/A", NAMES[Y]), "ignore_index='N/A'"),
+        (np.stack([NAMES[Y], NAMES[Y.roll(1)]], 1), r"Votes\(y\)"),
+        (pd.cut(LINE.numpy(), 3), r"astype\(str\)"),
+    ],
+    ids=["votes", "tags", "1 and 1.0", "N/A", "columns of text", "intervals"],
+)
+def test_text_with_two_readings_is_refused_with_a_way_out(y, way_out):
+    for read in (lambda: fit(X, y), lambda: task_of(y)):
+        with pytest.raises((ValueError, TypeError), match=way_out):
+            read()
+
+
+def test_markers_are_no_suspects_in_judge_and_a_stream_s_classes_are_no_markers():
+    assert torch.equal(fit(X, Y).judge(X, Y.masked_fill(GAP, -1)).labelled, ~GAP)
+    own = RobustLinearTrainer(nn.Linear(6, 300))
+    assert 0.8 < [own.step(X, torch.tensor([0, 1, 255])[Y]).mask for _ in range(2)][1].float().mean() < 0.95
+
+
+def test_one_output_does_not_hide_gaps_or_counts():
+    with pytest.raises(ValueError, match="-100"):
+        RobustLinearTrainer(nn.Linear(6, 1)).mask(X, (Y > 0).float().masked_fill(GAP, -1))
+    module = Probe(6, 1)
+    module.training_step = lambda batch, *_: module(batch[0]).square().mean()
+    counts = Y.where(torch.arange(400) >= 100, Y.clamp(max=1))
+    with pytest.warns(FitWarning, match="task='regression'"):
+        trainer(NoisyLabelFilter(), max_epochs=1).fit(module, loader(X, counts, 100, shuffle=False))
+
+
+def test_the_callback_s_result_and_the_estimators_know_the_gaps():
+    module, y = Probe(6, 3), Y.masked_fill(GAP, 7)
+    module.training_step = lambda batch, *_: module(batch[0]).square().mean()
+    trainer(callback := NoisyLabelFilter(ignore_index=7), max_epochs=1).fit(module, loader(X, y, 400))
+    assert torch.equal(callback.result.judge(X, y).labelled, ~GAP)
+    for estimator, values in ((AdaCRRClassifier(), Y), (AdaCRRRegressor(), LINE)):
+        blank = np.where(GAP, np.array("", dtype=object), values.numpy())
+        nullable = pd.DataFrame({"y": values.numpy()}).convert_dtypes()[~GAP.numpy()].reindex(range(400))
+        for y in (np.ma.array(values.numpy(), mask=GAP), blank, nullable):
+            assert torch.equal(estimator.fit(X.numpy(), y).result_.present, ~GAP)

@@ -41,8 +41,8 @@ CROWDED_SHARE = 0.6
 # The odds fall to their square root once this many answers are believed, which measure what they stand in for.
 HALVING_ANSWERS = 20
 NO_SIGNAL = (
-    "The features predict held-out labels no better than chance: all were kept. Check that the rows of `X` and `y` "
-    "line up. If they do, more rows or other features are needed to tell which labels are wrong."
+    "The features predict held-out labels no better than chance, so they cast doubt on none. Check that the rows of "
+    "`X` and `y` line up. If they do, it takes more rows or other features to tell which labels are wrong."
 )
 
 

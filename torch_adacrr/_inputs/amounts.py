@@ -10,6 +10,8 @@ FEW_VALUES = 20
 LEAST_VALUES, RARE_ROWS = 8, 5
 # Past the commonest amount, the logarithms of rank and count have a correlation of at least this size.
 SMOOTH_TAIL = 0.75
+# Counts are smooth if those of neighbours correlate by this many standard errors.
+SMOOTH_DEVIATIONS = 3.0
 
 
 def like_amounts(tally: dict[int, int]) -> bool:
@@ -24,9 +26,18 @@ def like_amounts(tally: dict[int, int]) -> bool:
     if len(tally) < LEAST_VALUES:
         return False
     values, counts = np.array(sorted(tally.items()), dtype=float).T
-    fills_a_range = 2 * len(values) > values[-1] - values[0] and abs(values[0]) > 1
+    is_compact = 2 * len(values) > values[-1] - values[0]
+    # Scattered values of which some are rare are more likely measured than codes.
+    unlike_classes = (abs(values[0]) > 1 or _is_smooth(counts)) if is_compact else counts.min() < RARE_ROWS
     are_round = len(values) > 5 * FEW_VALUES and np.median(values % 10) == 0
-    return bool((len(values) > FEW_VALUES and fills_a_range) or are_round or _thin_out(values, counts))
+    return bool((len(values) > FEW_VALUES and unlike_classes) or are_round or _thin_out(values, counts))
+
+
+def _is_smooth(counts: np.ndarray) -> bool:
+    """Return whether neighbouring values are about as common, without being in the order of their counts."""
+    ranks = np.searchsorted(np.sort(counts), counts) + 1e-3 * (np.arange(len(counts)) % 2)  # never constant
+    alike, trend = np.corrcoef([ranks[1:], ranks[:-1], np.arange(1, len(ranks))])[0, 1:]
+    return bool(alike - trend**2 > SMOOTH_DEVIATIONS / len(counts) ** 0.5 and alike > 0.5)
 
 
 def _thin_out(values: np.ndarray, counts: np.ndarray) -> bool:

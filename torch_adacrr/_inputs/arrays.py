@@ -1,6 +1,7 @@
 """Arrays, columns and tables in any of the forms that users bring, turned into tensors or NumPy arrays."""
 
 import sys
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -184,7 +185,8 @@ def _narrowed(array: np.ndarray, name: str) -> np.ndarray:
     """Give an array of objects the dtype of what it holds. One of mixed kinds stays as it is."""
     if array.dtype.kind != "O":
         return array
-    items = [None if is_gap(item) else item for item in array.ravel().tolist()]
+    items = [float(item) if isinstance(item, Decimal) else item for item in array.ravel().tolist()]
+    items = [None if is_gap(item) else item for item in items]
     present = [item for item in items if item is not None]
     if array.ndim == 1 and present and isinstance(present[0], list | tuple | np.ndarray | Tensor):  # vectors
         return _from_sequence(items, name)

@@ -13,7 +13,7 @@ from . import arrays
 from .arrays import Array
 from .batch_shares import kind_of
 from .gaps import IGNORED_LABEL, is_no_label
-from .task import DOMINANT_SHARE, unsmoothed
+from .task import DOMINANT_SHARE, SHARE_SLACK, unsmoothed
 
 FOR_PAIRS = " For preferences, call the head once, on chosen - rejected, and give each pair the label 1."
 
@@ -41,12 +41,17 @@ def read_targets(y: Tensor, rows: int, outputs: int, task: str, as_shares: bool 
 
     mixed = False
     if outputs > 1 and y.numel() == rows * outputs:
-        shares = y.reshape(rows, outputs).to(floats, copy=True)
-        kind = kind_of(shares.to(CPU).numpy())
+        shares = y.reshape(rows, outputs).to(floats).nan_to_num(0.0)
+        host = shares.to(CPU).numpy()
+        host = host[host.sum(1) > 0]  # rows of zeros, NaN or -100 have no label
+        for total in host.sum(1)[abs(host.sum(1) - 1) > SHARE_SLACK][:1]:
+            raise ValueError(f"`{name}` must hold shares that sum to 1 in each row, got a sum of {total:.3g}.")
+        kind = kind_of(host) if len(host) else "smoothed"
         if kind != "mixed" and (as_shares or (as_shares is None and kind == "soft")):
             return BatchLabels(shares, shares.sum(1, keepdim=True) > 0)
         largest, y = shares.max(1)
-        y, mixed = (y, False) if kind == "smoothed" else (y.where(largest >= DOMINANT_SHARE, -1), True)
+        mixed = kind != "smoothed"
+        y = y.where(largest >= DOMINANT_SHARE if mixed else largest > 0, -1)
     elif y.numel() != rows:
         raise misaligned(y, rows, outputs, name)
     elif y.is_floating_point():

@@ -47,8 +47,7 @@ def read_labels(
         given = given.within(None if data.rows.present is None else data.present[y.rows.to(rows.device)])
         refuse_id_voter(y.voters.to(rows.device)[given.codes >= 0], given.codes[given.codes >= 0], y.names)
     elif shape in ((), (1,)):
-        column = y.reshape(-1) if is_text(y) else unsmoothed(to_tensor(y).reshape(-1))
-        given = encode_labels(column, "y", rows.device, ignore_index).within(data.rows.present)
+        given = encode_labels(_column(y), "y", rows.device, ignore_index).within(data.rows.present)
     else:
         given = _columns_as_classes(data, shape[0])
         columns = given.names
@@ -64,10 +63,10 @@ def read_labels(
         check_votes(labelled, len(y.names), len(names), rows.total, sample_size(len(names), rows.features))
     refuse_markers(names if columns is None else [], ignore_index)
     if alike := lookalikes(names):  # the user has said that these are classes, but may not know of them
-        warnings.append(FitWarning(f"These classes differ only by case or surrounding spaces: {alike}."))
+        warnings.append(FitWarning(f"These classes differ only by case, surrounding spaces or .0: {alike}."))
     classes = np.array(names) if dtype is None else torch.tensor(names, dtype=dtype, device=rows.device)
     annotators = list(dict.fromkeys(name for *_, own in shards for name in own)) if isinstance(y, Votes) else None
-    labels = as_evidence(data, given, names, annotators)
+    labels = as_evidence(data, given, names, annotators, ignore_index)
     codes = verified.recoded(names)
     codes[codes.new_tensor(answers.could_not_tell)] = COULD_NOT_TELL
     labels = replace(labels, verified=codes[:, None])
@@ -83,7 +82,7 @@ def read_new_labels(
         given = y.labels._replace(codes=y.labels.codes.to(device)).without_gaps(ignore_index, names)
         rows = y.rows.to(device)
     elif y.shape[1:] in ((), (1,)):
-        given = encode_labels(y.reshape(-1), "y", device, ignore_index, names)
+        given = encode_labels(_column(y, names == [0, 1]), "y", device, ignore_index, names)
         rows = torch.arange(len(y), device=device)
     else:
         given = _columns_as_classes(data, y.shape[1])
@@ -97,16 +96,22 @@ def read_new_labels(
             raise ValueError(
                 f"`y` must have a column of shares for each of the fit's {len(expected)} classes, got {given.names}."
             )
-        return as_evidence(data, given, names, None), ~data.present
+        return as_evidence(data, given, names, None, ignore_index), ~data.present
     if given.names and isinstance(given.names[0], str | bytes) != isinstance(names[0], str | bytes):
         raise TypeError(f"`y` must hold labels like the fit's, such as {names[0]!r}, got {given.names[0]!r}.")
-    labels = as_evidence(data, given, names, annotators, y.names_among(annotators) if isinstance(y, Votes) else None)
+    voters = y.names_among(annotators) if isinstance(y, Votes) else None
+    labels = as_evidence(data, given, names, annotators, ignore_index, voters)
     recorded = torch.zeros_like(data.present).index_fill_(0, rows[given.codes >= 0], True)
     return labels, recorded & (labels.given[:, 0] < 0)
 
 
 def as_evidence(
-    data: Dataset, given: Coded, names: list[Any], annotators: list[Any] | None, voter_names: list[Any] | None = None
+    data: Dataset,
+    given: Coded,
+    names: list[Any],
+    annotators: list[Any] | None,
+    ignore_index: Any,
+    voter_names: Any = None,
 ) -> Labels:
     """`voter_names` stand in for the names that the votes came with."""
     y, rows, codes = data.y, data.every_row, given.recoded(names)
@@ -123,7 +128,8 @@ def as_evidence(
         )
     if len(y.shape) < 2 or y.shape[1] == 1 or not rows.count:
         return Labels(len(names), codes[: rows.count, None], none)
-    shares = none.new_zeros(rows.count, len(names), dtype=torch.float32).index_copy_(1, codes, _read_shares(data))
+    shares = _read_shares(data, ignore_index)
+    shares = shares.new_zeros(rows.count, len(names)).index_copy_(1, codes, shares)
     # Even shares name no class. Other ties are broken by a hash, so that no class is favoured.
     shares *= shares.amax(1, keepdim=True) > shares.amin(1, keepdim=True)
     positions, tied = ((shares == shares.amax(1, keepdim=True)) & (shares > 0)).nonzero(as_tuple=True)
@@ -144,6 +150,10 @@ def read_tags(data: Dataset, ignore_index: Any) -> ReadLabels:
     return ReadLabels(Labels(2, given, torch.full_like(given, -1)), torch.arange(2, device=given.device), shape)
 
 
+def _column(y: Array, is_binary: bool = False) -> Array:
+    return y.reshape(-1) if is_text(y) else unsmoothed(to_tensor(y).reshape(-1), expected=is_binary)
+
+
 def _columns_as_classes(data: Dataset, count: int) -> Coded:
     """The classes of a matrix of shares are its columns' names, or else their numbers."""
     names, codes = data.target_names, torch.arange(count, device=data.rows.device)
@@ -157,10 +167,11 @@ def _columns_as_classes(data: Dataset, count: int) -> Coded:
     return Coded(codes, [str(name) for name in names], None)
 
 
-def _read_shares(data: Dataset) -> Tensor:
-    shares = read_values(data.y, data.rows.device, Group(), IGNORED_LABEL)[0].float()
+def _read_shares(data: Dataset, ignore_index: Any) -> Tensor:
+    shares = read_values(data.y, data.rows.device, Group(), ignore_index)[0].float()
+    shares = shares.masked_fill(shares.isnan() | (shares == IGNORED_LABEL), 0.0)
     sums = shares.sum(1, keepdim=True)
-    unlabelled = shares.isnan().all(1) | (shares == 0).all(1) | ~data.present
+    unlabelled = (shares == 0).all(1) | ~data.present
     fine = unlabelled | ((shares >= 0).all(1) & ((sums[:, 0] - 1).abs() <= SHARE_SLACK))
     for row in (~fine).nonzero()[:1, 0].tolist():
         raise ValueError(

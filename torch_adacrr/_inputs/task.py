@@ -1,6 +1,7 @@
 """What `y` is: real targets, class labels or tags. Every entry asks here, so all read it by one rule."""
 
 from collections import Counter
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from .._rows.group import Group
 from .amounts import FEW_VALUES, like_amounts
 from .arrays import Array, as_array, as_numbers, is_text, to_tensor
 from .gaps import IGNORED_LABEL, as_number, is_no_label, refuse_lookalikes, refuse_markers
-from .tags import tag_lists
+from .tags import tag_lists, tag_matrix
 from .votes import Votes
 
 # Shares of a whole add up to within this of 1.
@@ -28,8 +29,7 @@ class _Summary(NamedTuple):
 
     kind: str  # text, boolean, integer, whole (floats) or real
     tally: dict[Any, int]  # empty for real numbers
-    shares: bool = False  # whether its rows add up to one
-    one_or_none: bool = False  # whether they all do but for rows of zeros
+    rows: tuple[int, int, int] = (0, 0, 0)  # of a matrix: how many add up to one, how many are zeros, and the others
 
 
 @plain_numerics()
@@ -38,7 +38,8 @@ def task_of(y: Any, ignore_index: Any = None) -> str:
 
     Where `y` has two readings, it raises the `ValueError` that `fit` would.
     """
-    if tag_lists(y, multilabel=False) is not None:
+    if (lists := tag_lists(y, multilabel=False)) is not None:
+        refuse_lookalikes(tag_matrix(lists, Group())[1], "multilabel")
         return "multilabel"
     return read_task(y if isinstance(y, Votes) else as_array(y, "y"), implied_task(y, "auto"), ignore_index)
 
@@ -50,6 +51,7 @@ def read_task(
     if isinstance(y, Votes):
         if task not in ("auto", "classification"):
             raise ValueError(f"`task` must be 'classification' or 'auto' when `y` holds votes, got {task!r}.")
+        refuse_lookalikes(y.labels.names if task == "auto" else [])
         return "classification"
     if task != "auto":
         return task
@@ -64,11 +66,17 @@ def read_task(
 
     gaps = " If -1 means no label, pass ignore_index=-1." * (-1 in tally)
 
-    if columns > 1 and "text" not in kinds:
-        if kinds != {"boolean"} and all(part.shares for part in parts):
+    if columns > 1:
+        ones, zeros, others = (sum(part.rows[kind] for part in parts) for kind in range(3))
+        if "text" in kinds:
+            raise _unclear(f"has {columns} columns of text: tags, or annotators' labels, for which pass Votes(y).")
+        if ones and not (zeros or others) and kinds != {"boolean"}:
             return "classification"
-        if binary and len(tally) > 1 and kinds != {"boolean"} and all(part.one_or_none for part in parts):
-            raise _unclear("has at most one 1 in a row. A row of zeros may have no class label, or no tags.")
+        # No loss for classes takes booleans, so a head's are tags.
+        if binary and ones and not others and not (outputs and kinds == {"boolean"}):
+            raise _unclear("has at most one 1 in a row: one-hot classes, in which zeros mean no label, or tags.")
+        if "real" in kinds and ones > others:
+            raise _unclear(f"has rows that add up to 1, as shares of classes do, but {zeros + others:,} that do not.")
         if binary and (len(tally) > 1 or outputs or not floats):
             return "multilabel"
         if like_labels or not floats:
@@ -76,6 +84,8 @@ def read_task(
                 f"has {columns} columns of whole numbers. If they are annotators' labels, pass Votes(y).{gaps}"
             )
         return "regression"
+    if outputs == 1 and tally.keys() == {-1, 0, 1} and "real" not in kinds:
+        raise _unclear("holds only -1, 0 and 1. If -1 means no label, write -100 for it.")
     if outputs is not None:
         return "classification" if outputs > 1 or binary else "regression"
     if floats and not (binary and len(tally) == 2):
@@ -121,8 +131,11 @@ def row_shape(y: Array, group: Group) -> tuple[int, ...]:
     return shapes.pop() if shapes else tuple(y.shape[1:])
 
 
-def unsmoothed(y: Tensor) -> Tensor:
-    """Return 0 and 1 in place of labels that were smoothed from those by one amount, and any others as they are."""
+def unsmoothed(y: Tensor, expected: bool = False) -> Tensor:
+    """Return 0 and 1 in place of labels that were smoothed from those by one amount, and any others as they are.
+
+    Unless 0 and 1 are `expected`, both must occur.
+    """
     if not y.is_floating_point():
         return y
     for part in (y[:64], y):  # the first rows mostly settle it
@@ -130,7 +143,7 @@ def unsmoothed(y: Tensor) -> Tensor:
         amounts = torch.minimum(values, 1 - values)
         if len(values) and not (amounts.max() - amounts.min() < 1e-6 and 0 < amounts[0] < 1 - DOMINANT_SHARE):
             return y
-    return y.round() if len(values) and values.min() < 0.5 < values.max() else y
+    return y.round() if len(values) and (expected or values.min() < 0.5 < values.max()) else y
 
 
 def _are_amounts_in_text(tally: dict[Any, int]) -> bool:
@@ -143,25 +156,36 @@ def _summarise(y: Array, ignore_index: Any) -> _Summary:
         tally = Counter(item for item in y.ravel().tolist() if item is not None and not is_no_label(item, ignore_index))
         if any(isinstance(item, str | bytes) for item in tally):
             return _Summary("text", dict(tally))
+        for item in [item for item in tally if not isinstance(item, Real | np.bool_)][:1]:
+            raise TypeError(f"`y` must hold numbers, booleans or text, got {item!r}. Convert it, as by .astype(str).")
         labelled = np.array([item in tally for item in y.flat], bool).reshape(y.shape)
         numbers = _summarise(np.where(labelled, y, np.nan).astype(float), ignore_index)
         exact = np.array(list(tally)).dtype.kind
         return numbers._replace(kind={"b": "boolean", "f": numbers.kind}.get(exact, "integer"))
-    values, shares, one_or_none = to_tensor(y), False, False
+    values, rows = to_tensor(y), (0, 0, 0)
     kind = "boolean" if values.dtype == torch.bool else "whole" if values.is_floating_point() else "integer"
     if values.ndim == 2 and values.shape[1] > 1:
-        rows = values[~(values != values).all(1) & ~(values == IGNORED_LABEL).all(1)]
-        shares = bool(len(rows)) and bool(((rows >= 0).all(1) & ((rows.sum(1) - 1).abs() <= SHARE_SLACK)).all())
-        one_or_none = bool((rows >= 0).all() & (rows.sum(1) <= 1).all())
+        rows = _count_rows(values, ignore_index)
     if kind == "whole":
         values = unsmoothed(values)
         if any((part.frac().abs() > 0).any() for part in (values[:64], values)):
-            return _Summary("real", {}, shares)
+            return _Summary("real", {}, rows)
         values = values[values.isfinite()]
     distinct, counts = (part[: MAX_SIDE + 2].tolist() for part in values.unique(return_counts=True))
     pairs = zip(distinct, counts, strict=True)
     tally_of = {value: count for value, count in pairs if not is_no_label(value, ignore_index)}
-    return _Summary(kind, tally_of, shares, one_or_none)
+    return _Summary(kind, tally_of, rows)
+
+
+def _count_rows(values: Tensor, ignore_index: Any) -> tuple[int, int, int]:
+    """Return the `rows` of a `_Summary`. In a matrix with no zero, gaps stand for zeros, as in a pivot table."""
+    gaps = (values != values) | (values == IGNORED_LABEL)
+    gaps |= values == ignore_index if isinstance(ignore_index, Real) else False
+    values, gaps = values.masked_fill(gaps, 0)[~gaps.all(1)], gaps[~gaps.all(1)]
+    whole = ~gaps.any(1) | (gaps | (values != 0)).all()
+    ones = int((whole & (values >= 0).all(1) & ((values.sum(1) - 1).abs() <= SHARE_SLACK)).sum())
+    zeros = int((whole & (values == 0).all(1)).sum())
+    return ones, zeros, len(values) - ones - zeros
 
 
 def _unclear(reason: str) -> ValueError:

@@ -46,7 +46,7 @@ def trainer_state(state: dict[str, Any], task: str) -> dict[str, Any]:
             found = Updates(stepped=rows).standing_in((state["weight"], state["bias"]), rows, stored, None)
         updates = storage.plain(found)
     d0 = None if state["d0"] is None else state["d0"].flatten()
-    state = state | {"columns": [None, None]}
+    state = state | {"columns": [None] * 3}
     return state | {"task": task, "d0": d0, "updates": updates, "filter": own and own.state(keep_rows=True)}
 
 

@@ -12,6 +12,7 @@ from .._core.numerics import CPU, constant, working_dtype
 from .._core.warnings import FitWarning
 from .._fit import AboutRows, run
 from .._inputs.batch_labels import BatchLabels
+from .._inputs.gaps import IGNORED_LABEL
 from .._loop.options import Options, Task
 from .._preferences import fit_differences
 from .._regression.rowwise.choice import FEW_OUTPUTS
@@ -293,7 +294,7 @@ class Filter:
         else:
             options = replace(options, outliers="auto")
             answers = {place: self.verified[number] for place, number in enumerate(numbers) if number in self.verified}
-            about = AboutRows(weights, verified=answers or None)
+            about = AboutRows(weights, IGNORED_LABEL, verified=answers or None)  # so that no class passes for a marker
             if min(numbers) >= 0 and not self.numbers_clash:
                 distinct = len(set(numbers)) == len(numbers)
                 about = replace(about, row_ids=rows.numbers) if distinct else replace(about, groups=_sequences(rows))
