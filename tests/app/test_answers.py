@@ -153,7 +153,7 @@ def test_answers_to_another_question_or_other_data_are_refused(run, fit_table):
     run("fit", "data.csv", "--label", "topic", *WITH_IDS, "--out", "out")
     assert verified("key") == before and fair_rows() == 21
     assert "only answers have the classes 'topic 02'" in fit_table(DATA.replace("topic 02", "new"), *WITH_IDS)
-    assert "a new fair sample" in fit_table(other, *WITH_IDS, "--keep-answers", "--seed", 0)
+    assert "another fair sample" in fit_table(other, *WITH_IDS, "--keep-answers", "--seed", 0)
     fit_table(other, *WITH_IDS)
 
 

@@ -240,7 +240,7 @@ ENTRIES = {
     "steps on a schedule": stepping(POINTS, VALUES, 1, schedule=SCHEDULE),
     "gradient steps on real targets": stepping(POINTS, VALUES, 1, update="gd"),
     "steps with a mask of one's own": stepping(POINTS, VALUES, 1, mask_fn=AdaHTMask(20.0, jitter=0), memory=100),
-    "steps on tags": stepping(X, X[:, :3] > 0, 3, update="gd"),
+    "steps on tags": stepping(X, torch.eye(3)[LABELS] > 0, 3, update="gd"),
     "a head that moves": moving,
     "masking classes": masking(X, LABELS),
     "masking real targets": masking(POINTS, VALUES),

@@ -51,7 +51,7 @@ FORMS = {
     "ratings in floats": (Y + 1.0, REFUSED, None),
     "a table of votes": (torch.stack([Y, Y.roll(1)], 1), REFUSED, None),
     "one-hot with rows of zeros": (torch.eye(3)[Y] * ~GAP[:, None], REFUSED, None),
-    "one-hot booleans": (torch.eye(3)[Y] > 0, REFUSED, None),
+    "one-hot booleans": (pd.get_dummies(Y.numpy()), REFUSED, None),
     "shares with rows of zeros": (SHARES * ~GAP[:, None], REFUSED, None),
     "shares rounded": (SHARES.round(decimals=1), REFUSED, None),
     "a lone -999": (Y.masked_fill(GAP, -999), REFUSED, None),

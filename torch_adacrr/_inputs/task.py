@@ -13,7 +13,7 @@ from .._core.numerics import plain_numerics
 from .._loop.options import Task
 from .._rows.group import Group
 from .amounts import FEW_VALUES, like_amounts
-from .arrays import Array, as_array, as_numbers, is_text, to_tensor
+from .arrays import Array, as_array, as_numbers, is_pandas, is_text, to_tensor
 from .gaps import IGNORED_LABEL, as_number, is_no_label, refuse_lookalikes, refuse_markers
 from .tags import tag_lists, tag_matrix
 from .votes import Votes
@@ -22,6 +22,7 @@ from .votes import Votes
 SHARE_SLACK = 0.05
 # A smoothed or mixed row counts as having a label if that label has at least this share.
 DOMINANT_SHARE = 0.75
+ONE_HOT = "has at most one 1 in a row: one-hot classes, in which a row of zeros has no label, or tags."
 
 
 class _Summary(NamedTuple):
@@ -70,11 +71,11 @@ def read_task(
         ones, zeros, others = (sum(part.rows[kind] for part in parts) for kind in range(3))
         if "text" in kinds:
             raise _unclear(f"has {columns} columns of text: tags, or annotators' labels, for which pass Votes(y).")
-        if ones and not (zeros or others) and kinds != {"boolean"}:
-            return "classification"
-        # No loss for classes takes booleans, so a head's are tags.
-        if binary and ones and not others and not (outputs and kinds == {"boolean"}):
-            raise _unclear("has at most one 1 in a row: one-hot classes, in which zeros mean no label, or tags.")
+        if ones and not others and kinds != {"boolean"}:
+            if not zeros:
+                return "classification"
+            if binary:
+                raise _unclear(ONE_HOT)
         if "real" in kinds and ones > others:
             raise _unclear(f"has rows that add up to 1, as shares of classes do, but {zeros + others:,} that do not.")
         if binary and (len(tally) > 1 or outputs or not floats):
@@ -105,6 +106,10 @@ def read_task(
 def implied_task(y: Any, task: Task, has_schedule: bool = False) -> Task:
     """Return the task that the type of `y` settles: categories of numbers are classes, and scheduled floats are not."""
     dtype = getattr(y, "dtype", None)
+    # Other matrices of booleans are tags, but this is what `pandas.get_dummies` makes of classes.
+    is_table = task == "auto" and is_pandas(y) and y.ndim == 2 and y.shape[1] > 1
+    if is_table and all(kind.kind == "b" for kind in y.dtypes) and y.sum(axis=1).max() == 1:
+        raise _unclear(ONE_HOT)
     if task == "auto" and getattr(getattr(getattr(dtype, "categories", None), "dtype", None), "kind", "O") in "iuf":
         return "classification"
     return "regression" if task == "auto" and has_schedule and "float" in str(dtype).lower() else task
