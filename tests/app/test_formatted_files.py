@@ -185,3 +185,9 @@ def test_a_run_without_the_ids_does_not_cost_the_audit(fit_table):
         audits.append(torch_adacrr.load("out/result.pt").audit)
     assert audits[0].rows == 40 and audits[1] is None and audits[2] == audits[0]
     assert "<dt>Rows</dt>" in Path("out/report.html").read_text()
+
+
+def test_an_answer_may_be_a_new_class_that_looks_like_a_gap(fit_table):
+    fit_table(DATA, *FEATURES)
+    result = Folder.open(Path("out")).rows.fit({3: "N/A", 4: "None"}, picked={3})[0]
+    assert result.suggested[3:5].tolist() == ["N/A", "None"] and result.verified[3:5].all()

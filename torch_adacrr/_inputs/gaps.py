@@ -32,9 +32,9 @@ def is_no_label(name: Any, ignore_index: Any) -> bool:
 
 
 def gaps_among(names: list[Any], ignore_index: Any, classes: Collection[Any] | None = None) -> list[Any]:
-    """Return the `names` that mean no label. Where the `classes` are known, a marker does unless it is one of them."""
+    """Return the `names` that mean no label. With no `ignore_index`, so does a marker that is none of the `classes`."""
     others = [name for name in names if classes is None or name not in classes]
-    marked = [] if classes is None else markers([*classes, *others])
+    marked = [] if classes is None or ignore_index is not None else markers([*classes, *others])
     return [name for name in others if is_no_label(name, ignore_index) or name in marked]
 
 

@@ -52,7 +52,7 @@ def read_labels(
         given = _columns_as_classes(data, shape[0])
         columns = given.names
 
-    verified = verified.without_gaps(None, classes=set().union(*rows.group.gather(given.names)))
+    verified = verified.without_gaps(ignore_index, classes=set().union(*rows.group.gather(given.names)))
     shards = rows.group.gather((given.names, given.dtype, verified.names, getattr(y, "names", [])))
     names, dtype = _merge_classes(shards)
     labelled = int(rows.group.sum((given.codes >= 0).sum()))

@@ -186,11 +186,11 @@ def _count_rows(values: Tensor, ignore_index: Any) -> tuple[int, int, int]:
     """Return the `rows` of a `_Summary`. In a matrix with no zero, gaps stand for zeros, as in a pivot table."""
     gaps = (values != values) | (values == IGNORED_LABEL)
     gaps |= values == ignore_index if isinstance(ignore_index, Real) else False
-    values, gaps = values.masked_fill(gaps, 0)[~gaps.all(1)], gaps[~gaps.all(1)]
-    whole = ~gaps.any(1) | (gaps | (values != 0)).all()
+    values, labelled = values.masked_fill(gaps, 0), ~gaps.all(1)
+    whole = labelled & (~gaps.any(1) | (gaps | (values != 0)).all())
     ones = int((whole & (values >= 0).all(1) & ((values.sum(1) - 1).abs() <= SHARE_SLACK)).sum())
     zeros = int((whole & (values == 0).all(1)).sum())
-    return ones, zeros, len(values) - ones - zeros
+    return ones, zeros, int(labelled.sum()) - ones - zeros
 
 
 def _unclear(reason: str) -> ValueError:

@@ -61,12 +61,11 @@ def _as_asked(asked: Namespace, source: DataFile, before: Settings | None) -> Se
     # Once rows have been answered, or may be waiting in a sheet that has only positions, the fair order must stay.
     answered = (asked.out / "answers.jsonl").exists()
     order = before.order if before and (answered or before.order == "position") else "id" if asked.id else "content"
-    if before and answered:
-        causes = [f"--id is {'back' if asked.id else 'left out'}"] * (
-            order == "id" and bool(asked.id) != bool(before.id)
-        )
-        for cause in causes + [f"--seed is no longer {before.seed}"] * (asked.seed not in (None, before.seed)):
-            source.notes.warnings.append(f"As {cause}, the audit has another fair sample. The answers still count.")
+    effect = "so the audit has another fair sample. The answers still count."
+    if before and answered and order == "id" and bool(asked.id) != bool(before.id):
+        source.notes.warnings.append(f"--id is {'back' if asked.id else 'left out'}, {effect}")
+    if before and answered and asked.seed not in (None, before.seed):
+        source.notes.warnings.append(f"--seed is no longer {before.seed}, {effect}")
     return Settings(
         data=str(asked.data.resolve()),
         base=str((asked.image_folder or (asked.data if asked.data.is_dir() else asked.data.parent)).resolve()),

@@ -8,7 +8,7 @@ REWORDED = {
         "The answers so far agree with the labels, and with similar rows, no more than guesses would. Look through "
         "them: they may be about another question, or about other rows."
     ),
-    "no better than chance": ("Similar rows do not have similar labels here, so the features cast doubt on no label."),
+    "no better than chance": "Similar rows do not have similar labels here, so the features cast doubt on no label.",
 }
 
 

@@ -39,8 +39,7 @@ def in_either_mark(text: str) -> tuple[float | None, float | None]:
 
 def decimal_mark(cells: Iterable[str]) -> str:
     """Return the mark of most of the cells that can be read in only one way, or nothing if there are none."""
-    pairs = [in_either_mark(cell) for cell in cells if "." in cell or "," in cell]
-    for_point, for_comma = (sum(pair[at] is not None and pair[1 - at] is None for pair in pairs) for at in (0, 1))
+    for_point, for_comma = _count_by_mark([in_either_mark(cell) for cell in cells if "." in cell or "," in cell])
     return "," if for_comma > for_point else "." if for_point else ""
 
 
@@ -52,10 +51,11 @@ def parse_column(cells: Sequence[Any], of_file: str = ".") -> list[float | None]
     """
     floats = list(map(_as_float, cells))
     others = (cell for cell, number in zip(cells, floats, strict=True) if number is None and isinstance(cell, str))
-    if of_file == "." and all(in_either_mark(cell) == (None, None) for cell in others):  # no cell is formatted
+    points_are_clear = of_file == "." or not any(isinstance(cell, str) and "." in cell for cell in cells)
+    if points_are_clear and all(in_either_mark(cell) == (None, None) for cell in others):  # no cell is formatted
         return floats
     pairs = [in_either_mark(cell) if isinstance(cell, str) else (None, None) for cell in cells]
-    for_point, for_comma = (sum(pair[at] is not None and pair[1 - at] is None for pair in pairs) for at in (0, 1))
+    for_point, for_comma = _count_by_mark(pairs)
     with_point = sum(None not in pair and "." in cell for cell, pair in zip(cells, pairs, strict=True))
     by_comma = for_comma > for_point + with_point * (of_file == ".") or (of_file == "," and not for_point)
 
@@ -66,6 +66,11 @@ def parse_column(cells: Sequence[Any], of_file: str = ".") -> list[float | None]
         return None if is_unclear else pair[by_comma]
 
     return list(map(number, cells, pairs))
+
+
+def _count_by_mark(pairs: Sequence[tuple[float | None, float | None]]) -> list[int]:
+    """Return how many cells are a number only if the decimal mark is a point, and how many only if it is a comma."""
+    return [sum(pair[at] is not None and pair[1 - at] is None for pair in pairs) for at in (0, 1)]
 
 
 def _as_float(cell: Any) -> float | None:
