@@ -10,17 +10,19 @@ from ._core.checks import missing_extra
 from ._core.numerics import CPU
 from ._fit import ClassWeight, Device, fit
 from ._inputs.annotations import positions_in
-from ._inputs.arrays import as_array, collected, is_gap, is_pandas
+from ._inputs.arrays import as_array, as_numbers, collected, in_column_order, is_gap, is_pandas
 from ._inputs.coding import encode_labels
 from ._inputs.dataset import check_row_order, described
 from ._inputs.gaps import is_no_label
 from ._inputs.votes import Votes
 from ._loop.options import OutlierMode, Penalty, Task, UpdateName
+from ._results.verdict import as_columns
 from ._stored.results import pickled_estimator
 from .schedules import Schedule
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.metrics import r2_score
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 except ImportError as error:
@@ -104,6 +106,15 @@ class AdaCRRRegressor(RegressorMixin, _AdaCRR):
 
     def predict(self, X: Any) -> np.ndarray:
         return self._linear(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the R² of each output on the rows that have its target, averaged over the outputs."""
+        predicted = as_columns(self.predict(X))
+        targets = as_columns(np.asarray(as_numbers(in_column_order(y, self.result_.target_names, "y"), "y")))
+        check_consistent_length(predicted, targets, sample_weight)
+        known = ~np.isnan(targets) * (1.0 if sample_weight is None else np.asarray(sample_weight)[:, None])
+        outputs = zip(np.where(np.isnan(targets), 0, targets).T, predicted.T, known.T, strict=True)
+        return float(np.mean([r2_score(given, own, sample_weight=weights) for given, own, weights in outputs]))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

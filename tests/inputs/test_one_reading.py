@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.metrics import r2_score
 from torch import nn
 
 from benchmarks.lightning_probe import Probe, loader, trainer
@@ -268,3 +269,9 @@ def test_the_callback_s_result_and_the_estimators_know_the_gaps():
         nullable = pd.DataFrame({"y": values.numpy()}).convert_dtypes()[~GAP.numpy()].reindex(range(400))
         for y in (np.ma.array(values.numpy(), mask=GAP), blank, nullable):
             assert torch.equal(estimator.fit(X.numpy(), y).result_.present, ~GAP)
+
+
+def test_the_regressor_scores_the_rows_that_have_a_target():
+    rows, y, known = X.numpy(), LINE.masked_fill(GAP, torch.nan).numpy(), ~GAP.numpy()
+    estimator = AdaCRRRegressor().fit(rows, y)
+    assert estimator.score(rows, y) == pytest.approx(r2_score(y[known], estimator.predict(rows)[known]))
