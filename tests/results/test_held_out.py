@@ -29,7 +29,8 @@ def test_random_labels_score_as_chance_does(kind, features):
         constant = 0 if y.is_floating_point() else float((y.float().mean(0) - 0.5).abs().mean() + 0.5)
         return fit(X, y, **options).held_out_score.estimate - (0.5 if kind == "tags" else constant)
 
-    assert abs(np.mean([score(seed) for seed in range(5)])) < (0.08 if kind in ("values", "rowwise") else 0.03)
+    bound = {"values": 0.08, "rowwise": 0.08, "tags": 0.03}.get(kind, 0.025)
+    assert abs(np.mean([score(seed) for seed in range(5)])) < bound
 
 
 @pytest.mark.parametrize("features", [20, 90])
