@@ -134,9 +134,10 @@ class NoisyLabelFilter(pl.Callback):
         if (own := self._filter) is None or own.fit is None:
             return None  # type: ignore[return-value]
         numbers = own.fit.numbers if (known := own.knows_numbers()) else torch.full_like(own.fit.numbers, -1)
-        result = replace(own.fit.result, index=numbers.tolist() if known else None, _numbers=numbers)
+        index = numbers.tolist() if known else None
         ignored = own.ignored if self.ignore_index is None else self.ignore_index
-        return replace(result, ignore_index=ignored).to(self._device or result.weight.device)
+        result = replace(own.fit.result, index=index, _numbers=numbers, ignore_index=ignored)
+        return result.to(self._device or result.weight.device)
 
     def suspects(self, k: int | None = None) -> Tensor:
         """The user's row numbers of the rows judged wrong, worst first, and at most `k` of them.

@@ -43,8 +43,9 @@ def read_targets(y: Tensor, rows: int, outputs: int, task: str, as_shares: bool 
     if outputs > 1 and y.numel() == rows * outputs:
         shares = y.reshape(rows, outputs).to(floats).nan_to_num(0.0)
         host = shares.to(CPU).numpy()
-        host = host[host.sum(1) > 0]  # rows of zeros, NaN or -100 have no label
-        for total in host.sum(1)[abs(host.sum(1) - 1) > SHARE_SLACK][:1]:
+        totals = host.sum(1)
+        host, totals = host[totals > 0], totals[totals > 0]  # rows of zeros, NaN or -100 have no label
+        for total in totals[abs(totals - 1) > SHARE_SLACK][:1]:
             raise ValueError(f"`{name}` must hold shares that sum to 1 in each row, got a sum of {total:.3g}.")
         kind = kind_of(host) if len(host) else "smoothed"
         if kind != "mixed" and (as_shares or (as_shares is None and kind == "soft")):

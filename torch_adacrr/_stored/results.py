@@ -21,7 +21,7 @@ def load(path: str | os.PathLike[str]) -> AnyResult:
 
 
 def decode_result(state: Any, source: str) -> AnyResult:
-    """Return the result that `encode` saved. `source` names it in errors."""
+    """Return the result that `encode_result` saved. `source` names it in errors."""
     if not isinstance(state, dict) or state.get("kind") != KIND or not isinstance(state.get("fields"), dict):
         raise ValueError(f"{source} must hold a torch_adacrr result, got something else ({type(state).__name__}).")
     check_version(state, source)
